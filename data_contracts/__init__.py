@@ -1,0 +1,1 @@
+"""What data must look like: the fleet file, channels, archive formats and contracts."""

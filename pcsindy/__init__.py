@@ -1,0 +1,1 @@
+"""Identify converter settings from PMU data."""

@@ -1,0 +1,1 @@
+"""Estimators: the noise-aware default, the paper's STLSQ and its intuitive-library benchmark."""
