@@ -1,0 +1,11 @@
+"""Keeps credentials that are written into URLs out of messages, MLflow and reports."""
+
+import re
+
+_USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
+_QUERY = re.compile(r"((?:https?|postgresql[+\w]*|s3)://[^\s?]+)\?[^\s'\"]+")
+
+
+def redact(text: str) -> str:
+    """The text with the user, password and query string of every URL in it left out."""
+    return _QUERY.sub(r"\1", _USER_INFO.sub("", text))

@@ -1,0 +1,45 @@
+"""Process-wide settings that must be in place before the heavy libraries are imported."""
+
+import logging
+import os
+import warnings
+
+# Nothing may contact the network unless the user asked for it.
+_NO_TELEMETRY = {
+    "DO_NOT_TRACK": "true",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_MODEL_CATALOG_URI": "",
+    "MLFLOW_DISABLE_AGENT_HINT": "true",
+    "GX_ANALYTICS_ENABLED": "false",
+}
+# The matrices are small, so threads inside the linear algebra only compete with the workers.
+_ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+_VERBOSE = "PCSINDY_VERBOSE"
+
+
+def set_default_environment() -> None:
+    """Set the variables that the user has not set; child processes inherit them."""
+    for name, value in (_NO_TELEMETRY | _ONE_THREAD).items():
+        os.environ.setdefault(name, value)
+
+
+def is_verbose() -> bool:
+    return os.environ.get(_VERBOSE) == "1"
+
+
+def configure_logging(verbose: bool) -> None:
+    """Show or hide the libraries' logs and warnings, here and in child processes."""
+    if verbose or is_verbose():
+        os.environ[_VERBOSE] = "1"
+        logging.basicConfig(level=logging.INFO, format="%(asctime)s %(name)s: %(message)s")
+        return
+    os.environ.setdefault("PREFECT_LOGGING_LEVEL", "CRITICAL")
+    os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "CRITICAL")
+    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
+    os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
+    # Libraries reset their own loggers' levels and handlers on import; this switch outlasts that.
+    logging.disable(logging.CRITICAL)
+    logging.captureWarnings(True)
+    warnings.simplefilter("ignore", DeprecationWarning)
