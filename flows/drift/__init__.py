@@ -1,0 +1,1 @@
+"""The drift stage: alerts, baselines, and telling people about them."""
