@@ -1,0 +1,89 @@
+"""Reading a fleet file's YAML, within limits and without YAML's guesses at types."""
+
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from data_contracts import limits
+from data_contracts.formats.encoding import decode
+from pcsindy_core.errors import UsageError
+
+_SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_MERGE = "tag:yaml.org,2002:merge"
+
+
+class _TextLoader(_SafeLoader):
+    """Leaves scalars as text for the models to convert, so `NO`, `010` and `1.10` stay names."""
+
+    yaml_implicit_resolvers = {  # noqa: RUF012
+        first: [rule for rule in rules if rule[0] in ("tag:yaml.org,2002:null", _MERGE)]
+        for first, rules in yaml.SafeLoader.yaml_implicit_resolvers.items()
+    }
+
+    def flatten_mapping(self, node: yaml.MappingNode) -> None:
+        # Once merged, a mapping rightly holds the keys it overrides twice.
+        if not hasattr(node, "keys_checked"):
+            _refuse_repeated_keys(node)
+            node.keys_checked = True  # type: ignore[attr-defined]
+        super().flatten_mapping(node)
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    """The file's top-level mapping. Raises UsageError if it cannot be had."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(limits.FLEET_FILE_BYTES + 1)
+    except OSError as error:
+        raise UsageError(f"cannot read the fleet file {path}: {error.strerror}") from None
+    if len(content) > limits.FLEET_FILE_BYTES:
+        raise UsageError(
+            f"{path} is over the fleet file limit of {limits.FLEET_FILE_BYTES:,} bytes"
+        )
+    try:
+        text = decode(content)
+        _check_expansion(text)
+        document = yaml.load(text, _TextLoader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise UsageError(f"{path}{line}: invalid YAML: {error.problem}") from None
+    except (yaml.YAMLError, ValueError) as error:
+        raise UsageError(f"{path}: invalid YAML: {str(error).splitlines()[0]}") from None
+    if not isinstance(document, dict):
+        raise UsageError(
+            f"{path} is not a fleet file: it needs the key 'microgrids'; `pcsindy init` drafts one"
+        )
+    return document
+
+
+def _refuse_repeated_keys(node: yaml.MappingNode) -> None:
+    seen = set()
+    for key, _ in node.value:
+        if key.tag == _MERGE or not isinstance(key.value, Hashable):
+            continue
+        if key.value in seen:
+            problem = f"the key {key.value!r} is given twice; remove one"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+        seen.add(key.value)
+
+
+def _check_expansion(text: str) -> None:
+    """Count the values that aliases expand to, before anything is built."""
+    values = 0
+    open_collections: list[tuple[str | None, int]] = []
+    sizes: dict[str | None, int] = {}
+    for event in yaml.parse(text, _TextLoader):
+        if isinstance(event, yaml.CollectionStartEvent):
+            open_collections.append((event.anchor, values))
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, values_before = open_collections.pop()
+            sizes[anchor] = values - values_before
+        values += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        if values > limits.FLEET_FILE_VALUES:
+            raise ValueError(
+                f"with its aliases expanded it is over the limit of "
+                f"{limits.FLEET_FILE_VALUES:,} values"
+            )
+        if len(open_collections) > limits.FLEET_FILE_DEPTH:
+            raise ValueError(f"it is nested deeper than the limit of {limits.FLEET_FILE_DEPTH}")

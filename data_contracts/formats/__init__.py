@@ -1,0 +1,1 @@
+"""One reader per archive format, all giving the same shape."""

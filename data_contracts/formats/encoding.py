@@ -1,0 +1,33 @@
+"""Telling a text file's encoding from its first bytes."""
+
+import codecs
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def detect_encoding(head: bytes) -> str:
+    """What the byte-order mark says; else UTF-16 or UTF-8 if it reads as such; else cp1252."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    even_zeros, odd_zeros = head[:2000:2].count(0), head[1:2000:2].count(0)
+    most = 0.4 * len(head[:2000])
+    if odd_zeros > most and not even_zeros:
+        return "utf-16-le"
+    if even_zeros > most and not odd_zeros:
+        return "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def decode(content: bytes) -> str:
+    return content.decode(detect_encoding(content), errors="replace")
