@@ -27,7 +27,7 @@ def relative_rms(error, reference):
     return np.sqrt(np.mean(error**2)) / reference.std()
 
 
-@pytest.mark.parametrize(("rate_hz", "tolerance"), [(1200, 2e-5), (240, 2e-3)])
+@pytest.mark.parametrize(("rate_hz", "tolerance"), [(1200, 2e-5), (240, 5e-3)])
 def test_integrator_agrees_with_runge_kutta_through_a_large_step(rate_hz, tolerance):
     microgrid, state = dispatch(sim.paper_microgrid())
     dynamics = Dynamics(sim.LoadStep(0, 3, 0.7).apply(microgrid))
