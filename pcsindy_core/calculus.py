@@ -1,0 +1,75 @@
+"""Sampled-signal helpers. Each works along the last axis of (window, frame) arrays."""
+
+import numpy as np
+
+from pcsindy_core.signals import ComplexArray, FloatArray
+
+
+def fill_gaps(values: FloatArray) -> FloatArray:
+    """Bridge NaN runs with straight lines, holding the ends; a row without data stays NaN."""
+    missing = np.isnan(values)
+    rows = np.flatnonzero(missing.any(axis=-1) & ~missing.all(axis=-1))
+    if not rows.size:
+        return values
+    filled = values.copy()
+    frames = np.arange(values.shape[-1])
+    for row in rows:
+        gap = missing[row]
+        filled[row, gap] = np.interp(frames[gap], frames[~gap], values[row, ~gap])
+    return filled
+
+
+def hold_last(values: FloatArray) -> FloatArray:
+    """Carry each sample forward over NaN, and the first one backward."""
+    present = ~np.isnan(values)
+    if present.all():
+        return values
+    first = present.argmax(axis=-1)[..., None]
+    latest = np.where(present, np.arange(values.shape[-1]), first)
+    return np.take_along_axis(values, np.maximum.accumulate(latest, axis=-1), axis=-1)
+
+
+def unwrap(angle_rad: FloatArray) -> FloatArray:
+    """Remove whole turns, stepping over NaN."""
+    steps = np.nan_to_num(np.diff(hold_last(angle_rad), axis=-1))
+    if not (np.abs(steps) > np.pi).any():
+        return angle_rad
+    unwrapped = angle_rad.copy()
+    unwrapped[..., 1:] -= 2 * np.pi * np.cumsum(np.round(steps / (2 * np.pi)), axis=-1)
+    return unwrapped
+
+
+def central_difference(values: FloatArray, rate_hz: float) -> FloatArray:
+    return np.gradient(values, 1 / rate_hz, axis=-1)
+
+
+def backward_difference(values: FloatArray, rate_hz: float) -> FloatArray:
+    """The slope from past samples alone, as a prediction must; zero at the first frame."""
+    return np.diff(values, axis=-1, prepend=values[..., :1]) * rate_hz
+
+
+def integral(values: FloatArray, rate_hz: float) -> FloatArray:
+    """Trapezoidal integral from the first frame."""
+    return (np.cumsum(values, axis=-1) - (values + values[..., :1]) / 2) / rate_hz
+
+
+def first_order_response(
+    pole_rad_s: FloatArray | ComplexArray,
+    drive: FloatArray | ComplexArray,
+    start: FloatArray | ComplexArray,
+    rate_hz: float,
+) -> FloatArray | ComplexArray:
+    """Solve dy/dt = pole·y + drive from y = start, exactly for a drive linear between frames."""
+    from scipy.signal import lfilter  # slow to import, and most commands never need it
+
+    step = pole_rad_s / rate_hz
+    step = np.where(np.abs(step) < 1e-6, -1e-6, step)
+    decay = np.exp(step)
+    mean_gain = np.expm1(step) / step
+    now, before = (mean_gain - 1) / step / rate_hz, (decay - mean_gain) / step / rate_hz
+    forcing = now[:, None] * drive
+    forcing[:, 1:] += before[:, None] * drive[:, :-1]
+    forcing[:, 0] = start
+    for row, factor in enumerate(decay):
+        forcing[row] = lfilter([1.0], [1.0, -factor], forcing[row])
+    return forcing

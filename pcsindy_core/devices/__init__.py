@@ -1,0 +1,31 @@
+"""Converter kinds. A new one is a file here and a line in `KINDS`."""
+
+from pcsindy_core.devices.base import Device
+from pcsindy_core.devices.gfl import GridFollowing
+from pcsindy_core.devices.gfm import GridForming
+from pcsindy_core.errors import UsageError
+from pcsindy_core.signals import Der
+
+KINDS: dict[str, type[Device]] = {"gfm": GridForming, "gfl": GridFollowing}
+
+
+def device_for(der: Der) -> Device:
+    if der.kind not in KINDS:
+        raise UsageError(f"kind {der.kind!r} is unknown; use {' or '.join(KINDS)}")
+    return KINDS[der.kind](der)
+
+
+def canonical_nameplate(der: Der) -> dict[str, float]:
+    """The nameplate restated in the device's own parameters; it may be partial."""
+    device = device_for(der)
+    for key, value in der.nameplate.items():
+        if not 0 < value < float("inf"):
+            raise UsageError(f"nameplate: {key} is {value}; it must be a positive number")
+    values = device.from_derived(der.nameplate)
+    names = [parameter.name for parameter in device.parameters]
+    if unknown := sorted(values.keys() - set(names)):
+        accepted = names + [parameter.name for parameter in device.derived_parameters]
+        raise UsageError(
+            f"nameplate: this {der.kind} has no {unknown[0]}; it has {', '.join(accepted)}"
+        )
+    return values

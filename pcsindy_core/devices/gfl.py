@@ -1,0 +1,234 @@
+"""Grid-following converter's PLL (Du and Wang, arXiv 2502.09592, section II-B).
+
+    dθ/dt   = Kp·v_q + Ki·∫v_q − ω0
+    d²ω/dt² = −2ζωc·dω/dt − ωc²·ω + ωc²·Kp·v_q + ωc²·Ki·∫v_q
+
+The angle integrates the PI output; only the reported frequency passes the output filter. Without
+that filter the first equation is the whole model.
+"""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pcsindy_core.calculus import (
+    backward_difference,
+    central_difference,
+    fill_gaps,
+    first_order_response,
+    integral,
+)
+from pcsindy_core.devices.base import Device, Parameter, Regression, columns, matrix
+from pcsindy_core.devices.law import (
+    Expression,
+    Law,
+    MissingChannelsError,
+    Unknown,
+    Values,
+    same_signal,
+    signal,
+)
+from pcsindy_core.signals import Der, FloatArray
+
+FILTER, DAMPING = "filter_rad_s", "damping"
+_GAINS = (
+    Parameter("kp", "Kp", "rad/s per pu", (0.1, 1e4)),
+    Parameter("ki", "Ki", "rad/s² per pu", (0.1, 1e6)),
+)
+_OUTPUT_FILTER = (
+    Parameter(FILTER, "ωc", "rad/s", (0.5, 1e4), corner=FILTER),
+    Parameter(DAMPING, "ζ", "1", (0.02, 20.0), corner=FILTER),
+)
+
+
+class GridFollowing(Device):
+    sign_hint = "the sign of v_q is probably flipped (try `scale: -1` on v_q)"
+
+    def __init__(self, der: Der) -> None:
+        super().__init__(der)
+        if der.output_filter:
+            self.parameters = _GAINS + _OUTPUT_FILTER
+            self.terms = ("omega", "omega_0", "d_omega", "v_q", "int_v_q")
+            self.equations = ("d_theta", "d_omega", "dd_omega")
+        else:
+            self.parameters = _GAINS
+            self.terms = ("omega_0", "v_q", "int_v_q")
+            self.equations = ("d_theta",)
+
+    def xi(self, values: Mapping[str, ArrayLike]) -> FloatArray:
+        kp, ki, corner, zeta = (
+            np.asarray(values.get(name, np.nan)) for name in ("kp", "ki", FILTER, DAMPING)
+        )
+        if not self.der.output_filter:
+            return matrix([[-1], [kp], [ki]])
+        return matrix(
+            [
+                [0, 0, -(corner**2)],
+                [-1, 0, 0],
+                [0, 1, -2 * zeta * corner],
+                [kp, 0, corner**2 * kp],
+                [ki, 0, corner**2 * ki],
+            ]
+        )
+
+    def parameters_from_xi(self, xi: FloatArray) -> dict[str, FloatArray]:
+        values = {"kp": xi[..., -2, 0], "ki": xi[..., -1, 0]}
+        if self.der.output_filter:
+            corner = np.sqrt(np.where(xi[..., 0, 2] < 0, -xi[..., 0, 2], np.nan))
+            values |= {FILTER: corner, DAMPING: -xi[..., 2, 2] / (2 * corner)}
+        return values
+
+    def deviations(self, windows: Values) -> dict[str, FloatArray]:
+        signals = super().deviations(windows)
+        if self.der.measured_at == "terminal":
+            # These describe the bus, not the PLL.
+            if "angle" in signals:
+                signals.setdefault("voltage_angle", signals.pop("angle"))
+            signals.pop("frequency", None)
+            signals.pop("rocof", None)
+        return signals
+
+    def law_signals(self, signals: Values) -> Values:
+        """Without v_q, restate the bus angle so that v_q = mean|V|·(bus − θ) holds exactly."""
+        if "v_q" in signals or not {"angle", "voltage_angle"} <= signals.keys():
+            return signals
+        magnitude = fill_gaps(signals["voltage_magnitude"])
+        error = np.sin(signals["voltage_angle"] - signals["angle"])
+        bus = signals["angle"] + error * magnitude / magnitude.mean(axis=1, keepdims=True)
+        return {**signals, "voltage_angle": bus}
+
+    def regression(self, windows: Values, rate_hz: float) -> Regression:
+        signals = self.deviations(windows)
+        absent = np.full_like(next(iter(signals.values())), np.nan)
+        omega = signals.get("frequency", absent)
+        v_q = _v_q(signals, absent)
+        int_v_q = integral(fill_gaps(v_q), rate_hz)
+        if "angle" in signals:
+            d_theta = central_difference(signals["angle"], rate_hz)
+        else:
+            d_theta = absent if self.der.output_filter else omega
+        if not self.der.output_filter:
+            return Regression(columns(self.der.nominal_rad_s, v_q, int_v_q), columns(d_theta))
+        d_omega = signals["rocof"] if "rocof" in signals else central_difference(omega, rate_hz)
+        return Regression(
+            columns(omega, self.der.nominal_rad_s, d_omega, v_q, int_v_q),
+            columns(d_theta, d_omega, central_difference(d_omega, rate_hz)),
+        )
+
+    def paper_form(self, coefficients: FloatArray, regression: Regression) -> FloatArray:
+        # The intercept mixes ω0's coefficient with the integral's start, which no archive gives.
+        # The paper's form fixes the former.
+        xi = coefficients.copy()
+        nominal = self.terms.index("omega_0")
+        xi[:, nominal] = np.where(np.isnan(xi[:, nominal]), np.nan, self.xi({})[nominal])
+        return xi
+
+    def law(self, channels: Collection[str]) -> Law:
+        filtered = self.der.output_filter and "frequency" in channels
+        from_bus = "v_q" not in channels
+        own = {"angle", "frequency"} & set(channels)
+        _require_enough(channels, has_own_reading=bool(own))
+
+        omega, priors = signal("frequency"), {}
+        if filtered:
+            omega += Unknown("lag") * omega.d() + Unknown("lag2") * omega.d(2)
+        bus = signal("voltage_angle")
+        if "angle" in channels:
+            v_q = bus - signal("angle") if from_bus else signal("v_q")
+            loop = signal("angle").d(2) - _pi_slope(v_q)
+        elif own and from_bus:
+            loop = omega.d(2) - _pi_slope(bus.d() - omega)
+        elif own:
+            loop = omega.d() - _pi_slope(signal("v_q"))
+        else:
+            theta = bus - Unknown("1/|V|") * signal("v_q")
+            loop, priors = theta.d(2) - _pi_slope(signal("v_q")), {"1/|V|": (1.0, 0.1)}
+
+        readings = [name for name in ("angle", "frequency", "rocof") if name in channels]
+        relations = [loop]
+        if self.der.output_filter and "angle" in readings:
+            readings.remove("angle")
+            relations += [signal("angle").d() - omega] if filtered else []
+        relations += same_signal(readings)
+
+        def parameters(x: Values, means: Values) -> dict[str, FloatArray]:
+            magnitude = means["voltage_magnitude"] if from_bus else 1.0
+            values = {"kp": x["kp"] / magnitude, "ki": x["ki"] / magnitude}
+            if filtered:
+                corner = 1 / np.sqrt(np.where(x["lag2"] > 0, x["lag2"], np.nan))
+                values |= {FILTER: corner, DAMPING: x["lag"] * corner / 2}
+            return values
+
+        unseen = (FILTER, DAMPING) if self.der.output_filter and not filtered else ()
+        return Law(
+            relations=tuple(relations),
+            parameters=parameters,
+            inputs=("v_q",) if own and not from_bus else ("voltage_angle",),
+            left_out=dict.fromkeys(unseen, "add the PLL's own frequency channel"),
+            priors=priors,
+        )
+
+    def one_step(self, xi: FloatArray, signals: Values, rate_hz: float, lead: int) -> FloatArray:
+        omega = _frequency(signals, rate_hz)
+        if not self._reports_filtered(signals):
+            # ω is no state here: it moves as the PI output does over the coming frame.
+            output = _pi_output(xi[:, :, 0], signals, rate_hz)
+            return omega + np.diff(output, axis=1, append=output[:, -1:])
+        d_omega = signals["rocof"] if "rocof" in signals else backward_difference(omega, rate_hz)
+        return omega + (xi[:, 0, 1, None] * omega + xi[:, 2, 1, None] * d_omega) / rate_hz
+
+    def free_run(self, xi: FloatArray, signals: Values, rate_hz: float, lead: int) -> FloatArray:
+        omega = _frequency(signals, rate_hz)
+        if self._reports_filtered(signals):
+            stiffness, friction = -xi[:, 0, 2], -xi[:, 2, 2]
+            spread = np.sqrt(friction**2 / 4 - stiffness + 0j)
+            slow, fast = -friction / 2 + spread, -friction / 2 - spread
+            drive = _pi_output(xi[:, :, 2], signals, rate_hz)
+            drive -= drive[:, :1]
+            at_rest = np.zeros(len(xi))
+            inner = first_order_response(fast, drive, at_rest, rate_hz)
+            run = first_order_response(slow, inner, at_rest, rate_hz).real
+        else:
+            run = _pi_output(xi[:, :, 0], signals, rate_hz)
+        # The integrator's start is unknown: take it from the settled half of the lead.
+        return run + (omega - run)[:, lead // 2 : lead].mean(axis=1, keepdims=True)
+
+    def _reports_filtered(self, signals: Values) -> bool:
+        return self.der.output_filter and "frequency" in signals
+
+
+def _pi_slope(v_q: Expression) -> Expression:
+    """d/dt (Kp·v_q + Ki·∫v_q)."""
+    return Unknown("kp") * v_q.d() + Unknown("ki") * v_q
+
+
+def _require_enough(channels: Collection[str], has_own_reading: bool) -> None:
+    if "v_q" in channels:
+        if not has_own_reading and "voltage_angle" not in channels:
+            raise MissingChannelsError("add the PLL's frequency or angle, or voltage_angle")
+    elif not has_own_reading:
+        raise MissingChannelsError(
+            "a PLL does not show at the terminal: add the converter's own v_q, frequency or angle"
+        )
+    elif absent := sorted({"voltage_angle", "voltage_magnitude"} - set(channels)):
+        raise MissingChannelsError(f"add v_q, or the bus's {' and '.join(absent)}")
+
+
+def _v_q(signals: Values, absent: FloatArray) -> FloatArray:
+    if "v_q" in signals:
+        return signals["v_q"]
+    error = signals.get("voltage_angle", absent) - signals.get("angle", absent)
+    return signals.get("voltage_magnitude", absent) * np.sin(error)
+
+
+def _frequency(signals: Values, rate_hz: float) -> FloatArray:
+    if "frequency" in signals:
+        return signals["frequency"]
+    return backward_difference(signals.get("angle", signals.get("voltage_angle")), rate_hz)  # type: ignore[arg-type]
+
+
+def _pi_output(column: FloatArray, signals: Values, rate_hz: float) -> FloatArray:
+    """The v_q and ∫v_q terms of one column of Ξ."""
+    v_q = _v_q(signals, np.full_like(next(iter(signals.values())), np.nan))
+    return column[:, -2, None] * v_q + column[:, -1, None] * integral(v_q, rate_hz)

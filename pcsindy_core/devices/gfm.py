@@ -1,0 +1,198 @@
+"""Grid-forming converter with filtered droop (Du and Wang, arXiv 2502.09592, section II-A).
+
+    dθ/dt = ω − ω0
+    dω/dt = −ωc·ω + ωc·ω0 − ωc·Kdp·p + ωc·Kdp·p_set
+
+A virtual synchronous machine, (2H/ω0)·dω/dt = p_set − p − (D/ω0)·(ω − ω0), is the same law with
+D = ω0/Kdp and 2H = D/ωc.
+"""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pcsindy_core.calculus import (
+    backward_difference,
+    central_difference,
+    first_order_response,
+    hold_last,
+)
+from pcsindy_core.devices.base import Device, Parameter, Regression, columns, matrix
+from pcsindy_core.devices.law import (
+    Expression,
+    Law,
+    MissingChannelsError,
+    Unknown,
+    Values,
+    same_signal,
+    signal,
+)
+from pcsindy_core.errors import UsageError
+from pcsindy_core.signals import FloatArray
+
+CUTOFF, DROOP = "cutoff_rad_s", "droop_rad_s_per_pu"
+# Time constants that together span a converter's inner voltage and current loops.
+INNER_LOOP_LAGS_S = (0.008, 0.025, 0.08, 0.25)
+
+
+class GridForming(Device):
+    parameters = (
+        Parameter(CUTOFF, "ωc", "rad/s", (0.05, 5000.0), corner=CUTOFF),
+        Parameter(DROOP, "Kdp", "rad/s per pu", (1e-3, 2e4)),
+    )
+    derived_parameters = (
+        Parameter("droop_percent", "droop", "%", (0.0, np.inf)),
+        Parameter("inertia_s", "H", "s", (0.0, np.inf), corner=CUTOFF),
+    )
+    terms = ("omega", "omega_0", "p", "p_set")
+    equations = ("d_theta", "d_omega")
+    sign_hint = "the power's sign is probably flipped (try `scale: -1` on active_power)"
+
+    def xi(self, values: Mapping[str, ArrayLike]) -> FloatArray:
+        cutoff, droop = (np.asarray(values.get(name, np.nan)) for name in (CUTOFF, DROOP))
+        return matrix([[1, -cutoff], [-1, cutoff], [0, -cutoff * droop], [0, cutoff * droop]])
+
+    def parameters_from_xi(self, xi: FloatArray) -> dict[str, FloatArray]:
+        cutoff = -xi[..., 0, 1]
+        return {CUTOFF: cutoff, DROOP: -xi[..., 2, 1] / np.where(cutoff == 0, np.nan, cutoff)}
+
+    def derived(self, values: Values) -> dict[str, FloatArray]:
+        droop_pu = values.get(DROOP, np.array(np.nan)) / self.der.nominal_rad_s
+        inertia_s = 1 / (2 * droop_pu * values.get(CUTOFF, np.array(np.nan)))
+        return {"droop_percent": 100 * droop_pu, "inertia_s": inertia_s}
+
+    def from_derived(self, nameplate: Mapping[str, float]) -> dict[str, float]:
+        """Also takes `droop_percent`, and a virtual machine's `inertia_s` and `damping_pu`."""
+        values = dict(nameplate)
+        nominal_rad_s = self.der.nominal_rad_s
+
+        def restate(key: str, name: str, value: float) -> None:
+            if not np.isclose(values.setdefault(name, value), value, rtol=0.01):
+                raise UsageError(
+                    f"nameplate: {key} means {name} = {value:.5g}, but the other keys give "
+                    f"{values[name]:.5g}; keep one of them"
+                )
+
+        if "droop_percent" in values:
+            restate("droop_percent", DROOP, values.pop("droop_percent") / 100 * nominal_rad_s)
+        if "damping_pu" in values:
+            restate("damping_pu", DROOP, nominal_rad_s / values.pop("damping_pu"))
+        if "inertia_s" in values:
+            product = nominal_rad_s / (2 * values.pop("inertia_s"))
+            known, other = (DROOP, CUTOFF) if DROOP in values else (CUTOFF, DROOP)
+            if known not in values:
+                raise UsageError("nameplate: inertia_s needs damping_pu or droop_percent beside it")
+            restate("inertia_s", other, product / values[known])
+        return values
+
+    def deviations(self, windows: Values) -> dict[str, FloatArray]:
+        signals = super().deviations(windows)
+        if self.der.measured_at == "terminal" and "voltage_angle" in signals:
+            signals["angle"] = signals["voltage_angle"]
+        return signals
+
+    def regression(self, windows: Values, rate_hz: float) -> Regression:
+        signals = self.deviations(windows)
+        absent = np.full_like(next(iter(signals.values())), np.nan)
+        omega = signals.get("frequency")
+        d_theta = central_difference(signals["angle"], rate_hz) if "angle" in signals else omega
+        d_theta = absent if d_theta is None else d_theta
+        omega = d_theta if omega is None else omega
+        d_omega = signals["rocof"] if "rocof" in signals else central_difference(omega, rate_hz)
+        # An unknown setpoint is taken as constant, and then hides in the intercept.
+        p_set = np.nan_to_num(hold_last(signals.get("power_setpoint", absent)))
+        library = columns(omega, self.der.nominal_rad_s, signals.get("active_power", absent), p_set)
+        return Regression(library, columns(d_theta, d_omega))
+
+    def paper_form(self, coefficients: FloatArray, regression: Regression) -> FloatArray:
+        xi = coefficients.copy()
+        xi[:, 1] -= xi[:, 0]
+        # A constant setpoint is collinear with ω0: split the intercept as the law does.
+        constant = np.ptp(regression.library[:, :, 3], axis=1) == 0
+        xi[constant, 1] = -xi[constant, 0]
+        xi[constant, 3] = -xi[constant, 2]
+        return xi
+
+    def law(self, channels: Collection[str]) -> Law:
+        terminal = self.der.measured_at == "terminal"
+        if "active_power" not in channels:
+            raise MissingChannelsError("add active_power, or the voltage and current phasors")
+        readings = [name for name in ("angle", "frequency", "rocof") if name in channels]
+        if not {"angle", "frequency"} & set(readings):
+            raise MissingChannelsError(
+                "add voltage_angle"
+                if terminal
+                else "add frequency or angle, or voltage_angle with `measured_at: terminal`"
+            )
+        if terminal:
+            # A PMU filters its frequency and ROCOF otherwise than its phasor: use one reading.
+            readings = readings[:1]
+        omega = signal("frequency") if "frequency" in readings else signal("angle").d()
+        swing = Unknown("inertia") * omega.d() + Unknown("damping") * omega + signal("active_power")
+        if "power_setpoint" in channels:
+            swing -= signal("power_setpoint")
+        priors: dict[str, tuple[float, float]] = {}
+        left_out = {}
+        if terminal:
+            between, priors = _controller_to_terminal(channels)
+            swing += between
+            if "power_setpoint" not in channels:
+                left_out[CUTOFF] = "at the terminal it shows only under probing with power_setpoint"
+        return Law(
+            relations=(swing, *same_signal(readings)),
+            parameters=lambda x, _: {CUTOFF: x["damping"] / x["inertia"], DROOP: 1 / x["damping"]},
+            inputs=("active_power", "power_setpoint"),
+            left_out=left_out,
+            priors=priors,
+            setpoint="power_setpoint",
+        )
+
+    def one_step(self, xi: FloatArray, signals: Values, rate_hz: float, lead: int) -> FloatArray:
+        omega, drive = self._frequency_and_drive(xi, signals, rate_hz, lead)
+        return omega + (xi[:, 0, 1, None] * omega + drive) / rate_hz
+
+    def free_run(self, xi: FloatArray, signals: Values, rate_hz: float, lead: int) -> FloatArray:
+        omega, drive = self._frequency_and_drive(xi, signals, rate_hz, lead)
+        last = lead - 1
+        run = first_order_response(xi[:, 0, 1], drive[:, last:], omega[:, last], rate_hz)
+        return np.concatenate([omega[:, :last], run.real], axis=1)
+
+    def _frequency_and_drive(
+        self, xi: FloatArray, signals: Values, rate_hz: float, lead: int
+    ) -> tuple[FloatArray, FloatArray]:
+        """ω − ω0, and the rest of dω/dt with its level (an unknown setpoint) set by the lead."""
+        omega = (
+            signals["frequency"]
+            if "frequency" in signals
+            else backward_difference(signals["angle"], rate_hz)
+        )
+        drive = xi[:, 2, 1, None] * signals["active_power"]
+        if "power_setpoint" in signals:
+            drive = drive + xi[:, 3, 1, None] * np.nan_to_num(signals["power_setpoint"])
+        modelled = (xi[:, 0, 1, None] * omega + drive)[:, 1:lead]
+        measured = np.diff(omega[:, :lead], axis=1) * rate_hz
+        level = measured[:, 1:] - (modelled[:, 1:] + modelled[:, :-1]) / 2
+        return omega, drive + level.mean(axis=1, keepdims=True)
+
+
+def _controller_to_terminal(
+    channels: Collection[str],
+) -> tuple[Expression, dict[str, tuple[float, float]]]:
+    """Nuisance terms for the output impedance, the inner loops and the PMU's filter.
+
+    The terminal angle is the controller's plus some response to p and |V|. The law differentiates
+    the angle, so every term vanishes in the steady state and leaves the droop alone.
+    """
+    shapes: dict[str, tuple[Expression, float]] = {}
+    for name in ("active_power", "voltage_magnitude"):
+        if name in channels:
+            shapes[f"{name}'"] = signal(name).d(), 1.0
+            shapes[f"{name}''"] = signal(name).d(2), 0.1
+            shapes |= {f"{name}'/{lag}": (signal(name, lag).d(), 1.0) for lag in INNER_LOOP_LAGS_S}
+    if "power_setpoint" in channels:
+        # The setpoint alone skips the PMU's filter, which is symmetric and so has even terms only.
+        shapes["filter''"] = signal("power_setpoint").d(2), 1e-3
+        shapes["filter''''"] = signal("power_setpoint").d(4), 1e-7
+    between = sum((Unknown(name) * shape for name, (shape, _) in shapes.items()), Expression())
+    return between, {name: (0.0, spread) for name, (_, spread) in shapes.items()}

@@ -1,0 +1,100 @@
+"""A control law as linear relations among measured signals, for the noise-aware estimator.
+
+`signal("p") + Unknown("m") * signal("omega").d()` stands for the relation p + m·dω/dt = 0.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+
+from pcsindy_core.signals import FloatArray
+
+Values = Mapping[str, FloatArray]
+
+
+@dataclass(frozen=True)
+class Term:
+    """gain · ∏unknowns · dⁿ/dtⁿ of a signal, seen through a first-order lag of `lag_s`."""
+
+    gain: float = 1.0
+    unknowns: tuple[str, ...] = ()
+    signal: str = ""
+    order: int = 0
+    lag_s: float = 0.0
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A sum of terms."""
+
+    terms: tuple[Term, ...] = ()
+
+    def __add__(self, other: "Expression") -> "Expression":
+        return Expression(self.terms + other.terms)
+
+    def __sub__(self, other: "Expression") -> "Expression":
+        return self + Expression(tuple(replace(t, gain=-t.gain) for t in other.terms))
+
+    def d(self, order: int = 1) -> "Expression":
+        """The time derivative."""
+        return Expression(tuple(replace(t, order=t.order + order) for t in self.terms))
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A coefficient to estimate."""
+
+    name: str
+
+    def __mul__(self, expression: Expression) -> Expression:
+        return Expression(
+            tuple(replace(t, unknowns=(*t.unknowns, self.name)) for t in expression.terms)
+        )
+
+
+def signal(name: str, lag_s: float = 0.0) -> Expression:
+    return Expression((Term(signal=name, lag_s=lag_s),))
+
+
+@dataclass(frozen=True)
+class Law:
+    """Relations that are zero on noise-free data, and how their unknowns become parameters.
+
+    Signals carry their channel's name; frequencies are in rad/s from nominal. The first relation
+    is the controller's own; the rest tie further readings to it.
+    """
+
+    relations: tuple[Expression, ...]
+    # (unknowns, each signal's window mean) -> physical parameters
+    parameters: Callable[[Values, Values], dict[str, FloatArray]]
+    # Signals that may be stamped by another clock than the frequency or angle.
+    inputs: tuple[str, ...]
+    # Parameters that these channels cannot determine, with the reason.
+    left_out: Mapping[str, str] = field(default_factory=dict)
+    # Mean and standard deviation of nuisance unknowns that the data need not pin down.
+    priors: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    # The setpoint is a command, so it has no noise of its own, and it may step unrecorded.
+    setpoint: str | None = None
+
+    @property
+    def unknowns(self) -> tuple[str, ...]:
+        terms = (term for relation in self.relations for term in relation.terms)
+        return tuple(dict.fromkeys(name for term in terms for name in term.unknowns))
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        terms = (term for relation in self.relations for term in relation.terms)
+        return tuple(dict.fromkeys(term.signal for term in terms))
+
+
+class MissingChannelsError(Exception):
+    """The mapped channels determine nothing; the message says which to add."""
+
+
+def same_signal(readings: list[str]) -> tuple[Expression, ...]:
+    """Relations among readings of one signal: angle, frequency and ROCOF, whichever are given."""
+    order = {"angle": 0, "frequency": 1, "rocof": 2}
+    return tuple(
+        signal(first).d(order[second] - order[first]) - signal(second)
+        for first, second in pairwise(readings)
+    )
