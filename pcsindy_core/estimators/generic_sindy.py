@@ -1,0 +1,143 @@
+"""SINDy on a library that knows no physics: polynomials of degree two, sines and cosines."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from pcsindy_core.signals import FloatArray, IntArray
+
+# Both apply to columns and derivatives scaled to unit norm. The ridge is needed because small
+# signals make x and sin x the same column.
+THRESHOLDS = (0.003, 0.01, 0.03, 0.1, 0.3)
+RIDGE = 1e-3
+HELD_OUT_SHARE = 0.2
+# A sparser model wins if its held-out squared error is within this factor of the best.
+SPARSITY_ALLOWANCE = 1.05
+LONGEST_STEP_S = 1 / 120
+
+
+def term_names(variables: Sequence[str]) -> list[str]:
+    products = (f"{a}*{b}" for a, b in combinations_with_replacement(variables, 2))
+    waves = (f"{wave}({name})" for wave in ("sin", "cos") for name in variables)
+    return ["1", *variables, *products, *waves]
+
+
+def library(variables: FloatArray) -> FloatArray:
+    """Θ as (term, sample) from (variable, sample) values, in the order of `term_names`."""
+    count = len(variables)
+    terms = np.empty((1 + 3 * count + count * (count + 1) // 2, variables.shape[1]))
+    terms[0] = 1
+    terms[1 : 1 + count] = variables
+    row = 1 + count
+    for index, variable in enumerate(variables):
+        np.multiply(variable, variables[index:], out=terms[row : row + count - index])
+        row += count - index
+    np.sin(variables, out=terms[row : row + count])
+    np.cos(variables, out=terms[row + count :])
+    return terms
+
+
+def term_sizes(spread: FloatArray) -> FloatArray:
+    """Roughly how far each term moves when the (variable, sample) values move by `spread`."""
+    sizes = library(spread)
+    sizes[-2 * len(spread) :] = np.minimum(np.concatenate([spread, spread**2 / 2]), 1)
+    return sizes
+
+
+def fit(variables: FloatArray, derivatives: FloatArray) -> FloatArray:
+    """Ξ as (equation, term), from one window's (variable, frame) and (equation, frame) values.
+
+    Each equation takes the threshold that best predicts the window's own last fifth.
+    """
+    columns = np.concatenate([library(variables)[1:], derivatives])
+    mean = columns.mean(axis=1)
+    columns -= mean[:, None]
+    split = round(columns.shape[1] * (1 - HELD_OUT_SHARE))
+    early, late = (part @ part.T for part in (columns[:, :split], columns[:, split:]))
+    spread = np.sqrt(np.diag(early) + np.diag(late))
+    scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-10)
+    early, late = (gram * np.outer(scale, scale) for gram in (early, late))
+
+    count = len(columns) - len(derivatives)
+    trial, final = _Regression(early, count), _Regression(early + late, count)
+    scaled = np.zeros((len(derivatives), count))
+    for equation, row in enumerate(scaled):
+        path = trial.path(equation, THRESHOLDS)
+        errors = _squared_errors(path, late, count + equation)
+        chosen = np.flatnonzero(errors <= SPARSITY_ALLOWANCE * errors.min())[-1]
+        row[:] = final.path(equation, THRESHOLDS[: chosen + 1])[-1]
+    slopes = scaled * spread[count:, None] * scale[:count]
+    return np.column_stack([mean[count:] - slopes @ mean[:count], slopes])
+
+
+class _Regression:
+    """Thresholded ridge regression from the Gram matrix of the terms and then the derivatives."""
+
+    def __init__(self, gram: FloatArray, term_count: int) -> None:
+        self._system = gram[:term_count, :term_count] + RIDGE * np.eye(term_count)
+        self._moments = gram[:term_count, term_count:]
+        self._dense = dposv(self._system, self._moments)[1]
+
+    def path(self, equation: int, thresholds: Sequence[float]) -> FloatArray:
+        """Coefficients (threshold, term); each rising threshold goes on from the one before."""
+        path = np.zeros((len(thresholds), len(self._system)))
+        active, values = np.arange(len(self._system)), self._dense[:, equation]
+        for row, threshold in zip(path, thresholds, strict=True):
+            while not (large := np.abs(values) >= threshold).all():
+                active = active[large]
+                if not active.size:
+                    return path
+                system = self._system.take(active, 0).take(active, 1)
+                values = dposv(system.T, self._moments[active, equation], overwrite_a=True)[1]
+            row[active] = values
+        return path
+
+
+def _squared_errors(path: FloatArray, gram: FloatArray, target: int) -> FloatArray:
+    terms = slice(path.shape[1])
+    fitted = ((path @ gram[terms, terms]) * path).sum(axis=1)
+    return np.abs(gram[target, target] - 2 * path @ gram[terms, target] + fitted)
+
+
+@dataclass(frozen=True)
+class GenericModels:
+    """One model a window: Ξ as (window, equation, term), and the variable each equation moves."""
+
+    xi: FloatArray
+    states: IntArray
+
+    def derivatives(self, variables: FloatArray) -> FloatArray:
+        """(window, equation, frame) from (window, variable, frame) values."""
+        return np.array([xi @ library(x) for xi, x in zip(self.xi, variables, strict=True)])
+
+    def free_run(self, variables: FloatArray, rate_hz: float) -> tuple[FloatArray, FloatArray]:
+        """The variables and their derivatives when the states follow the model from frame zero.
+
+        Classical Runge–Kutta, with the inputs linear between frames. It may overflow.
+        """
+        substeps = int(np.ceil(1 / (rate_hz * LONGEST_STEP_S) - 1e-6))
+        step_s = 1 / (rate_hz * substeps)
+        run = variables.transpose(2, 1, 0).copy()
+        slopes = np.full((len(run), len(self.states), len(self.xi)), np.nan)
+        state = run[0, self.states]
+        for frame in range(len(run) - 1):
+            start, change = run[frame], (run[frame + 1] - run[frame]) / substeps
+            for substep in range(substeps):
+                first = self._slope(state, start + substep * change)
+                if substep == 0:
+                    slopes[frame] = first
+                middle = start + (substep + 0.5) * change
+                second = self._slope(state + step_s / 2 * first, middle)
+                third = self._slope(state + step_s / 2 * second, middle)
+                fourth = self._slope(state + step_s * third, start + (substep + 1) * change)
+                state = state + step_s / 6 * (first + 2 * (second + third) + fourth)
+            run[frame + 1, self.states] = state
+        slopes[-1] = self._slope(state, run[-1])
+        return run.transpose(2, 1, 0), slopes.transpose(2, 1, 0)
+
+    def _slope(self, state: FloatArray, variables: FloatArray) -> FloatArray:
+        variables[self.states] = state
+        return (self.xi @ library(variables).T.copy()[:, :, None])[:, :, 0].T
