@@ -1,0 +1,46 @@
+"""Find the single frames and values that must not reach an estimator."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from data_contracts.channels import CHANNELS
+from data_contracts.measurements import Recording
+from pcsindy_core.signals import BoolArray, FloatArray, Signals
+
+# C37.118 STAT: data error (bits 15-14), synchronisation lost (13), stamped on arrival (12).
+UNUSABLE_STAT_BITS = 0xF000
+DEAD_VOLTAGE_PU = 1e-3
+
+
+def is_flagged(status: FloatArray) -> BoolArray:
+    words = np.nan_to_num(status, posinf=0, neginf=0).clip(0, 0xFFFF).astype(np.int64)
+    return (words & UNUSABLE_STAT_BITS) != 0
+
+
+def is_dead(voltage_magnitude_pu: FloatArray) -> BoolArray:
+    return np.abs(voltage_magnitude_pu) < DEAD_VOLTAGE_PU
+
+
+def is_implausible(channel: str, values: FloatArray, nominal_frequency_hz: float) -> BoolArray:
+    low, high = CHANNELS[channel].plausible_range(nominal_frequency_hz)
+    return (values < low) | (values > high) | np.isinf(values)
+
+
+def usable_signals(recording: Recording, nominal_frequency_hz: float) -> Signals:
+    """The recording with flagged, dead, conflicting and implausible values set to NaN."""
+    signals = recording.signals
+    unusable = np.zeros(signals.frame_count, dtype=bool)
+    unusable[recording.conflicting_frames] = True
+    if "status" in signals.channels:
+        unusable |= is_flagged(signals.channels["status"])
+    if "voltage_magnitude" in signals.channels:
+        unusable |= is_dead(signals.channels["voltage_magnitude"])
+
+    channels = {}
+    for name, values in signals.channels.items():
+        blank = is_implausible(name, values, nominal_frequency_hz)
+        if CHANNELS[name].dynamic:
+            blank |= unusable
+        channels[name] = np.where(blank, np.nan, values) if blank.any() else values
+    return replace(signals, channels=channels)
