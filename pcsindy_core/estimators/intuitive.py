@@ -92,7 +92,7 @@ class GroupFit:
         self.models = generic_sindy.GenericModels(xi, np.array(states))
 
     def predict_hz(self) -> dict[str, tuple[FloatArray, FloatArray]]:
-        """Each DER's one-step and free-run frequency, (window, frame), after the training frames."""
+        """Each DER's one-step and free-run frequency, (window, frame), after the window."""
         last = self._frames - 1
         measured = np.concatenate([m.causal_variables(self._rate_hz) for m in self._members], 1)
         # A variable that did not vary in training has no coefficient, so it is held at zero.
