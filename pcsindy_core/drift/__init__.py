@@ -1,0 +1,1 @@
+"""Sequential detection of changes in a converter, its sensors and its model."""

@@ -1,0 +1,81 @@
+"""What an alert says."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+from pcsindy_core.drift.pooling import Level
+from pcsindy_core.drift.rates import Tally
+
+Z_95 = 1.96
+
+
+class Kind(StrEnum):
+    PARAMETER_DRIFT = "parameter_drift"
+    SENSOR_DEGRADED = "sensor_degraded"
+    MODEL_MISMATCH = "model_mismatch"
+    NAMEPLATE_DEVIATION = "nameplate_deviation"
+
+
+class State(StrEnum):
+    OPEN = "open"
+    ENDED = "ended"
+    ACCEPTED = "accepted"
+
+
+class Interval(NamedTuple):
+    """A value and its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+    @classmethod
+    def of_level(cls, level: Level) -> "Interval":
+        half_width = Z_95 * level.std_error
+        return cls(*(math.exp(level.value + offset) for offset in (0, -half_width, half_width)))
+
+    @classmethod
+    def of_rate(cls, tally: Tally) -> "Interval":
+        """The share of failed windows, with Wilson's interval."""
+        rate = tally.failures / tally.windows
+        weight = Z_95**2 / tally.windows
+        centre = (rate + weight / 2) / (1 + weight)
+        half_width = math.sqrt(weight * rate * (1 - rate) + weight**2 / 4) / (1 + weight)
+        return cls(rate, max(centre - half_width, 0.0), min(centre + half_width, 1.0))
+
+
+@dataclass
+class Alert:
+    """One change of one DER. Times are data time; `detected_at_ns` is the end of a window.
+
+    `before` and `after` are values of `parameter`, which may name a channel's noise. Without a
+    parameter they are shares of windows that failed.
+    """
+
+    kind: Kind
+    parameter: str | None
+    onset_ns: int
+    detected_at_ns: int
+    before: Interval
+    after: Interval
+    detail: str = ""
+    state: State = State.OPEN
+    closed_at_ns: int | None = None
+
+    @property
+    def message(self) -> str:
+        before, after = self.before.value, self.after.value
+        if self.parameter is None:
+            what = "data went bad" if self.kind is Kind.SENSOR_DEGRADED else "model stopped fitting"
+            return f"{what} in {after:.0%} of windows, from {before:.0%} ({self.detail})"
+        if self.kind is Kind.SENSOR_DEGRADED:
+            others = f", and so did that of {self.detail}" if self.detail else ""
+            return f"{self.parameter} noise rose {after / before:.1f}-fold{others}"
+        size = f"{abs(after / before - 1):.1%}"
+        if self.kind is Kind.NAMEPLATE_DEVIATION:
+            side = "above" if after > before else "below"
+            return f"{self.parameter} is {after:.4g}, {size} {side} its nameplate of {before:.4g}"
+        side = "up" if after > before else "down"
+        return f"{self.parameter} {self.detail} {side} {size}, from {before:.4g} to {after:.4g}"

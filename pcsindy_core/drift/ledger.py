@@ -1,0 +1,129 @@
+"""Keep one alert for each thing that the watches have found, from its opening to its close."""
+
+import math
+
+from pcsindy_core.drift.alerts import Alert, Interval, Kind, State
+from pcsindy_core.drift.levels import MIN_BASELINE_WINDOWS, LevelWatch
+from pcsindy_core.drift.memory import Memory
+from pcsindy_core.drift.pooling import Level
+from pcsindy_core.drift.rates import RateWatch
+
+NAMEPLATE_SIGMAS = 4.0
+
+
+class Ledger:
+    """`alerts` holds those that were open at the start, and all that have opened since."""
+
+    def __init__(self, memory: Memory, window_ns: int) -> None:
+        self.memory, self.window_ns = memory, window_ns
+        self.alerts = list(memory.open_alerts.values())
+
+    def review_drift(self, name: str, watch: LevelWatch, now_ns: int) -> None:
+        kind, change = Kind.PARAMETER_DRIFT, watch.change
+        alert = self._find(kind, name)
+        if alert and (change is None or change.onset_ns != alert.onset_ns):
+            assert watch.ended is not None
+            alert.after = Interval.of_level(watch.ended.after)
+            self.close(kind, name, State.ENDED, watch.ended_ns)
+            alert = None
+        if change is None:
+            return
+        after = Interval.of_level(change.after)
+        if alert is None:
+            before, verb = (
+                Interval.of_level(change.before),
+                "crept" if change.gradual else "stepped",
+            )
+            self._open(Alert(kind, name, change.onset_ns, self._end(now_ns), before, after, verb))
+        else:
+            alert.after = after
+
+    def review_nameplate(
+        self, name: str, watch: LevelWatch, declared: float, tolerance: float, now_ns: int
+    ) -> None:
+        """Only a baseline can raise this alert: a later change has its own."""
+        kind, baseline = Kind.NAMEPLATE_DEVIATION, watch.baseline
+        if baseline is None:
+            return
+        alert = self._find(kind, name)
+        if alert is not None:
+            present = watch.change.after if watch.change else baseline
+            if abs(math.exp(present.value) / declared - 1) <= tolerance:
+                self.close(kind, name, State.ENDED, now_ns)
+            else:
+                alert.after = Interval.of_level(baseline)
+        elif watch.change is None and _surely_beyond(baseline, declared, tolerance):
+            # An alert that returns, when a change is undone, dates from then.
+            onset_ns = baseline.first_ns if watch.ended is None else watch.ended_ns
+            before, after = Interval(declared, declared, declared), Interval.of_level(baseline)
+            self._open(Alert(kind, name, onset_ns, self._end(now_ns), before, after))
+
+    def review_model(self, now_ns: int) -> None:
+        watch = self.memory.poor_fit
+        if watch.onset_ns is None:
+            self.close(Kind.MODEL_MISMATCH, None, State.ENDED, watch.ended_ns)
+        else:
+            self._report_rate(Kind.MODEL_MISMATCH, watch, now_ns)
+
+    def review_sensor(self, now_ns: int) -> None:
+        """One failing PMU is one alert, however many of its channels show it, and in what way."""
+        kind, memory = Kind.SENSOR_DEGRADED, self.memory
+        alert = self._find(kind, None)
+        noisy = {name: watch.change for name, watch in memory.noise.items() if watch.change}
+        if memory.bad_data.onset_ns is not None and (alert is None or alert.parameter is None):
+            self._report_rate(kind, memory.bad_data, now_ns)
+        elif noisy:
+            if alert is None:
+                worst = max(noisy, key=lambda name: noisy[name].size)
+                before, after = map(Interval.of_level, (noisy[worst].before, noisy[worst].after))
+                alert = Alert(kind, worst, noisy[worst].onset_ns, self._end(now_ns), before, after)
+                self._open(alert)
+            if alert.parameter in noisy:
+                alert.after = Interval.of_level(noisy[alert.parameter].after)
+                named = {*alert.detail.split(", "), *noisy} - {"", alert.parameter}
+                alert.detail = ", ".join(sorted(named))
+        elif alert is not None and memory.bad_data.onset_ns is None:
+            ends_ns = [watch.ended_ns for watch in memory.noise.values()]
+            self.close(kind, None, State.ENDED, max([memory.bad_data.ended_ns, *ends_ns]))
+
+    def close(self, kind: Kind, parameter: str | None, state: State, at_ns: int) -> bool:
+        """Close such an alert, and say whether one was open."""
+        alert = self.memory.open_alerts.pop(_key(kind, parameter), None)
+        if alert is not None:
+            alert.state, alert.closed_at_ns = state, at_ns
+            self.memory.closed_ns[_key(kind, parameter)] = at_ns
+        return alert is not None
+
+    def _report_rate(self, kind: Kind, watch: RateWatch, now_ns: int) -> None:
+        assert watch.onset_ns is not None
+        after = Interval.of_rate(watch.recent)
+        if alert := self._find(kind, None):
+            alert.after = after
+        else:
+            before, reason = Interval.of_rate(watch.usual), watch.last_reason
+            self._open(Alert(kind, None, watch.onset_ns, self._end(now_ns), before, after, reason))
+
+    def _find(self, kind: Kind, parameter: str | None) -> Alert | None:
+        return self.memory.open_alerts.get(_key(kind, parameter))
+
+    def _open(self, alert: Alert) -> None:
+        key = _key(alert.kind, alert.parameter)
+        # Alerts of one kind never overlap, so the onset tells them apart.
+        alert.onset_ns = max(alert.onset_ns, self.memory.closed_ns.get(key, alert.onset_ns))
+        self.memory.open_alerts[key] = alert
+        self.alerts.append(alert)
+
+    def _end(self, start_ns: int) -> int:
+        return start_ns + self.window_ns
+
+
+def _key(kind: Kind, parameter: str | None) -> str:
+    return kind if parameter is None or kind is Kind.SENSOR_DEGRADED else f"{kind} {parameter}"
+
+
+def _surely_beyond(level: Level, declared: float, tolerance: float) -> bool:
+    # One or two windows cannot show whether their standard errors are honest.
+    sigmas = NAMEPLATE_SIGMAS * (1 if level.windows >= MIN_BASELINE_WINDOWS else 2)
+    lowest = math.exp(level.value - sigmas * level.std_error)
+    highest = math.exp(level.value + sigmas * level.std_error)
+    return lowest > declared * (1 + tolerance) or highest < declared * (1 - tolerance)

@@ -1,0 +1,200 @@
+"""Turn one DER's windows, in order of time, into alerts and baselines.
+
+A monitor restored from its `memory` goes on exactly as one that never stopped.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+from pcsindy_core.devices import device_for
+from pcsindy_core.drift.alerts import Alert, Kind, State
+from pcsindy_core.drift.cusum import alarm_threshold
+from pcsindy_core.drift.ledger import Ledger
+from pcsindy_core.drift.levels import LevelWatch, Sensitivity
+from pcsindy_core.drift.memory import Baseline, Memory
+from pcsindy_core.drift.observations import NOISE_FLOORS, Observation
+from pcsindy_core.drift.pooling import Sample
+from pcsindy_core.results import Status
+from pcsindy_core.signals import Der
+
+MIN_NOISE_RATIO = 1.5
+
+
+@dataclass(frozen=True)
+class DriftRules:
+    """`min_change` and `nameplate_tolerance` are shares of the value."""
+
+    window_ns: int
+    min_change: float = 0.02
+    nameplate_tolerance: float = 0.05
+    baseline_windows: int = 10
+
+
+@dataclass(frozen=True)
+class Decision:
+    """A person's ruling on one parameter, or on the whole DER, and the nameplate they saw."""
+
+    effective_ns: int
+    parameter: str | None
+    nameplate: Mapping[str, float]
+
+
+class Monitor:
+    """One DER's detectors."""
+
+    def __init__(self, der: Der, rules: DriftRules, memory: Memory | None = None) -> None:
+        self.der, self.rules = der, rules
+        self.memory = memory or Memory()
+        self._ledger = Ledger(self.memory, rules.window_ns)
+        self._retired_baselines: list[Baseline] = []
+        # Derived parameters restate these, so watching them would repeat each alert.
+        self._names = [parameter.name for parameter in device_for(der).parameters]
+        # Each parameter may rise or fall; noise and the two failure rates may rise.
+        self._threshold = alarm_threshold(2 * len(self._names) + len(NOISE_FLOORS) + 2)
+        self._for_parameters = Sensitivity(
+            min_change=math.log1p(rules.min_change),
+            threshold=self._threshold,
+            min_windows=2,
+            baseline_windows=rules.baseline_windows,
+        )
+        self._for_noise = replace(
+            self._for_parameters,
+            min_change=math.log(MIN_NOISE_RATIO),
+            min_windows=3,
+            rises_only=True,
+        )
+
+    @property
+    def alerts(self) -> list[Alert]:
+        """Those open when this monitor was made, and all it has raised."""
+        return self._ledger.alerts
+
+    @property
+    def baselines(self) -> list[Baseline]:
+        """Those in force when this monitor was made, and all it has set."""
+        every = [*self._retired_baselines, *self.memory.baselines.values()]
+        return list({(one.parameter, one.valid_from_ns): one for one in every}.values())
+
+    def observe(self, window: Observation) -> dict[str, float]:
+        """Take the next window, and return the score of each series that it bears on."""
+        memory = self.memory
+        # Overlapping windows share their noise, and so would count the same evidence twice.
+        last_end_ns = memory.last_window_end_ns
+        if window.is_incomplete or (last_end_ns is not None and window.start_ns < last_end_ns):
+            return {}
+        memory.last_window_end_ns = window.start_ns + self.rules.window_ns
+
+        scores = self._watch_status(window)
+        # What a wrong model says of parameters and noise means nothing.
+        if memory.poor_fit.onset_ns is None:
+            scores |= self._watch_parameters(window) | self._watch_noise(window)
+        self._ledger.review_sensor(window.start_ns)
+        return scores
+
+    def accept(self, decision: Decision) -> None:
+        """Close the open alerts as accepted, and take what changed as the new normal."""
+        for name, watch in self.memory.parameters.items():
+            if decision.parameter not in (None, name):
+                continue
+            if watch.change:
+                watch.accept_change(self._for_parameters)
+                self._start_baseline(name, decision.effective_ns, "accepted")
+            self._close_accepted(Kind.PARAMETER_DRIFT, name, decision)
+            if self._saw_present_nameplate(name, decision):
+                self._close_accepted(Kind.NAMEPLATE_DEVIATION, name, decision)
+        if decision.parameter is None:
+            self._accept_faults(decision.effective_ns)
+
+    def pin(self, decision: Decision, period: Iterable[Observation]) -> None:
+        """Take the good windows of a period as the baseline from now on."""
+        windows = list(period)
+        for name in self._names:
+            samples = [window.parameters[name] for window in windows if name in window.parameters]
+            if samples and decision.parameter in (None, name):
+                watch = self.memory.parameters.setdefault(name, LevelWatch())
+                watch.pin(_without_overlap(samples, self.rules.window_ns))
+                self._start_baseline(name, decision.effective_ns, "pinned")
+                self._close_accepted(Kind.PARAMETER_DRIFT, name, decision)
+
+    def _watch_status(self, window: Observation) -> dict[str, float]:
+        memory, start_ns = self.memory, window.start_ns
+        bad = window.reason if window.status == Status.BAD_DATA else None
+        memory.bad_data.observe(start_ns, bad, self._threshold)
+        # A window that was never fitted, or was too quiet, says nothing about the model.
+        if window.status in (Status.OK, Status.POOR_FIT):
+            poor = window.reason if window.status == Status.POOR_FIT else None
+            memory.poor_fit.observe(start_ns, poor, self._threshold)
+            self._ledger.review_model(start_ns)
+        return {
+            "bad_data": memory.bad_data.score(self._threshold),
+            "poor_fit": memory.poor_fit.score(self._threshold),
+        }
+
+    def _watch_parameters(self, window: Observation) -> dict[str, float]:
+        scores = {}
+        for name in (name for name in self._names if name in window.parameters):
+            watch = _watch_of(self.memory.parameters, name)
+            watch.observe(window.parameters[name], self._for_parameters)
+            scores[name] = watch.score(self._for_parameters)
+            self._refresh_baseline(name, window.start_ns)
+            self._ledger.review_drift(name, watch, window.start_ns)
+            if name in self.der.nameplate and name not in self.memory.waived:
+                declared, tolerance = self.der.nameplate[name], self.rules.nameplate_tolerance
+                self._ledger.review_nameplate(name, watch, declared, tolerance, window.start_ns)
+        return scores
+
+    def _watch_noise(self, window: Observation) -> dict[str, float]:
+        scores = []
+        for channel, sample in window.noise.items():
+            watch = _watch_of(self.memory.noise, channel)
+            watch.observe(sample, self._for_noise)
+            scores.append(watch.score(self._for_noise))
+        return {"noise": max(scores)} if scores else {}
+
+    def _refresh_baseline(self, name: str, now_ns: int) -> None:
+        baseline, level = self.memory.baselines.get(name), self.memory.parameters[name].baseline
+        if baseline is None:
+            self._start_baseline(name, now_ns, "first_windows")
+        elif level is not None and level != baseline.level:
+            self.memory.baselines[name] = baseline._replace(level=level)
+
+    def _start_baseline(self, name: str, valid_from_ns: int, origin: str) -> None:
+        level = self.memory.parameters[name].baseline
+        assert level is not None
+        if name in self.memory.baselines:
+            self._retired_baselines.append(self.memory.baselines[name])
+        self.memory.baselines[name] = Baseline(name, valid_from_ns, origin, level)
+
+    def _close_accepted(self, kind: Kind, name: str, decision: Decision) -> None:
+        was_open = self._ledger.close(kind, name, State.ACCEPTED, decision.effective_ns)
+        # Otherwise an accepted change would come back as a deviation from the old nameplate.
+        if was_open and self._saw_present_nameplate(name, decision):
+            self.memory.waived = sorted({*self.memory.waived, name})
+
+    def _saw_present_nameplate(self, name: str, decision: Decision) -> bool:
+        return decision.nameplate.get(name) == self.der.nameplate.get(name)
+
+    def _accept_faults(self, at_ns: int) -> None:
+        for watch in self.memory.noise.values():
+            if watch.change:
+                watch.accept_change(self._for_noise)
+        for rate in (self.memory.bad_data, self.memory.poor_fit):
+            if rate.onset_ns is not None:
+                rate.accept_fault()
+        for kind in (Kind.SENSOR_DEGRADED, Kind.MODEL_MISMATCH):
+            self._ledger.close(kind, None, State.ACCEPTED, at_ns)
+
+
+def _watch_of(watches: dict[str, LevelWatch], name: str) -> LevelWatch:
+    if name not in watches:
+        watches[name] = LevelWatch()
+    return watches[name]
+
+
+def _without_overlap(samples: Iterable[Sample], window_ns: int) -> list[Sample]:
+    kept: list[Sample] = []
+    for sample in samples:
+        if not kept or sample.start_ns >= kept[-1].start_ns + window_ns:
+            kept.append(sample)
+    return kept

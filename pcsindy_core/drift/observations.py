@@ -1,0 +1,76 @@
+"""What the detectors take from identification, one window at a time."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from pcsindy_core.drift.pooling import Sample
+from pcsindy_core.results import NOISE_AWARE, Status
+
+# Noise-free data give errors far below the bias of any model, so relative errors get a floor.
+MIN_PARAMETER_ERROR = 0.001
+MIN_NOISE_ERROR = 0.1
+# Beyond this an estimate is no longer near normal, and says little anyway.
+MAX_PARAMETER_ERROR = 0.3
+# Below these levels, in canonical units, "noise" is rounding or model error and follows the signal.
+NOISE_FLOORS = {
+    "frequency": 1e-4,
+    "rocof": 2e-3,
+    "angle": 4e-5,
+    "voltage_angle": 4e-5,
+    "voltage_magnitude": 1e-4,
+    "active_power": 1e-4,
+    "v_q": 4e-6,
+}
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One DER-window: its status, and samples of its parameters and of each channel's noise."""
+
+    start_ns: int
+    status: str
+    reason: str = ""
+    parameters: dict[str, Sample] = field(default_factory=dict)
+    noise: dict[str, Sample] = field(default_factory=dict)
+
+    @property
+    def is_incomplete(self) -> bool:
+        """A recording merely begins or ends in this window, which is no fault."""
+        return self.status == Status.BAD_DATA and self.reason.startswith("incomplete")
+
+
+def observations(
+    windows: pd.DataFrame, estimates: pd.DataFrame, noise: pd.DataFrame
+) -> list[Observation]:
+    """One DER's rows of the `Results` tables of these names, in order of time."""
+    columns = (windows["window_start_ns"], windows["status"], windows["reason"].fillna(""))
+    by_start = {row[0]: Observation(*row) for row in _rows(*columns)}
+
+    estimates = estimates[(estimates["method"] == NOISE_AWARE) & (estimates["value"] > 0)]
+    estimates = estimates[estimates["std_error"] < MAX_PARAMETER_ERROR * estimates["value"]]
+    for name, sample in _samples(estimates, "parameter", estimates["value"], MIN_PARAMETER_ERROR):
+        if by_start[sample.start_ns].status == Status.OK:
+            by_start[sample.start_ns].parameters[name] = sample
+
+    noise = noise[noise["channel"].isin(NOISE_FLOORS) & np.isfinite(noise["noise_std"])]
+    levels = np.maximum(noise["noise_std"], noise["channel"].map(NOISE_FLOORS).astype(float))
+    for channel, sample in _samples(noise, "channel", levels, MIN_NOISE_ERROR):
+        # The misfit of a wrong model would pass for noise.
+        if by_start[sample.start_ns].status != Status.POOR_FIT:
+            by_start[sample.start_ns].noise[channel] = sample
+    return [by_start[start_ns] for start_ns in sorted(by_start)]
+
+
+def _samples(
+    table: pd.DataFrame, name_column: str, values: pd.Series, min_error: float
+) -> list[tuple[str, Sample]]:
+    errors = np.hypot((table["std_error"] / values).fillna(0).clip(upper=10), min_error)
+    rows = _rows(table[name_column], table["window_start_ns"], np.log(values), errors)
+    return [(name, Sample(*sample)) for name, *sample in sorted(rows)]
+
+
+def _rows(*columns: pd.Series) -> Iterable[tuple]:
+    return zip(*(column.tolist() for column in columns), strict=True)
