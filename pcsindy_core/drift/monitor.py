@@ -33,11 +33,15 @@ class DriftRules:
 
 @dataclass(frozen=True)
 class Decision:
-    """A person's ruling on one parameter, or on the whole DER, and the nameplate they saw."""
+    """A person's ruling on one parameter, or on the whole DER, and the nameplate they saw.
+
+    It leaves alone the baselines of `overruled` parameters, which a later ruling has set.
+    """
 
     effective_ns: int
     parameter: str | None
     nameplate: Mapping[str, float]
+    overruled: frozenset[str] = frozenset()
 
 
 class Monitor:
@@ -97,10 +101,10 @@ class Monitor:
         for name, watch in self.memory.parameters.items():
             if decision.parameter not in (None, name):
                 continue
-            if watch.change:
+            if watch.change and name not in decision.overruled:
                 watch.accept_change(self._for_parameters)
                 self._start_baseline(name, decision.effective_ns, "accepted")
-            self._close_accepted(Kind.PARAMETER_DRIFT, name, decision)
+                self._close_accepted(Kind.PARAMETER_DRIFT, name, decision)
             if self._saw_present_nameplate(name, decision):
                 self._close_accepted(Kind.NAMEPLATE_DEVIATION, name, decision)
         if decision.parameter is None:
@@ -111,7 +115,7 @@ class Monitor:
         windows = list(period)
         for name in self._names:
             samples = [window.parameters[name] for window in windows if name in window.parameters]
-            if samples and decision.parameter in (None, name):
+            if samples and decision.parameter in (None, name) and name not in decision.overruled:
                 watch = self.memory.parameters.setdefault(name, LevelWatch())
                 watch.pin(_without_overlap(samples, self.rules.window_ns))
                 self._start_baseline(name, decision.effective_ns, "pinned")
