@@ -2,7 +2,11 @@
 
 import logging
 import os
+import traceback
 import warnings
+
+from flows.credentials import redact
+from pcsindy_core.errors import PcsindyError
 
 # Nothing may contact the network unless the user asked for it.
 _NO_TELEMETRY = {
@@ -16,12 +20,18 @@ _NO_TELEMETRY = {
 }
 # The matrices are small, so threads inside the linear algebra only compete with the workers.
 _ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+# MLflow's own patience with a dead server is minutes a call; a later run catches up anyway.
+_SHORT_WAITS = {
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
+    "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
+}
 _VERBOSE = "PCSINDY_VERBOSE"
 
 
 def set_default_environment() -> None:
     """Set the variables that the user has not set; child processes inherit them."""
-    for name, value in (_NO_TELEMETRY | _ONE_THREAD).items():
+    for name, value in (_NO_TELEMETRY | _ONE_THREAD | _SHORT_WAITS).items():
         os.environ.setdefault(name, value)
 
 
@@ -43,3 +53,13 @@ def configure_logging(verbose: bool) -> None:
     logging.disable(logging.CRITICAL)
     logging.captureWarnings(True)
     warnings.simplefilter("ignore", DeprecationWarning)
+
+
+def describe_error(error: BaseException) -> str:
+    """The error as one line without credentials, and with --verbose its traceback too."""
+    if is_verbose():
+        return redact(f"{error}\n{''.join(traceback.format_exception(error))}")
+    if isinstance(error, PcsindyError | OSError):
+        return redact(str(error))
+    first_line = str(error).strip().partition("\n")[0]
+    return redact(f"{type(error).__name__}: {first_line} (--verbose shows more)")

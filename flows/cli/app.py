@@ -12,8 +12,7 @@ import typer
 
 from flows.cli import commands
 from flows.cli.output import print_line, print_note
-from flows.credentials import redact
-from flows.environment import configure_logging, is_verbose, set_default_environment
+from flows.environment import configure_logging, describe_error, set_default_environment
 from pcsindy_core.errors import PcsindyError
 
 _VERBOSE_FLAGS = ("--verbose", "-v")
@@ -60,13 +59,6 @@ def _verbose_first(arguments: Sequence[str]) -> list[str]:
     return rest if len(rest) == len(arguments) else ["--verbose", *rest]
 
 
-def _describe(error: Exception) -> str:
-    if isinstance(error, PcsindyError | OSError):
-        return str(error)
-    first_line = str(error).strip().partition("\n")[0]
-    return f"{type(error).__name__}: {first_line} (--verbose shows the traceback)"
-
-
 def main() -> None:
     set_default_environment()
     # Unwind on SIGTERM as on Ctrl-C, so that servers stop and the warehouse closes.
@@ -77,9 +69,5 @@ def main() -> None:
         # The reader, such as `head`, has all it wants. Keep the final flush from failing too.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:
-        if is_verbose():
-            import traceback
-
-            print_note(redact(traceback.format_exc()))
-        print_note(f"error: {redact(_describe(error))}", style="red")
+        print_note(f"error: {describe_error(error)}", style="red")
         sys.exit(error.exit_status if isinstance(error, PcsindyError) else 1)

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from pcsindy_core.errors import UsageError
+
 DEFAULT_WORKSPACE = Path("workspace")
 
 FleetArgument = Annotated[Path, typer.Argument(metavar="FLEET", help="The fleet file (YAML).")]
@@ -27,3 +29,8 @@ ScratchOption = Annotated[
         show_default="in the workspace",
     ),
 ]
+
+
+def check_workers(workers: int, scheduler: str | None) -> None:
+    if scheduler and workers > 1:
+        raise UsageError("--workers starts local workers and --scheduler uses a cluster; give one")

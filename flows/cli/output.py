@@ -10,6 +10,7 @@ from typing import Any
 
 from rich import box
 from rich.console import Console
+from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
@@ -91,3 +92,8 @@ def print_table(
     if not stdout.is_terminal:
         stdout.width = _PIPED_WIDTH  # a pipe has no width, and the default of 80 folds names
     stdout.print(table)
+
+
+def progress_bars() -> Progress:
+    """Bars on standard error that show only on a terminal, and vanish when done."""
+    return Progress(console=stderr, transient=True, disable=not stderr.is_terminal)

@@ -1,0 +1,82 @@
+"""The main job: archive → DuckDB → contracts → identification → drift → MLflow, report."""
+
+from prefect.runtime import flow_run
+
+from flows.chunks import Chunk, split_into_chunks
+from flows.drift.notifications import announce
+from flows.report import write_report
+from flows.stages import review
+from flows.stages.context import Run, stage_flow
+from flows.stages.identify import identify
+from flows.stages.ingest import ingest
+from flows.stages.track import track
+from flows.stages.validate import validate
+from flows.stores import catalog, changes, overview, pending, readings
+
+# Validated chunks wait in the scratch folder for identification; this bounds how many.
+_CHUNKS_PER_WORKER = 12
+
+
+@stage_flow("fleet")
+def fleet_flow(run: Run) -> None:
+    _begin(run)
+    run.on_workers(ingest)(run)
+    _validate_and_identify(run, _due_chunks(run))
+    _review(run)
+    track(run)
+    with run.tolerating("The report was not updated"):
+        run.summary.report = write_report(run.workspace)
+    _end(run)
+
+
+def _begin(run: Run) -> None:
+    with run.warehouse.write() as connection:
+        run.run_id = catalog.start_run(connection, flow_run.id)
+        catalog.adopt_settings(connection, run.fleet)
+
+
+def _due_chunks(run: Run) -> list[Chunk]:
+    with run.warehouse.read() as connection:
+        due = pending.due_windows(connection, run.settings, run.period)
+        rates_hz = pending.fastest_rates_hz(connection)
+    return [
+        chunk
+        for microgrid in run.fleet.microgrids
+        if microgrid.name in due
+        for chunk in split_into_chunks(
+            microgrid, run.settings, due[microgrid.name], rates_hz.get(microgrid.name, 0.0)
+        )
+    ]
+
+
+def _validate_and_identify(run: Run, chunks: list[Chunk]) -> None:
+    windows = sum(len(chunk.starts_ns) for chunk in chunks)
+    bar = run.progress.add_task("Identifying", total=windows, visible=bool(chunks))
+    round_size = _CHUNKS_PER_WORKER * run.workers.count
+    for first in range(0, len(chunks), round_size):
+        validated = run.on_workers(validate)(run, chunks[first : first + round_size])
+        run.on_workers(identify)(run, validated, bar)
+
+
+def _review(run: Run) -> None:
+    with run.warehouse.read() as connection:
+        changed = changes.unseen_changes(connection, review.STAGE)
+    for microgrid in run.fleet.microgrids:
+        if microgrid.name in changed:
+            with run.isolating(microgrid.name), run.warehouse.write() as connection:
+                review.review_microgrid(connection, run.fleet, microgrid)
+
+
+def _end(run: Run) -> None:
+    summary = run.summary
+    with run.warehouse.write() as connection:
+        if run.fleet.retention_days:
+            readings.expire_old(connection, run.settings, run.fleet.retention_days)
+        summary.problems += overview.standing_problems(connection, run.fleet)
+        summary.ders = overview.der_overviews(connection, run.fleet)
+        catalog.finish_run(connection, run.run_id)
+    summary.data_docs = next(run.workspace.data_docs_dir.rglob("index.html"), None)
+    # Last of all: an alert counts as told from here on, so little must stand before the summary.
+    announcement = announce(run.warehouse, run.fleet)
+    summary.new_alerts, summary.open_alerts = announcement.new_alerts, announcement.open_alerts
+    summary.warnings += announcement.warnings

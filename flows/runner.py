@@ -1,0 +1,63 @@
+"""Sets the scene for the fleet flow: the lock, a Prefect server, workers and a scratch folder."""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from data_contracts.fleet import load_fleet
+from flows.cli.output import progress_bars
+from flows.period import ALL_TIME, Period
+from flows.services.prefect_server import prefect_server
+from flows.stores.workspace import Workspace
+from flows.summary import RunSummary
+
+
+def run_fleet(
+    fleet_path: Path,
+    workspace_path: Path,
+    workers: int = 1,
+    *,
+    period: Period = ALL_TIME,
+    scheduler: str | None = None,
+    scratch_url: str | None = None,
+) -> RunSummary:
+    """Do whatever is new or changed for this fleet, and say what came of it."""
+    fleet = load_fleet(fleet_path)
+    workspace = Workspace(workspace_path)
+    with (
+        workspace.locked(),
+        prefect_server(workspace) as wait_for_prefect,
+        progress_bars() as progress,
+    ):
+        starting = progress.add_task("Starting", total=None)
+        # Prefect reads its settings on import, and the server boots during these seconds.
+        with _collecting_no_garbage():
+            from flows.fleet_flow import fleet_flow
+            from flows.services.workers import open_workers
+            from flows.stages.context import Run
+            from flows.stores.mlflow_store import create_embedded_store
+            from flows.stores.scratch import open_scratch
+
+        with (
+            open_scratch(workspace, scratch_url) as scratch,
+            open_workers(workers, scheduler, workspace.scratch_dir / "dask") as pool,
+        ):
+            run = Run(fleet, workspace, period, pool, scratch, progress)
+            with run.tolerating("MLflow's database was not created"):
+                create_embedded_store(workspace)
+            wait_for_prefect()
+            progress.remove_task(starting)
+            fleet_flow(run)
+    return run.summary
+
+
+@contextmanager
+def _collecting_no_garbage() -> Iterator[None]:
+    """Imports make millions of objects that all stay; scanning them again and again is waste."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

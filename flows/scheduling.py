@@ -1,0 +1,59 @@
+"""Scheduled reidentification: the flow that deployments run, and the loop that serves it."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from prefect import flow
+from prefect.states import Completed, State
+from prefect.types.entrypoint import EntrypointType
+
+from flows.cli.output import print_note
+from flows.cli.summary import print_summary
+from flows.environment import configure_logging, describe_error, set_default_environment
+from flows.runner import run_fleet
+
+
+@flow(name="reidentify", persist_result=False)
+def reidentify(
+    fleet: str,
+    workspace: str,
+    workers: int = 1,
+    scheduler: str | None = None,
+    scratch: str | None = None,
+) -> State[Any]:
+    """Identify whatever is new in the fleet's archive."""
+    set_default_environment()
+    configure_logging(verbose=False)
+    try:
+        summary = run_fleet(
+            Path(fleet), Path(workspace), workers, scheduler=scheduler, scratch_url=scratch
+        )
+    except Exception as error:
+        print_note(f"error: {describe_error(error)}", style="red")
+        raise
+    print_summary(summary)
+    messages = [summary.headline, *(problem.message for problem in summary.problems[:5])]
+    name = "CompletedWithRejections" if summary.problems else "Completed"
+    return Completed(name=name, message=" ".join(messages))
+
+
+def serve(name: str, cron: str, parameters: dict[str, Any]) -> None:
+    # One at a time: a run that comes due during another waits for it.
+    reidentify.serve(
+        name=name,
+        cron=cron,
+        parameters=parameters,
+        limit=1,
+        print_starting_message=False,
+        entrypoint_type=EntrypointType.MODULE_PATH,
+    )
+
+
+if __name__ == "__main__":
+    # Under its real name, so that the deployment's entry point is not `__main__`.
+    from flows import scheduling
+
+    configure_logging(verbose=False)
+    scheduling.serve(**json.loads(sys.argv[1]))

@@ -1,0 +1,1 @@
+"""Servers and workers that a command starts, none of which may outlive it."""

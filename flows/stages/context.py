@@ -1,0 +1,129 @@
+"""What the stages of one run share, and how they hand tasks to the workers."""
+
+import errno
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from prefect import Flow, Task, flow, task
+from prefect.cache_policies import NO_CACHE
+from prefect.futures import PrefectFuture
+from prefect.states import State
+from prefect.utilities.annotations import quote
+from rich.progress import Progress
+
+from data_contracts.fleet import Fleet
+from flows.chunks import WindowSettings
+from flows.environment import describe_error
+from flows.parsing import is_transient
+from flows.period import Period
+from flows.services.workers import Workers
+from flows.stores.scratch import Scratch
+from flows.stores.warehouse import WarehouseError
+from flows.stores.workspace import Workspace
+from flows.summary import Problem, RunSummary
+from pcsindy_core.errors import PcsindyError
+
+RETRY_DELAYS_S = [1.0, 5.0]
+_OUT_OF_SPACE = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+
+Job = TypeVar("Job")
+
+
+class Run:
+    # With slots, Prefect records only this type's name as a flow's parameter, and not the
+    # fleet with its webhook and URLs.
+    __slots__ = (
+        "fleet",
+        "period",
+        "progress",
+        "run_id",
+        "scratch",
+        "settings",
+        "summary",
+        "warehouse",
+        "workers",
+        "workspace",
+    )
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        workspace: Workspace,
+        period: Period,
+        workers: Workers,
+        scratch: Scratch,
+        progress: Progress,
+    ) -> None:
+        self.fleet = fleet
+        self.settings = WindowSettings.of(fleet)
+        self.workspace = workspace
+        self.warehouse = workspace.warehouse
+        self.period = period
+        self.workers = workers
+        self.scratch = scratch
+        self.progress = progress
+        self.summary = RunSummary(workspace.root)
+        self.run_id = 0
+
+    def on_workers(self, stage: Flow[Any, Any]) -> Flow[Any, Any]:
+        return stage.with_options(task_runner=self.workers.task_runner)
+
+    @contextmanager
+    def isolating(self, microgrid: str) -> Iterator[None]:
+        """Report a failure against this microgrid and go on, unless it would stop them all."""
+        try:
+            yield
+        except WarehouseError:
+            raise
+        except Exception as error:
+            if getattr(error, "errno", None) in _OUT_OF_SPACE:
+                raise PcsindyError(
+                    f"out of space: {error}. Make room, and the next run goes on from here"
+                ) from error
+            problem = Problem(microgrid, describe_error(error))
+            if problem not in self.summary.problems:
+                self.summary.problems.append(problem)
+
+    @contextmanager
+    def tolerating(self, consequence: str) -> Iterator[None]:
+        """Turn a failure into a warning, for work that the next run makes up for."""
+        try:
+            yield
+        except WarehouseError:
+            raise
+        except Exception as error:
+            self.summary.warnings.append(f"{consequence}: {describe_error(error)}")
+
+    def submit_each(
+        self, work: Task[Any, Any], jobs: Iterable[Job]
+    ) -> Iterator[tuple[Job, PrefectFuture[Any]]]:
+        """Each job with its future, in order, keeping the workers a few jobs ahead of the caller."""
+        ahead: deque[tuple[Job, PrefectFuture[Any]]] = deque()
+        for job in jobs:
+            ahead.append((job, work.submit(quote(job))))
+            if len(ahead) > 2 * self.workers.count:
+                yield ahead.popleft()
+        while ahead:
+            yield ahead.popleft()
+
+
+def _failed_transiently(work: object, task_run: object, state: State[Any]) -> bool:
+    return isinstance(state.data, BaseException) and is_transient(state.data)
+
+
+def stage_flow(name: str) -> Callable[[Callable[..., Any]], Flow[Any, Any]]:
+    return flow(name=name, validate_parameters=False, persist_result=False)
+
+
+def stage_task(name: str) -> Callable[[Callable[..., Any]], Task[Any, Any]]:
+    """A task that is retried after a transient error. The warehouse is the only cache."""
+    return task(
+        name=name,
+        cache_policy=NO_CACHE,
+        persist_result=False,
+        retries=len(RETRY_DELAYS_S),
+        retry_delay_seconds=RETRY_DELAYS_S,
+        retry_condition_fn=_failed_transiently,
+    )

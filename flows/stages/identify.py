@@ -1,0 +1,29 @@
+"""Contracts → identification → DuckDB: fit each chunk, and commit it in one transaction."""
+
+from collections.abc import Sequence
+
+from rich.progress import TaskID
+
+from flows.stages.context import Run, stage_flow, stage_task
+from flows.stages.validate import ValidatedChunk
+from flows.stores import scratch
+from flows.stores.results import store_chunk
+from pcsindy_core.results import Results
+
+
+@stage_task("identify-chunk")
+def identify_chunk(validated: ValidatedChunk) -> Results:
+    signals = scratch.read_signals(validated.signals_url)
+    return validated.chunk.identify(signals, validated.plan, validated.rejections)
+
+
+@stage_flow("identify")
+def identify(run: Run, chunks: Sequence[ValidatedChunk], bar: TaskID) -> None:
+    for validated, future in run.submit_each(identify_chunk, chunks):
+        with run.isolating(validated.chunk.microgrid.name):
+            results = future.result()
+            with run.warehouse.write() as connection:
+                store_chunk(connection, validated.chunk, validated.findings, results, run.run_id)
+            run.summary.windows_computed += len(results.windows)
+        scratch.remove(validated.signals_url)
+        run.progress.advance(bar, len(validated.chunk.starts_ns))

@@ -1,0 +1,1 @@
+"""Where results live: the workspace folder, the DuckDB warehouse, and MLflow."""
