@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dposv, dpotrf, dpotri
 
 from pcsindy_core.signals import FloatArray, IntArray
 
@@ -79,21 +79,37 @@ class _Regression:
     def __init__(self, gram: FloatArray, term_count: int) -> None:
         self._system = gram[:term_count, :term_count] + RIDGE * np.eye(term_count)
         self._moments = gram[:term_count, term_count:]
-        self._dense = dposv(self._system, self._moments)[1]
+        half = dpotri(dpotrf(self._system, lower=True)[0], lower=True)[0]
+        self._inverse = half + np.tril(half, -1).T
+        self._dense = self._moments.T @ self._inverse
 
     def path(self, equation: int, thresholds: Sequence[float]) -> FloatArray:
         """Coefficients (threshold, term); each rising threshold goes on from the one before."""
         path = np.zeros((len(thresholds), len(self._system)))
-        active, values = np.arange(len(self._system)), self._dense[:, equation]
+        active, values = np.arange(len(self._system)), self._dense[equation]
         for row, threshold in zip(path, thresholds, strict=True):
             while not (large := np.abs(values) >= threshold).all():
                 active = active[large]
                 if not active.size:
                     return path
-                system = self._system.take(active, 0).take(active, 1)
-                values = dposv(system.T, self._moments[active, equation], overwrite_a=True)[1]
+                values = self._solve(equation, active)
             row[active] = values
         return path
+
+    def _solve(self, equation: int, active: IntArray) -> FloatArray:
+        if 2 * len(active) <= len(self._system):
+            rows = self._system.take(active, 0)
+            return _solve_positive(rows.take(active, 1), self._moments[active, equation])
+        # While most terms remain, it is cheaper to force the others to zero in the dense solution.
+        is_dropped = np.ones(len(self._system), bool)
+        is_dropped[active] = False
+        dropped, dense = is_dropped.nonzero()[0], self._dense[equation]
+        rows = self._inverse.take(dropped, 0)
+        return (dense - _solve_positive(rows.take(dropped, 1), dense[dropped]) @ rows)[active]
+
+
+def _solve_positive(system: FloatArray, right: FloatArray) -> FloatArray:
+    return dposv(system.T, right, lower=True, overwrite_a=True, overwrite_b=True)[1]
 
 
 def _squared_errors(path: FloatArray, gram: FloatArray, target: int) -> FloatArray:
