@@ -1,6 +1,5 @@
 """Great Expectations' Data Docs, bounded to two validations for each microgrid."""
 
-import hashlib
 import json
 import re
 import shutil
@@ -17,6 +16,7 @@ from great_expectations.data_context.types.resource_identifiers import (
     ValidationResultIdentifier,
 )
 
+from data_contracts.contracts.plain_names import plain_name
 from data_contracts.contracts.suites import gx_context
 
 Document = dict[str, Any]
@@ -84,7 +84,7 @@ def _site_config(directory: Path) -> dict[str, Any]:
 
 def _load(context: Any, document: Document) -> tuple[Any, Any]:
     """Put a document's suite and result in the context's stores, and return their keys."""
-    name = _suite_name(document["microgrid"])
+    name = plain_name(document["microgrid"])
     suite_key = ExpectationSuiteIdentifier(name)
     if not context.expectations_store.has_key(suite_key):
         context.suites.add(ExpectationSuite(name, document["suite"]["expectations"]))
@@ -94,14 +94,6 @@ def _load(context: Any, document: Document) -> tuple[Any, Any]:
     result_key = ValidationResultIdentifier(suite_key, run_id, "windows")
     context.validation_results_store.set(result_key, result)
     return suite_key, result_key
-
-
-def _suite_name(microgrid: str) -> str:
-    """Suite names become paths and HTML, so only plain characters are kept."""
-    plain = re.sub(r"[^A-Za-z0-9_-]", "_", microgrid)[:60]
-    if plain == microgrid:
-        return plain
-    return f"{plain}-{hashlib.sha256(microgrid.encode()).hexdigest()[:8]}"
 
 
 def _remove_empty_folders(root: Path) -> None:

@@ -4,7 +4,10 @@ from typing import Any
 
 from duckdb import DuckDBPyConnection
 
+from data_contracts.names import unknown_name
 from flows.drift.store import EARLIEST_NS
+from flows.stores.catalog import stored_fleet
+from pcsindy_core.errors import UsageError
 from pcsindy_core.signals import Der
 
 Row = dict[str, Any]
@@ -14,6 +17,17 @@ def fetch_rows(connection: DuckDBPyConnection, sql: str, values: Any = None) -> 
     cursor = connection.execute(sql, values)
     names = [column[0] for column in cursor.description]
     return [dict(zip(names, row, strict=True)) for row in cursor.fetchall()]
+
+
+def check_names(connection: DuckDBPyConnection, microgrid: str | None, der: str | None) -> None:
+    """Refuse a microgrid or DER that the last run's fleet did not have."""
+    ders = {
+        one.name: [spec.name for spec in one.ders] for one in stored_fleet(connection).microgrids
+    }
+    if microgrid is not None and microgrid not in ders:
+        raise UsageError(unknown_name(microgrid, ders, "microgrid"))
+    if microgrid is not None and der is not None and der not in ders[microgrid]:
+        raise UsageError(unknown_name(der, ders[microgrid], "DER"))
 
 
 def reference_periods(
@@ -69,7 +83,8 @@ def decisions(connection: DuckDBPyConnection, microgrid: str | None, der: str | 
     return fetch_rows(
         connection,
         """
-        SELECT date_trunc('second', decided_at_utc) AS decided_at, microgrid, der, action, parameter,
+        SELECT date_trunc('second', decided_at_utc) AS decided_at,
+            microgrid, der, action, parameter,
             make_timestamp(period_start_ns // 1000) AS period_start,
             make_timestamp(effective_ns // 1000) AS last_window, note
         FROM baseline_decisions

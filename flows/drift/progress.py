@@ -1,4 +1,4 @@
-"""Which DERs the drift stage must look at again, and from when."""
+"""Which DERs the drift stage must look at again, from when, and what MLflow has yet to see."""
 
 from duckdb import DuckDBPyConnection
 
@@ -28,8 +28,21 @@ def read_progress(
 def mark_done(
     connection: DuckDBPyConnection, microgrid: str, settings_hashes: dict[str, str]
 ) -> None:
-    connection.execute("DELETE FROM drift_progress WHERE microgrid = ?", [microgrid])
+    """Note that the microgrid is judged, and so that MLflow is behind on it."""
+    for table in ("drift_progress", "drift_publications"):
+        connection.execute(f"DELETE FROM {table} WHERE microgrid = ?", [microgrid])
     connection.execute(
         "INSERT INTO drift_progress SELECT ?, unnest(?), unnest(?), NULL",
         [microgrid, list(settings_hashes), list(settings_hashes.values())],
+    )
+
+
+def is_published(connection: DuckDBPyConnection, microgrid: str, tracking_identity: str) -> bool:
+    query = "FROM drift_publications WHERE microgrid = ? AND tracking_identity = ?"
+    return bool(connection.execute(query, [microgrid, tracking_identity]).fetchall())
+
+
+def mark_published(connection: DuckDBPyConnection, microgrid: str, tracking_identity: str) -> None:
+    connection.execute(
+        "INSERT INTO drift_publications VALUES (?, ?)", [microgrid, tracking_identity]
     )

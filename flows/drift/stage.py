@@ -45,7 +45,7 @@ def update_drift(connection: DuckDBPyConnection, fleet: Fleet, microgrid: Microg
         return
 
     for removed in progress.keys() - hashes.keys():
-        DerStore(connection, microgrid.name, removed).rewind(EARLIEST_NS, 0)
+        DerStore(connection, microgrid.name, removed).rewind(EARLIEST_NS)
     for der in ders:
         settings_hash, changed_from_ns = progress.get(der.name, (None, None))
         if settings_hash != hashes[der.name]:
@@ -56,7 +56,7 @@ def update_drift(connection: DuckDBPyConnection, fleet: Fleet, microgrid: Microg
 
 
 def _replay(store: DerStore, der: Der, rules: DriftRules, changed_from_ns: int) -> None:
-    position_ns, memory = store.rewind(changed_from_ns, rules.window_ns)
+    position_ns, memory = store.rewind(changed_from_ns)
     monitor = Monitor(der, rules, memory)
     rulings = deque(read_rulings(store.connection, store.microgrid, der, position_ns))
     latest_ns = store.last_window_ns() or 0
@@ -76,7 +76,7 @@ def _replay(store: DerStore, der: Der, rules: DriftRules, changed_from_ns: int) 
     _apply(rulings, LATEST_NS, monitor, store)
 
     store.add_scores(scores)
-    store.add_alerts(monitor.alerts)
+    store.add_alerts(monitor.alerts, rules.window_ns)
     store.add_baselines(monitor.baselines, rules.window_ns)
     store.thin_checkpoints(latest_ns)
 

@@ -43,6 +43,10 @@ class DerStore:
     def last_window_ns(self) -> int | None:
         return self._run(f"SELECT max(window_start_ns) FROM windows WHERE {_OWN}").fetchall()[0][0]
 
+    def open_alert_messages(self) -> list[str]:
+        query = f"SELECT message FROM drift_alerts WHERE {_OWN} AND state = 'open' ORDER BY ALL"
+        return [message for (message,) in self._run(query).fetchall()]
+
     def observations(self, from_ns: int, before_ns: int = LATEST_NS) -> Iterator[Observation]:
         """The windows that start in a span, in order, read a batch at a time."""
         span = f"{_OWN} AND window_start_ns >= $first AND window_start_ns < $before"
@@ -71,7 +75,7 @@ class DerStore:
                 return
             from_ns = batch["before"]
 
-    def rewind(self, changed_from_ns: int, window_ns: int) -> tuple[int, Memory]:
+    def rewind(self, changed_from_ns: int) -> tuple[int, Memory]:
         """Forget all that followed the last checkpoint before a change, and return that."""
         checkpoints = self._run(
             f"SELECT position_ns, state_json FROM drift_checkpoints WHERE {_OWN} "
@@ -85,8 +89,8 @@ class DerStore:
         self._delete("drift_scores", "window_start_ns >= $since", since=position_ns)
         self._delete(
             "drift_alerts",
-            "detected_at_ns >= $since OR list_contains($open::VARCHAR[], alert_id)",
-            since=position_ns + window_ns,
+            "last_window_ns >= $since OR list_contains($open::VARCHAR[], alert_id)",
+            since=position_ns,
             open=[self._alert_id(alert) for alert in memory.open_alerts.values()],
         )
         self._delete("drift_baselines", "valid_from_ns >= $since", since=position_ns)
@@ -114,14 +118,15 @@ class DerStore:
     def add_scores(self, scores: Sequence[tuple[int, str, float]]) -> None:
         self._insert("drift_scores", scores, ["window_start_ns", "series", "score"])
 
-    def add_alerts(self, alerts: Sequence[Alert]) -> None:
-        columns = ["alert_id", "kind", "parameter", "onset_ns", "detected_at_ns"]
+    def add_alerts(self, alerts: Sequence[Alert], window_ns: int) -> None:
+        columns = ["alert_id", "kind", "parameter", "onset_ns", "last_window_ns", "detected_at_ns"]
         columns += ["before", "before_low", "before_high", "after", "after_low", "after_high"]
         columns += ["state", "closed_at_ns", "message"]
         rows = [
             (
                 *(self._alert_id(alert), alert.kind.value, alert.parameter),
-                *(alert.onset_ns, alert.detected_at_ns, *alert.before, *alert.after),
+                *(alert.onset_ns, alert.detected_at_ns - window_ns, alert.detected_at_ns),
+                *(*alert.before, *alert.after),
                 *(alert.state.value, alert.closed_at_ns, alert.message),
             )
             for alert in alerts
@@ -144,7 +149,7 @@ class DerStore:
     def _alert_id(self, alert: Alert) -> str:
         """The same change gets the same name however often it is recomputed."""
         key = [self.microgrid, self.der, alert.kind.value, alert.parameter, alert.onset_ns]
-        return digest(key)[:16]
+        return digest(key)
 
     def _insert(self, table: str, rows: Sequence[tuple], columns: list[str]) -> None:
         # Through Arrow, since pandas would round nanoseconds in a column that also has nulls.

@@ -8,8 +8,9 @@ CREATE TABLE drift_alerts (
     kind VARCHAR NOT NULL,
     -- The parameter, or the channel whose noise rose; NULL when neither applies.
     parameter VARCHAR,
-    -- Start of the first window of the evidence, and end of the last.
+    -- Start of the first window of the evidence, and start and end of the last.
     onset_ns BIGINT NOT NULL,
+    last_window_ns BIGINT NOT NULL,
     detected_at_ns BIGINT NOT NULL,
     -- Each value has its 95% interval.
     before DOUBLE,
@@ -87,11 +88,8 @@ CREATE TABLE alert_deliveries (
     delivered_at_utc TIMESTAMP NOT NULL
 );
 
--- What MLflow holds of each microgrid, so that a run with nothing new need not ask it.
+-- The MLflow stores that hold a microgrid's present scores, alerts and baseline model.
 CREATE TABLE drift_publications (
     microgrid VARCHAR NOT NULL,
-    tracking_uri VARCHAR NOT NULL,
-    -- scores or model
-    subject VARCHAR NOT NULL,
-    content_hash VARCHAR NOT NULL
+    tracking_identity VARCHAR NOT NULL
 );

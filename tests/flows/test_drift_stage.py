@@ -1,0 +1,239 @@
+"""The drift stage and `pcsindy baseline` on a real warehouse and MLflow, with made-up estimates."""
+
+import json
+
+import numpy as np
+import pytest
+from mlflow.artifacts import load_dict
+from typer.testing import CliRunner
+
+from flows.cli.app import build_app
+from flows.drift.baselines import reference_periods
+from flows.drift.registry import model_name
+from flows.drift.tracking import publish_to_mlflow
+from flows.stores.mlflow_store import open_tracking
+from pcsindy_core.errors import PcsindyError, UsageError
+from tests.support.drift_workspace import (
+    CUTOFF,
+    DROOP,
+    START,
+    WINDOW_NS,
+    DriftWorkspace,
+    fleet_of,
+    results_of,
+    steps,
+    time_of,
+)
+
+# Three hours, so that checkpoints fall inside a change, a creep and a fault.
+EVENTFUL = results_of(
+    np.r_[steps((1, 300), (1.06, 200), (1, 150)), np.linspace(1, 0.9, 150), steps((0.9, 400))],
+    noise=steps((1, 100), (3, 50), (1, 1050)),
+    status=steps(("ok", 1077), ("poor_fit", 60), ("ok", 63)),
+)
+STEP = results_of(steps((1, 20), (1.1, 40)))
+
+
+@pytest.fixture(scope="module")
+def in_one_run(tmp_path_factory):
+    return DriftWorkspace(tmp_path_factory.mktemp("whole")).run(EVENTFUL)
+
+
+@pytest.fixture(scope="module")
+def mlflow_uri(tmp_path_factory):
+    """One store for all tests, since making one takes seconds."""
+    tracking = open_tracking(DriftWorkspace(tmp_path_factory.mktemp("mlflow")))
+    return tracking.client.tracking_uri
+
+
+@pytest.fixture
+def workspace(tmp_path, mlflow_uri, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", mlflow_uri)
+    return DriftWorkspace(tmp_path, fleet_of(microgrid=tmp_path.name))
+
+
+def baseline(workspace, *arguments):
+    command = ["baseline", "--workspace", str(workspace.root), *arguments]
+    result = CliRunner().invoke(build_app(), command, catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.stdout
+
+
+def accept(workspace, *options):
+    return baseline(workspace, "accept", workspace.microgrid.name, "gfm1", *options)
+
+
+def pin(workspace, first, end):
+    period = "--start", time_of(first), "--end", time_of(end)
+    return baseline(workspace, "pin", workspace.microgrid.name, "gfm1", *period)
+
+
+def droop_baseline(workspace):
+    [row] = (row for row in json.loads(baseline(workspace, "--json")) if row["parameter"] == DROOP)
+    return row
+
+
+def test_each_change_is_one_alert(in_one_run):
+    assert in_one_run.story() == [
+        ("sensor_degraded", 100, "ended"),
+        ("parameter_drift", 300, "ended"),
+        ("parameter_drift", pytest.approx(650, abs=5), "open"),
+        ("model_mismatch", 1077, "ended"),
+    ]
+
+
+@pytest.mark.parametrize(
+    "arrivals",
+    [
+        [(0, 2), (2, 301), (301, 360), (360, 730), (730, 1081), (1081, 1200)],
+        [(1000, 1200), (400, 1000), (0, 400)],
+        [(0, 480), (700, 1200), (480, 700)],
+    ],
+    ids=["in order", "backfill", "late file"],
+)
+def test_results_do_not_depend_on_how_data_arrive(in_one_run, tmp_path, arrivals):
+    workspace = DriftWorkspace(tmp_path)
+    for first, end in arrivals:
+        workspace.run(EVENTFUL, range(first, end))
+    assert workspace.findings() == in_one_run.findings()
+
+
+def test_a_corrected_file_takes_its_alert_back(workspace):
+    assert len(workspace.run(STEP).story()) == 1
+    assert workspace.run(results_of(np.ones(60)), range(20, 60)).story() == []
+
+
+def test_changed_settings_are_applied_to_the_whole_history(workspace):
+    workspace.run(STEP)
+    workspace.fleet = fleet_of(workspace.microgrid.name, nameplate={CUTOFF: 25})
+    assert [kind for kind, *_ in workspace.run().story()] == [
+        "nameplate_deviation",
+        "parameter_drift",
+    ]
+    workspace.fleet = fleet_of(workspace.microgrid.name, min_change_percent=15)
+    assert workspace.run().story() == []
+
+
+def test_the_baseline_is_the_reference_where_the_nameplate_is_silent(workspace):
+    workspace.fleet = fleet_of(workspace.microgrid.name, nameplate={CUTOFF: 31})
+    accept(workspace.run(STEP, range(30)), "--note", "retuned")
+    [der] = workspace.run(STEP, range(30, 60)).microgrid.core_ders()
+    with workspace.warehouse.read() as connection:
+        (_, first), (_, second) = reference_periods(connection, workspace.microgrid.name, der)
+    assert first == {CUTOFF: 31, DROOP: pytest.approx(20, rel=0.005)}
+    assert second == {CUTOFF: 31, DROOP: pytest.approx(22, rel=0.005)}
+    errors = workspace.rows(f"FROM metrics WHERE equation = '{DROOP}' ORDER BY window_start_ns")
+    assert [row["value"] for row in errors] == pytest.approx(
+        steps((0, 20), (0.1, 10), (0, 30)), abs=0.015
+    )
+
+
+def test_an_accepted_change_stays_accepted_and_keeps_its_history(workspace):
+    workspace.run(STEP, range(5, 30))
+    assert "accepted: work order 17" in accept(workspace, "--note", "work order 17")
+    workspace.run(STEP, range(30, 60)).run(STEP, range(5))
+    assert workspace.story() == [("parameter_drift", 20, "accepted")]
+    assert droop_baseline(workspace)["value"] == pytest.approx(22, rel=0.005)
+    history = json.loads(baseline(workspace, "history", "--json"))
+    assert [(row["parameter"], row["origin"], row["note"]) for row in history["baselines"]] == [
+        (CUTOFF, "first_windows", None),
+        (DROOP, "first_windows", None),
+        (DROOP, "accepted", "work order 17"),
+    ]
+    assert [row["action"] for row in history["decisions"]] == ["accept"]
+
+
+def test_a_pin_judges_later_windows_against_its_period(workspace):
+    pin(workspace.run(STEP), 30, 50)
+    assert workspace.story() == [("parameter_drift", 20, "accepted")]
+    pinned = droop_baseline(workspace)
+    assert (pinned["windows"], pinned["period_start"], pinned["period_end"]) == (
+        20,
+        time_of(30),
+        time_of(50),
+    )
+    assert pinned["value"] == pytest.approx(22, rel=0.003)
+
+    assert "Open alert: droop_rad_s_per_pu stepped up" in pin(workspace, 0, 15)
+    assert workspace.story() == [("parameter_drift", 20, "open")]
+    assert droop_baseline(workspace)["windows"] == 15
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["list", "harbor"], "unknown microgrid 'harbor'; did you mean 'harbour'"),
+        (["accept", "harbour", "gfm2", "--note", "x"], "unknown DER 'gfm2'"),
+        (["accept", "harbour", "gfm1", "--note", " "], "--note must say why"),
+        (["accept", "harbour", "gfm1", "--note", "x", "--parameter", "kp"], "no baseline for kp"),
+        (["accept", "harbour", "gfm1", "--note", "x", "--parameter", CUTOFF], "no open alert"),
+        (["pin", "harbour", "gfm1", "--start", "2020-01-01", "--end", "2020-02-01"], "no ok wind"),
+    ],
+)
+def test_a_mistaken_command_changes_nothing(in_one_run, arguments, message):
+    with pytest.raises(UsageError, match=message):
+        baseline(in_one_run, *arguments)
+    assert in_one_run.rows("FROM baseline_decisions") == []
+
+
+def test_a_decision_is_refused_during_a_run(in_one_run):
+    with in_one_run.locked(), pytest.raises(PcsindyError, match="another run"):
+        accept(in_one_run, "--note", "retuned")
+
+
+def test_a_decision_stands_when_mlflow_is_away(workspace, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "unknown://store")
+    accept(workspace.run(STEP), "--note", "retuned")
+    assert workspace.story() == [("parameter_drift", 20, "accepted")]
+    assert workspace.rows("FROM drift_publications") == []
+
+
+def publish(workspace):
+    tracking = open_tracking(workspace)
+    publish_to_mlflow(workspace.warehouse, workspace.microgrid, tracking)
+    return tracking
+
+
+def drift_run(workspace):
+    tracking = publish(workspace)
+    runs = tracking.client.search_runs([tracking.experiment_id], "tags.subject = 'drift'")
+    [run] = (run for run in runs if run.data.tags["microgrid"] == workspace.microgrid.name)
+    return run
+
+
+def series(workspace, run, key):
+    points = open_tracking(workspace).client.get_metric_history(run.info.run_id, key)
+    return [((point.step * 10**9 - START.value) // WINDOW_NS, point.value) for point in points]
+
+
+def test_mlflow_gets_scores_and_alerts_once(workspace):
+    first = drift_run(workspace.run(STEP, range(15)))
+    run = drift_run(workspace.run(STEP, range(15, 60)))
+    assert run.info.run_id == first.info.run_id
+    scores = series(workspace, run, "drift_score/gfm1")
+    assert len(dict(scores)) == len(scores)
+    assert min(window for window, score in scores if score >= 1) == 21
+    assert all(count == (window >= 21) for window, count in series(workspace, run, "open_alerts"))
+    table = load_dict(f"{run.info.artifact_uri}/alerts.json")
+    [alert] = (dict(zip(table["columns"], row, strict=True)) for row in table["data"])
+    assert (alert["kind"], alert["onset"]) == ("parameter_drift", time_of(20))
+
+    corrected = drift_run(workspace.run(results_of(np.ones(60)), range(20, 60)))
+    assert corrected.info.run_id != run.info.run_id
+    assert corrected.data.metrics["open_alerts"] == 0
+
+
+def test_the_alias_follows_the_baseline(workspace):
+    workspace.fleet = fleet_of(microgrid="../north: 'a'@b")
+    client, name = publish(workspace.run(STEP, range(30))).client, model_name("../north: 'a'@b")
+    publish(workspace.run(STEP, range(30, 60)))
+    assert int(client.get_model_version_by_alias(name, "baseline").version) == 1
+
+    accept(workspace, "--note", "work order 17")
+    # As after a kill between MLflow and the warehouse.
+    with workspace.warehouse.write() as connection:
+        connection.execute("DELETE FROM drift_publications")
+    publish(workspace)
+    version = client.get_model_version_by_alias(name, "baseline")
+    assert int(version.version) == len(client.search_model_versions(f"name = '{name}'")) == 2
+    assert "work order 17" in version.description
