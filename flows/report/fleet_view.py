@@ -1,0 +1,74 @@
+"""The fleet's page, as values for its template."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from flows.report.sections import Section
+from flows.summary import Problem
+from pcsindy_core.signals import NS_PER_S
+
+# The page holds whole sections up to this many DERs, so that it stays small enough to mail.
+MOST_INLINED_DERS = 32
+# A microgrid has fallen behind when the fleet's newest data is later by both of these.
+BEHIND_NS = 86_400 * NS_PER_S
+BEHIND_STEPS = 10
+
+
+class FleetView:
+    def __init__(
+        self, sections: Sequence[Section], problems: Sequence[Problem], step_ns: int
+    ) -> None:
+        times_ns = [time_ns for section in sections for time_ns in section.span_ns]
+        self.span_ns = [min(times_ns), max(times_ns)] if times_ns else []
+        self.problems = problems
+        self._rejecting = {problem.microgrid for problem in problems}
+        self._behind_ns = max(BEHIND_NS, BEHIND_STEPS * step_ns)
+        self.sections = sorted(sections, key=lambda s: (not s.open_alerts, not self.findings(s)))
+        self.windows: Counter[str] = sum((Counter(s.windows) for s in sections), Counter())
+        self.inlined: dict[str, Section] = {}
+        room = MOST_INLINED_DERS
+        for section in self.sections:
+            if section.der_count <= room:
+                self.inlined[section.name] = section
+                room -= section.der_count
+
+    def findings(self, section: Section) -> list[str]:
+        """Why a microgrid needs attention, most pressing first. Without data no alert can come."""
+        found = {
+            "open_alerts": section.open_alerts,
+            "input_rejected": section.name in self._rejecting,
+            "no_data": not section.windows,
+            "not_identified": section.windows and section.unidentified,
+            "no_recent_data": section.span_ns
+            and self.span_ns[1] - section.span_ns[1] > self._behind_ns,
+        }
+        return [finding for finding, applies in found.items() if applies]
+
+    def attention_count(self) -> int:
+        return sum(bool(self.findings(section)) for section in self.sections)
+
+    def alerts(self) -> list[dict[str, Any]]:
+        """The open ones, latest first."""
+        alerts = [a | {"microgrid": s.name} for s in self.sections for a in s.open_alerts]
+        return sorted(alerts, key=lambda alert: -alert["onset_ns"])
+
+    def blind_spots(self) -> list[tuple[Section, str]]:
+        return [
+            (section, finding)
+            for section in self.sections
+            for finding in self.findings(section)
+            if finding not in ("open_alerts", "input_rejected")
+        ]
+
+    def reasons(self) -> list[dict[str, Any]]:
+        """One row for each status and cause, commonest first, with the DER that it hit most."""
+        rows = [row | {"microgrid": s.name} for s in self.sections for row in s.reasons]
+        merged: dict[tuple[str, str], dict[str, Any]] = {}
+        for row in sorted(rows, key=lambda row: -row["windows"]):
+            total = merged.setdefault(
+                (row["status"], row["cause"]), row | {"windows": 0, "ders": 0}
+            )
+            total["windows"] += row["windows"]
+            total["ders"] += 1
+        return sorted(merged.values(), key=lambda row: -row["windows"])

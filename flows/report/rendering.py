@@ -1,0 +1,94 @@
+"""The template engine, and how numbers, times and names are written."""
+
+import hashlib
+import math
+import re
+from datetime import UTC, datetime
+from functools import cache
+
+import jinja2
+
+from flows.credentials import redact
+from flows.report.charts import COLOURS
+from pcsindy_core.devices.base import SYMBOLS
+from pcsindy_core.results import Status
+from pcsindy_core.signals import NS_PER_S
+
+ABSENT = "–"
+LABELS = {
+    "gfm": "Grid-forming",
+    "gfl": "Grid-following",
+    "cutoff_rad_s": "Cut-off",
+    "droop_rad_s_per_pu": "Droop",
+    "droop_percent": "Droop",
+    "inertia_s": "Inertia",
+    "kp": "Proportional gain",
+    "ki": "Integral gain",
+    "filter_rad_s": "Filter frequency",
+    "damping": "Filter damping",
+    Status.OK: "Usable",
+}
+
+
+def slug(name: str) -> str:
+    """A name that is safe as a file name and an anchor, and differs whenever the name does."""
+    readable = re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:40]
+    return f"{readable}-{hashlib.sha256(name.encode()).hexdigest()[:8]}".lstrip("-")
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    if value is None or not math.isfinite(value):
+        return ABSENT
+    if value == 0 or not 1e-4 <= abs(value) < 1e6:
+        text = f"{value + 0:.{digits}g}"
+    else:
+        magnitude = math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))
+        text = f"{value:,.{max(0, digits - 1 - magnitude)}f}"
+    return text.replace("-", "−")
+
+
+def percent(share: float | None) -> str:
+    """Never rounds to 0% or 100% unless it is so."""
+    if share is None or not math.isfinite(share):
+        return ABSENT
+    if 0 < share < 0.001 or 0.999 < share < 1:
+        return "<0.1%" if share < 0.5 else ">99.9%"
+    return f"{100 * share:.1f}%".replace(".0%", "%")
+
+
+def change(value: float | None, reference: float | None) -> str:
+    if value is None or not reference:
+        return ABSENT
+    rounded = round(100 * (value / reference - 1), 1)
+    return f"{rounded:+.1f}%".replace("-", "−") if rounded else "0.0%"
+
+
+def moment(time_ns: int) -> str:
+    return f"{datetime.fromtimestamp(int(time_ns) // NS_PER_S, UTC):%Y-%m-%d %H:%M:%S}"
+
+
+def label(name: str) -> str:
+    return LABELS.get(name, name.replace("_", " ").capitalize())
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("flows.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    filters = (slug, number, percent, change, moment, label, counted, redact)
+    environment.filters |= {function.__name__: function for function in filters}
+    environment.globals |= {"COLOURS": COLOURS, "SYMBOLS": SYMBOLS, "STATUSES": list(Status)}
+    return environment
+
+
+def render(template: str, **values: object) -> str:
+    return _environment().get_template(template).render(values)
