@@ -140,6 +140,13 @@ def _explain_frozen(row: Row) -> str:
     )
 
 
+def _explain_motionless(row: Row) -> str:
+    return (
+        f"{row.channel} is stuck at one value, and so is every other channel, at nominal "
+        "frequency; the PMU is dead or repeats one frame, or a noise-free source is at rest"
+    )
+
+
 def _explain_gain(row: Row) -> str:
     finding = f"the slope of {row.channel} is {row.slope_gain:.3g} times {row.slope_channel}"
     if row.slope_gain < 0:
@@ -181,6 +188,8 @@ RULES = (
          _explain_missing, high=0.125),
     Rule("frozen", "frozen_fraction", "No channel is stuck at one value",
          _explain_frozen, high=0.02),
+    Rule("motionless", "motionless_fraction", "Something moves, if only by noise",
+         _explain_motionless, high=0.02),
     Rule("scale", "slope_gain_error", "Angle, frequency and ROCOF agree in scale and sign",
          _explain_gain, low=0, high=MAX_GAIN_ERROR),
     Rule("agreement", "slope_difference_hz", "Frequency equals the slope of the angle",

@@ -8,6 +8,7 @@ import pandas as pd
 from data_contracts.channels import CHANNELS
 from data_contracts.contracts import agreement, screening
 from data_contracts.contracts.frozen import frozen_fractions, runs
+from data_contracts.contracts.rest import Rest, find_rest
 from data_contracts.contracts.rules import RULES
 from data_contracts.measurements import Recording
 from pcsindy_core.signals import Der, FloatArray, IntArray, Signals, WindowPlan
@@ -55,11 +56,13 @@ def _parts(der: Der, recording: Recording, usable: Signals, plan: WindowPlan) ->
         raw = signals.cut(starts_ns, duration_s)
         clean = usable.cut(starts_ns, duration_s) if was_screened else raw
         slopes = _slope_statistics(der, clean, signals.rate_hz)
+        rest = find_rest(clean, der.nominal_frequency_hz, signals.rate_hz)
         for channel, values in raw.items():
             columns = _blank_rows(der, channel, starts_ns)
             columns |= _value_statistics(der, channel, values) | slopes.get(channel, {})
             if CHANNELS[channel].dynamic:
-                columns |= _frame_statistics(channel, values, clean[channel], signals.rate_hz)
+                columns |= _frame_statistics(values, clean[channel], signals.rate_hz)
+                columns |= _stuck_statistics(channel, clean[channel], signals.rate_hz, rest)
                 columns["conflicting_fraction"] = _conflicts(recording, starts_ns, values.shape[1])
             yield columns
 
@@ -97,7 +100,7 @@ def _value_statistics(der: Der, channel: str, values: FloatArray) -> Columns:
     return columns
 
 
-def _frame_statistics(channel: str, raw: FloatArray, clean: FloatArray, rate_hz: float) -> Columns:
+def _frame_statistics(raw: FloatArray, clean: FloatArray, rate_hz: float) -> Columns:
     window_count, frame_count = raw.shape
     missing = _count(np.isnan(clean))
     uncovered, longest_gap = np.zeros(window_count), np.zeros(window_count)
@@ -106,16 +109,22 @@ def _frame_statistics(channel: str, raw: FloatArray, clean: FloatArray, rate_hz:
         lengths = ends - starts
         uncovered[index] = lengths[(starts == 0) | (ends == frame_count)].sum()
         longest_gap[index] = lengths.max(initial=0)
-    columns = {
+    return {
         "rate_hz": np.where(missing < frame_count, float(rate_hz), np.nan),
         "missing_fraction": missing / frame_count,
         "uncovered_fraction": uncovered / frame_count,
         "longest_gap_fraction": longest_gap / frame_count,
     }
-    if channel not in STEADY_CHANNELS:
-        saturates = channel in SATURATING_CHANNELS
-        columns["frozen_fraction"] = frozen_fractions(clean, rate_hz, saturates)
-    return columns
+
+
+def _stuck_statistics(channel: str, values: FloatArray, rate_hz: float, rest: Rest) -> Columns:
+    if channel in STEADY_CHANNELS:
+        return {}
+    frozen = frozen_fractions(values, rate_hz, saturates=channel in SATURATING_CHANNELS)
+    return {
+        "frozen_fraction": np.where(rest.steady, 0.0, frozen),
+        "motionless_fraction": np.where(rest.steady & ~rest.turning, frozen, 0.0),
+    }
 
 
 def _count(mask: np.ndarray) -> FloatArray:

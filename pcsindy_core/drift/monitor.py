@@ -85,7 +85,9 @@ class Monitor:
         memory = self.memory
         # Overlapping windows share their noise, and so would count the same evidence twice.
         last_end_ns = memory.last_window_end_ns
-        if window.is_incomplete or (last_end_ns is not None and window.start_ns < last_end_ns):
+        if last_end_ns is not None and window.start_ns < last_end_ns:
+            return {}
+        if window.is_incomplete or (window.is_motionless and not self._has_shown_noise()):
             return {}
         memory.last_window_end_ns = window.start_ns + self.rules.window_ns
 
@@ -120,6 +122,12 @@ class Monitor:
                 watch.pin(_without_overlap(samples, self.rules.window_ns))
                 self._start_baseline(name, decision.effective_ns, "pinned")
                 self._close_accepted(Kind.PARAMETER_DRIFT, name, decision)
+
+    def _has_shown_noise(self) -> bool:
+        return any(
+            watch.baseline and watch.baseline.value > math.log(1.1 * NOISE_FLOORS[channel])
+            for channel, watch in self.memory.noise.items()
+        )
 
     def _watch_status(self, window: Observation) -> dict[str, float]:
         memory, start_ns = self.memory, window.start_ns

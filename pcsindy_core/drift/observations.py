@@ -41,6 +41,11 @@ class Observation:
         """A recording merely begins or ends in this window, which is no fault."""
         return self.status == Status.BAD_DATA and self.reason.startswith("incomplete")
 
+    @property
+    def is_motionless(self) -> bool:
+        """No channel moves at all, which is a fault only in a sensor that has noise."""
+        return self.status == Status.BAD_DATA and self.reason.startswith("motionless")
+
 
 def observations(
     windows: pd.DataFrame, estimates: pd.DataFrame, noise: pd.DataFrame

@@ -169,6 +169,28 @@ def test_a_noise_free_signal_at_rest_is_not_stuck():
     assert rejected(truth, recordings_of(signals), replace(PLAN, starts_ns=np.array([0]))) == {}
 
 
+def steady(deviation_hz, turning_hz, rocof_hz_s=0.0):
+    time_s = np.arange(3600) / 120
+    levels = {"frequency": 60 + deviation_hz, "rocof": rocof_hz_s, "active_power": 0.5}
+    channels = {name: np.full(3600, level) for name, level in levels.items()}
+    angle = np.angle(np.exp(2j * np.pi * turning_hz * time_s)).round(6)
+    return recordings_of({"gfm1": Signals(0, 120.0, channels | {"angle": angle})})
+
+
+@pytest.mark.parametrize(
+    ("recording", "rules"),
+    [
+        (steady(-0.1, turning_hz=-0.1), set()),
+        (steady(-0.1, turning_hz=0), {"frozen"}),
+        (steady(0, turning_hz=0, rocof_hz_s=0.01), {"frozen"}),
+        (steady(0, turning_hz=0), {"motionless"}),
+    ],
+)
+def test_constant_values_pass_only_when_the_angle_proves_them_alive(truth, recording, rules):
+    found = rejected(truth, damaged(truth) | recording)
+    assert {reason.partition(":")[0] for reason in found.values()} == rules
+
+
 def test_unusable_frames_are_blanked(truth):
     edits = ("status", [5], to(0x4000)), ("frequency", [7], to(0))
     recordings = damaged(truth, *edits, conflicting=[9])
@@ -182,6 +204,7 @@ def test_great_expectations_agrees_on_every_rule(truth):
     ders = truth.microgrid.ders()
     cases = {name: damaged(truth, edit)["gfm1"] for name, (edit, _) in FAULTS.items()}
     cases["conflict"] = damaged(truth, conflicting=MIDDLE)["gfm1"]
+    cases["at rest"] = steady(0, turning_hz=0)["gfm1"]
     cases |= recordings_of({"slow": Signals(0, 1.0, {"frequency": np.full(30, 60.0)})})
     ders = [replace(ders[0], name=name) for name in cases]
     validation = validate("grid", ders, cases, PLAN)

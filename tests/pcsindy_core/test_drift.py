@@ -19,7 +19,14 @@ def steps(*levels):
 
 
 def windows_of(
-    droop, error=0.003, real_error=None, noise=1.0, status="ok", step_ns=WINDOW_NS, seed=0
+    droop,
+    error=0.003,
+    real_error=None,
+    noise=1.0,
+    status="ok",
+    reason="frozen: stuck",
+    step_ns=WINDOW_NS,
+    seed=0,
 ):
     """Observations of a GFM whose droop is `droop` times 20."""
     random = np.random.default_rng(seed)
@@ -37,7 +44,7 @@ def windows_of(
         pd.DataFrame(key | {"channel": name, "noise_std": level, "std_error": 0.03 * level})
         for name, level in zip(("frequency", "active_power"), levels, strict=True)
     ]
-    table = pd.DataFrame({"window_start_ns": starts, "status": status, "reason": "frozen: stuck"})
+    table = pd.DataFrame({"window_start_ns": starts, "status": status, "reason": reason})
     return observations(table, pd.concat(estimates), pd.concat(channels))
 
 
@@ -173,6 +180,13 @@ def test_failing_windows_give_one_alert_until_they_recover(status, kind):
     [alert] = monitor.alerts
     assert (alert.detected_at_ns, alert.closed_at_ns) == (15 * WINDOW_NS, 52 * WINDOW_NS)
     assert "frozen: stuck" in alert.message
+
+
+@pytest.mark.parametrize(("noise", "alerts"), [(1, 1), (1e-6, 0)])
+def test_standing_still_is_a_fault_only_in_a_sensor_with_noise(noise, alerts):
+    statuses = steps(("ok", 10), ("bad_data", 20))
+    windows = windows_of(np.ones(30), noise=noise, status=statuses, reason="motionless: all")
+    assert len(watched(windows).alerts) == alerts
 
 
 def test_a_sensor_that_gets_noisy_and_then_dies_is_one_alert():
