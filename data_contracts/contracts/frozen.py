@@ -13,6 +13,10 @@ MIN_NOISY_TURNS = 0.3
 # A noise-free signal slows down before it comes to rest; a stuck one stops at full pace.
 MIN_ENTRY_PACE = 0.2
 ENTRY_FRAMES = 4
+# A rounded signal that moves by single units of its last digit may well stay on one value.
+MIN_ENTRY_DIGITS = 1.5
+# Finer digits are the noise of arithmetic, not of a sensor.
+MEANINGFUL_DECIMALS = 9
 MAX_BEYOND_LIMIT = 0.02
 
 
@@ -31,7 +35,7 @@ def frozen_fractions(windows: FloatArray, rate_hz: float, saturates: bool) -> Fl
     repeats = np.count_nonzero(windows[:, 1:] == windows[:, :-1], axis=1)
     fractions = np.zeros(len(windows))
     for index in np.flatnonzero(repeats >= min_hold):
-        values = windows[index]
+        values = windows[index].round(MEANINGFUL_DECIMALS)
         fractions[index] = _frozen_fraction(values[~np.isnan(values)], min_hold, saturates)
     return fractions
 
@@ -52,9 +56,13 @@ def _frozen_fraction(values: FloatArray, min_hold: int, saturates: bool) -> floa
 
     is_noisy = np.mean(live[1:] * live[:-1] < 0) > MIN_NOISY_TURNS
     pace = np.median(np.abs(live))
+    last_digit = np.abs(live[live != 0]).min()
     stuck_frames = 0
     for start, end in holds:
         entry = np.abs(steps[max(start - ENTRY_FRAMES, 0) : start])
+        beside = entry if len(entry) == ENTRY_FRAMES else np.abs(steps[end : end + ENTRY_FRAMES])
+        if beside.max(initial=0) < MIN_ENTRY_DIGITS * last_digit:
+            continue
         stops_abruptly = len(entry) > 0 and entry.all() and entry.max() > MIN_ENTRY_PACE * pace
         if (is_noisy or stops_abruptly) and not (saturates and _is_limit(values, values[start])):
             stuck_frames += end - start + 1

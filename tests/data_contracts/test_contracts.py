@@ -158,12 +158,13 @@ def test_healthy_recordings_pass_through_large_events(eventful, rate_hz, pmu):
     assert not any(check_windows(ders, recordings, PLAN).rejections.values())
 
 
-def test_a_noise_free_signal_at_rest_is_not_stuck():
+@pytest.mark.parametrize("decimals", [4, 7, 15])
+def test_a_noise_free_signal_at_rest_is_not_stuck(decimals):
     still = Excitation(probing_pu=0, load_std_pu=0)
     step = replace(next(event for event in PAPER_EVENTS if isinstance(event, LoadStep)), at_s=3)
     truth = simulate(paper_microgrid(), 10, events=[step], excitation=still)
     signals = {
-        name: replace(one, channels={key: v.round(7) for key, v in one.channels.items()})
+        name: replace(one, channels={key: v.round(decimals) for key, v in one.channels.items()})
         for name, one in measure(truth, noise="clean").items()
     }
     assert rejected(truth, recordings_of(signals), replace(PLAN, starts_ns=np.array([0]))) == {}
