@@ -1,10 +1,13 @@
 """Frequency predictions on the span after each window, and their errors."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from pcsindy_core.calculus import backward_difference, fill_gaps, hold_last
 from pcsindy_core.devices.base import Device
 from pcsindy_core.devices.law import Values
+from pcsindy_core.results import PERSISTENCE
 from pcsindy_core.signals import BoolArray, FloatArray
 
 # How much of a window's end a prediction may read to set its starting state.
@@ -67,3 +70,37 @@ def prediction_errors(
         metrics[f"{name}_max_hz"] = error_hz.max(axis=1)
         any_diverged |= diverged
     return {**metrics, "diverged": any_diverged.astype(float)}
+
+
+def score_predictions(
+    device: Device, xis: Mapping[str, FloatArray], spans: Values, frames: int, rate_hz: float
+) -> dict[str, dict[str, FloatArray]]:
+    """Errors by method, persistence too, on what follows the first `frames` of each span.
+
+    They are NaN for a window with too little data after it, or with an incomplete Ξ.
+    """
+    lead = min(max(round(LEAD_S * rate_hz), 4), frames)
+    recent = {name: values[:, frames - lead :] for name, values in spans.items()}
+    if "power_setpoint" in spans:
+        recent["power_setpoint"] = hold_last(spans["power_setpoint"])[:, frames - lead :]
+    measured_hz = measured_frequency_hz(device, recent, rate_hz)
+    if measured_hz is None:
+        return {}
+    scored_hz = measured_hz[:, lead:]
+    if not scored_hz.size:
+        return {}
+    has_data = ~np.isnan(scored_hz).all(axis=1) & ~np.isnan(measured_hz[:, :lead]).all(axis=1)
+    for name, values in recent.items():
+        if name not in ("power_setpoint", "status"):
+            has_data &= ~np.isnan(values[:, lead:]).all(axis=1)
+
+    def errors(predicted_hz: tuple[FloatArray, ...], valid: BoolArray) -> dict[str, FloatArray]:
+        metrics = prediction_errors(scored_hz, *(values[:, lead:] for values in predicted_hz))
+        return {name: np.where(valid, values, np.nan) for name, values in metrics.items()}
+
+    scores = {PERSISTENCE: errors(persistence_hz(measured_hz, lead), has_data)}
+    for method, xi in xis.items():
+        complete = np.isfinite(xi).all(axis=(1, 2))
+        predicted_hz = predict_hz(device, np.nan_to_num(xi), recent, rate_hz, lead)
+        scores[method] = errors(predicted_hz, has_data & complete)
+    return scores

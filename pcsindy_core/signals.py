@@ -74,3 +74,4 @@ class WindowPlan:
     starts_ns: IntArray
     window_s: float
     validation_s: float
+    step_s: float | None = None

@@ -49,6 +49,8 @@ class Device(ABC):
     equations: tuple[str, ...]
     # What to check first when a fit gives a negative gain.
     sign_hint: str
+    # What to check when the law does not fit.
+    wiring_hint: str
 
     def __init__(self, der: Der) -> None:
         self.der = der

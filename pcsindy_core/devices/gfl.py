@@ -44,6 +44,10 @@ _OUTPUT_FILTER = (
 
 class GridFollowing(Device):
     sign_hint = "the sign of v_q is probably flipped (try `scale: -1` on v_q)"
+    wiring_hint = (
+        "likely a channel is miswired or belongs to another converter, the converter is not "
+        "grid-following (check `kind`), or `output_filter` is wrong"
+    )
 
     def __init__(self, der: Der) -> None:
         super().__init__(der)
@@ -156,8 +160,8 @@ class GridFollowing(Device):
             magnitude = means["voltage_magnitude"] if from_bus else 1.0
             values = {"kp": x["kp"] / magnitude, "ki": x["ki"] / magnitude}
             if filtered:
-                corner = 1 / np.sqrt(np.where(x["lag2"] > 0, x["lag2"], np.nan))
-                values |= {FILTER: corner, DAMPING: x["lag"] * corner / 2}
+                corner = np.sign(x["lag2"]) / np.sqrt(np.abs(x["lag2"]))
+                values |= {FILTER: corner, DAMPING: x["lag"] * np.abs(corner) / 2}
             return values
 
         unseen = (FILTER, DAMPING) if self.der.output_filter and not filtered else ()
@@ -165,8 +169,10 @@ class GridFollowing(Device):
             relations=tuple(relations),
             parameters=parameters,
             inputs=("v_q",) if own and not from_bus else ("voltage_angle",),
+            typical={"kp": 60.0, "ki": 1000.0, "lag": 0.01, "lag2": 1e-4},
             left_out=dict.fromkeys(unseen, "add the PLL's own frequency channel"),
             priors=priors,
+            context=("voltage_magnitude",) if from_bus else (),
         )
 
     def one_step(self, xi: FloatArray, signals: Values, rate_hz: float, lead: int) -> FloatArray:

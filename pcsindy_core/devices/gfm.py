@@ -48,6 +48,10 @@ class GridForming(Device):
     terms = ("omega", "omega_0", "p", "p_set")
     equations = ("d_theta", "d_omega")
     sign_hint = "the power's sign is probably flipped (try `scale: -1` on active_power)"
+    wiring_hint = (
+        "likely a channel is miswired or belongs to another converter, the converter is not "
+        "grid-forming (check `kind`), or a PMU at its terminal needs `measured_at: terminal`"
+    )
 
     def xi(self, values: Mapping[str, ArrayLike]) -> FloatArray:
         cutoff, droop = (np.asarray(values.get(name, np.nan)) for name in (CUTOFF, DROOP))
@@ -143,6 +147,7 @@ class GridForming(Device):
             relations=(swing, *same_signal(readings)),
             parameters=lambda x, _: {CUTOFF: x["damping"] / x["inertia"], DROOP: 1 / x["damping"]},
             inputs=("active_power", "power_setpoint"),
+            typical={"inertia": 0.005, "damping": 0.1},
             left_out=left_out,
             priors=priors,
             setpoint="power_setpoint",

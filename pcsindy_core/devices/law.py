@@ -22,6 +22,13 @@ class Term:
     order: int = 0
     lag_s: float = 0.0
 
+    def d(self, order: int = 1) -> "Term":
+        return replace(self, order=self.order + order)
+
+    def without(self, unknown: str) -> "Term":
+        """The derivative by one of its unknowns."""
+        return replace(self, unknowns=tuple(name for name in self.unknowns if name != unknown))
+
 
 @dataclass(frozen=True)
 class Expression:
@@ -37,7 +44,7 @@ class Expression:
 
     def d(self, order: int = 1) -> "Expression":
         """The time derivative."""
-        return Expression(tuple(replace(t, order=t.order + order) for t in self.terms))
+        return Expression(tuple(term.d(order) for term in self.terms))
 
 
 @dataclass(frozen=True)
@@ -69,10 +76,14 @@ class Law:
     parameters: Callable[[Values, Values], dict[str, FloatArray]]
     # Signals that may be stamped by another clock than the frequency or angle.
     inputs: tuple[str, ...]
+    # Unknowns of common equipment. They only weigh the first pass of the fit.
+    typical: Mapping[str, float]
     # Parameters that these channels cannot determine, with the reason.
     left_out: Mapping[str, str] = field(default_factory=dict)
     # Mean and standard deviation of nuisance unknowns that the data need not pin down.
     priors: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    # Channels that are in no relation, but that `law_signals` or `parameters` read.
+    context: tuple[str, ...] = ()
     # The setpoint is a command, so it has no noise of its own, and it may step unrecorded.
     setpoint: str | None = None
 

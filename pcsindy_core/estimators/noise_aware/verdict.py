@@ -1,0 +1,188 @@
+"""From a fit to physical parameters, a status and its reason."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pcsindy_core.devices.base import RADIANS_PER_UNIT, Device, Parameter
+from pcsindy_core.devices.law import Values
+from pcsindy_core.estimators.noise_aware.causes import misfit_cause
+from pcsindy_core.estimators.noise_aware.equations import LARGEST_DELAY_S
+from pcsindy_core.estimators.noise_aware.fitting import Fit
+from pcsindy_core.estimators.noise_aware.grid import Grid
+from pcsindy_core.results import Status
+
+# Beyond this relative standard error an estimate is no longer near normal, and is left out.
+GIVEN_ERROR = 0.25
+# A window is ok if it determines one parameter this well.
+USEFUL_ERROR = 0.1
+# What the advice for a quiet window aims at.
+ADVISED_ERROR = 0.02
+# A value is unphysical only if it lies this many standard errors outside its range.
+UNPHYSICAL_SIGMAS = 4.0
+CLOCK_OFFSET, SETPOINT_CLOCK_OFFSET = "clock_offset_s", "setpoint_clock_offset_s"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    std_error: float
+
+    @property
+    def relative_error(self) -> float:
+        usable = self.value != 0 and np.isfinite(self.value + self.std_error)
+        return self.std_error / abs(self.value) if usable else np.inf
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One window's outcome. Only an ok window has parameters; noise is in the channels' units."""
+
+    status: Status
+    reason: str
+    parameters: Mapping[str, Estimate] = field(default_factory=dict)
+    noise: Mapping[str, Estimate] = field(default_factory=dict)
+
+
+def judge(device: Device, fit: Fit, grid: Grid, means: Values, notes: list[str]) -> Verdict:
+    """`notes` say what was mended before the fit."""
+    estimates = _physical(device, fit, means)
+    noise = _noise(fit)
+    above = _above_nyquist(device, estimates, grid)
+    left_out = {**fit.law.left_out, **above}
+    candidates = {name: value for name, value in estimates.items() if name not in left_out}
+    own = [parameter for parameter in device.parameters if parameter.name in candidates]
+    best_error = min(candidates[parameter.name].relative_error for parameter in own)
+
+    cause = (
+        _clock_beyond_reach(fit)
+        or misfit_cause(device, fit, grid, determined=best_error <= USEFUL_ERROR)
+        or _unphysical(device, own, candidates)
+    )
+    if cause:
+        return Verdict(Status.POOR_FIT, cause, noise=noise)
+    if best_error > USEFUL_ERROR:
+        return Verdict(Status.UNEXCITED, _advice(best_error, grid), noise=noise)
+
+    for parameter in own:
+        estimate = candidates[parameter.name]
+        corner = candidates.get(parameter.corner or "", estimate)
+        if max(estimate.relative_error, corner.relative_error) > GIVEN_ERROR or estimate.value < 0:
+            left_out[parameter.name] = (
+                "too little excitation; probing or a longer window would help"
+            )
+    given = {
+        parameter.name: candidates[parameter.name]
+        for parameter in (*own, *device.derived_parameters)
+        if not {parameter.name, parameter.corner} & left_out.keys()
+    }
+    offsets = _clock_offsets(fit)
+    reason = "; ".join(["the model explains the data", *notes, *_treatment_notes(fit, offsets)])
+    reason += "".join(f"; {name} left out: {why}" for name, why in left_out.items())
+    return Verdict(Status.OK, reason, given | offsets, noise)
+
+
+def _physical(device: Device, fit: Fit, means: Values) -> dict[str, Estimate]:
+    """Parameters with standard errors by the delta method."""
+    sigmas = np.sqrt(np.diag(fit.covariance))
+    nudges = 1e-6 * (np.abs(fit.x) + 1e-3 * sigmas) + 1e-200
+    points = fit.x + np.vstack([np.zeros_like(fit.x), np.diag(nudges)])
+    values = fit.law.parameters(dict(zip(fit.unknowns, points.T, strict=True)), means)
+    estimates = {}
+    for name, value in (values | device.derived(values)).items():
+        slope = (value[1:] - value[0]) / nudges
+        estimates[name] = Estimate(float(value[0]), float(np.sqrt(slope @ fit.covariance @ slope)))
+    return estimates
+
+
+def _noise(fit: Fit) -> dict[str, Estimate]:
+    """The levels that the residuals can tell."""
+    levels = {}
+    for name, noise in fit.noise.items():
+        unit = RADIANS_PER_UNIT.get(name, 1.0)
+        levels[name] = Estimate(noise.std / unit, noise.std_error / unit)
+    return {name: level for name, level in levels.items() if level.relative_error < GIVEN_ERROR}
+
+
+def _above_nyquist(device: Device, estimates: Mapping[str, Estimate], grid: Grid) -> dict[str, str]:
+    nyquist_rad_s = np.pi * grid.rate_hz
+    left_out = {}
+    for parameter in device.parameters:
+        corner = estimates.get(parameter.corner or "")
+        if corner is None:
+            continue
+        # Near the limit only low estimates would be given, and they would be biased.
+        margin = 3 * corner.std_error if corner.relative_error < USEFUL_ERROR else 0
+        if not abs(corner.value) + margin < nyquist_rad_s:
+            left_out[parameter.name] = (
+                f"the filter is absent, or not clearly below the Nyquist frequency of "
+                f"{grid.rate_hz / 2:g} Hz"
+            )
+    return left_out
+
+
+def _unphysical(
+    device: Device, parameters: list[Parameter], estimates: Mapping[str, Estimate]
+) -> str | None:
+    for parameter in sorted(parameters, key=lambda parameter: parameter.corner is not None):
+        estimate = estimates[parameter.name]
+        low, high = parameter.physical_range
+        outside = max(low - estimate.value, estimate.value - high)
+        if outside > UNPHYSICAL_SIGMAS * estimate.std_error or (
+            outside > 0 and estimate.relative_error < USEFUL_ERROR
+        ):
+            finding = f"{parameter.name} comes out as {estimate.value:.4g} {parameter.unit}"
+            if estimate.value > 0:
+                return f"unphysical: {finding}; check the units, the bases and the DER's kind"
+            hint = device.sign_hint if parameter.corner is None else device.wiring_hint
+            return f"unstable: {finding}; {hint}"
+    return None
+
+
+def _clock_beyond_reach(fit: Fit) -> str | None:
+    for name, moved in fit.delays.items():
+        at_limit = abs(fit.x[fit.unknowns.index(name)]) >= LARGEST_DELAY_S
+        if at_limit and fit.sigmas(name) > UNPHYSICAL_SIGMAS:
+            return (
+                f"{' and '.join(moved)} seems more than {1000 * LARGEST_DELAY_S:.0f} ms out of step "
+                "with the other channels: a clock is off, a channel belongs to another converter, "
+                "or the DER's kind is wrong"
+            )
+    return None
+
+
+def _clock_offsets(fit: Fit) -> dict[str, Estimate]:
+    offsets = {}
+    for name, moved in fit.delays.items():
+        place = fit.unknowns.index(name)
+        estimate = Estimate(float(fit.x[place]), float(np.sqrt(fit.covariance[place, place])))
+        # Otherwise the data have added little to the prior.
+        if estimate.std_error < LARGEST_DELAY_S / 4:
+            key = SETPOINT_CLOCK_OFFSET if moved == (fit.law.setpoint,) else CLOCK_OFFSET
+            offsets.setdefault(key, estimate)
+    return offsets
+
+
+def _treatment_notes(fit: Fit, offsets: Mapping[str, Estimate]) -> list[str]:
+    notes = [
+        f"{name.removesuffix('_s').replace('_', ' ')} of {1000 * offset.value:+.1f} ms allowed for"
+        for name, offset in offsets.items()
+        if offset.relative_error < 1 / UNPHYSICAL_SIGMAS
+    ]
+    notes += [f"unrecorded setpoint step at {at_s:.1f} s" for at_s in sorted(fit.treatment.steps_s)]
+    if fit.treatment.masks:
+        notes.append(f"{1 - fit.kept_share:.0%} of the window left out (a gap, or a limit acting)")
+    return notes
+
+
+def _advice(best_error: float, grid: Grid) -> str:
+    probing = "probe the setpoint of a grid-forming converter (`pcsindy probe`)"
+    if not best_error < 1:
+        return f"nothing moves above the noise, so no window length would do; {probing}"
+    factor = best_error / ADVISED_ERROR
+    return (
+        f"too quiet: the best parameter is uncertain by {best_error:.0%}; for {ADVISED_ERROR:.0%}, "
+        f"set window_s to about {float(f'{grid.duration_s * factor**2:.1g}'):.0f}, or {probing} "
+        f"for about {factor:.0f} times the movement"
+    )
