@@ -1,27 +1,30 @@
-"""Great Expectations' Data Docs, bounded to two validations for each microgrid."""
+"""Great Expectations' Data Docs, bounded to two validations for each microgrid.
+
+Great Expectations renders each result. Its own site loads scripts, styles and a counting image from
+the internet, so its content is set in a frame of ours, which needs no network.
+"""
 
 import json
 import re
-import shutil
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from great_expectations.core import ExpectationSuite, RunIdentifier
+import pandas as pd
 from great_expectations.core.expectation_validation_result import (
     expectationSuiteValidationResultSchema,
 )
-from great_expectations.data_context.types.resource_identifiers import (
-    ExpectationSuiteIdentifier,
-    ValidationResultIdentifier,
-)
+from great_expectations.render.renderer import ValidationResultsPageRenderer
+from great_expectations.render.view import DefaultJinjaPageView
+from jinja2 import Environment, PackageLoader
 
 from data_contracts.contracts.plain_names import plain_name
-from data_contracts.contracts.suites import gx_context
 
 Document = dict[str, Any]
 
-SITE_NAME = "contracts"
+_TEMPLATES = Environment(loader=PackageLoader(__package__), autoescape=True)
+# From the first section to the footer; the last three tags close the frame that is left out.
+_CONTENT = re.compile(r'(<div id="section-1" .*?)(?:\s*</div>){3}\s*<footer>', re.DOTALL)
 
 
 def build_data_docs(directory: Path, documents: Iterable[str]) -> Path:
@@ -29,19 +32,20 @@ def build_data_docs(directory: Path, documents: Iterable[str]) -> Path:
 
     The site keeps each microgrid's latest chunk and its latest failing chunk.
     """
-    directory.mkdir(parents=True, exist_ok=True)
-    store = directory / "validations.json"
-    earlier = json.loads(store.read_text()) if store.exists() else []
+    (directory / "validations").mkdir(parents=True, exist_ok=True)
+    store, index = directory / "validations.json", directory / "index.html"
+    earlier = json.loads(store.read_bytes()) if store.exists() else []
     kept = _worth_keeping([*earlier, *map(json.loads, documents)])
-    index = directory / "index.html"
-    if not index.exists():
-        earlier = []
-    elif kept == earlier:
-        return index
-    _render(directory, kept, changed=[document for document in kept if document not in earlier])
+    pages = {directory / _page_path(document): document for document in kept}
+    for page, document in pages.items():
+        if document not in earlier or not page.exists():
+            page.write_text(_render_result(document), encoding="utf-8")
+    index.write_text(_render_index(kept), encoding="utf-8")
+    for page in set(directory.glob("validations/*.html")) - pages.keys():
+        page.unlink()
     # Written last and at once, so that an interrupted build is repeated.
     partial = store.with_suffix(".partial")
-    partial.write_text(json.dumps(kept))
+    partial.write_text(json.dumps(kept), encoding="utf-8")
     partial.replace(store)
     return index
 
@@ -57,47 +61,32 @@ def _worth_keeping(documents: list[Document]) -> list[Document]:
     return [chunks[key] for key in sorted({*latest.values(), *failing.values()})]
 
 
-def _render(directory: Path, documents: list[Document], changed: list[Document]) -> None:
-    with gx_context() as context:
-        context.add_data_docs_site(SITE_NAME, _site_config(directory))
-        stale_pages = []
-        # Latest first: a microgrid's suite is that of its latest chunk.
-        for document in reversed(documents):
-            suite_key, result_key = _load(context, document)
-            if document in changed:
-                stale_pages += [suite_key, result_key]
-        context.build_data_docs(resource_identifiers=stale_pages)
-    _remove_empty_folders(directory / "validations")
+def _page_path(document: Document) -> str:
+    start = pd.Timestamp(document["start_ns"])
+    return f"validations/{plain_name(document['microgrid'])}-{start:%Y%m%dT%H%M%S.%f}.html"
 
 
-def _site_config(directory: Path) -> dict[str, Any]:
+def _describe(document: Document) -> dict[str, Any]:
+    failed = [one for one in document["result"]["results"] if not one["success"]]
     return {
-        "class_name": "SiteBuilder",
-        "show_how_to_buttons": False,
-        "store_backend": {
-            "class_name": "TupleFilesystemStoreBackend",
-            "base_directory": str(directory.resolve()),
-        },
-        "site_index_builder": {"class_name": "DefaultSiteIndexBuilder"},
+        "microgrid": document["microgrid"],
+        "start": f"{pd.Timestamp(document['start_ns']):%Y-%m-%d %H:%M:%S}",
+        "path": _page_path(document),
+        "broken_rules": [one["expectation_config"]["meta"]["rule"] for one in failed],
     }
 
 
-def _load(context: Any, document: Document) -> tuple[Any, Any]:
-    """Put a document's suite and result in the context's stores, and return their keys."""
-    name = plain_name(document["microgrid"])
-    suite_key = ExpectationSuiteIdentifier(name)
-    if not context.expectations_store.has_key(suite_key):
-        context.suites.add(ExpectationSuite(name, document["suite"]["expectations"]))
-    result = expectationSuiteValidationResultSchema.load(document["result"] | {"suite_name": name})
-    run = result.meta["run_id"]
-    run_id = RunIdentifier(re.sub(r"\W+", "-", run["run_name"]), run["run_time"])
-    result_key = ValidationResultIdentifier(suite_key, run_id, "windows")
-    context.validation_results_store.set(result_key, result)
-    return suite_key, result_key
+def _render_index(documents: list[Document]) -> str:
+    return _TEMPLATES.get_template("index.html").render(validations=map(_describe, documents))
 
 
-def _remove_empty_folders(root: Path) -> None:
-    """Great Expectations deletes the pages of results it no longer has, but not their folders."""
-    for run_folder in root.glob("*/*"):
-        if not any(run_folder.rglob("*.html")):
-            shutil.rmtree(run_folder)
+def _render_result(document: Document) -> str:
+    # Great Expectations does not escape what it renders.
+    suite_name = plain_name(document["microgrid"])
+    result = expectationSuiteValidationResultSchema.load(
+        document["result"] | {"suite_name": suite_name}
+    )
+    page = DefaultJinjaPageView().render(ValidationResultsPageRenderer().render(result))
+    [content] = _CONTENT.findall(page)
+    content = re.sub(r"</?a\b[^>]*>|Data asset: None<br>", "", content)
+    return _TEMPLATES.get_template("result.html").render(_describe(document), content=content)

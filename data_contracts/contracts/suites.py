@@ -1,5 +1,6 @@
 """The rules as a Great Expectations suite, which judges one chunk's statistics table."""
 
+import html
 import json
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -36,7 +37,7 @@ class Validation:
     """One chunk's verdict.
 
     `outcomes` has a row per DER and rule, `failures` a row per rejected DER-window, and
-    `document` is the suite and its result as JSON, for `data_docs.build_data_docs`.
+    `document` is Great Expectations' result as JSON, for `data_docs.build_data_docs`.
     """
 
     rejections: checking.Rejections
@@ -57,8 +58,8 @@ def validate(
     statistics, signals = checking.measure_windows(ders, recordings, plan)
     # A column of nulls would pass any range check, so such a rule is left out, not passed.
     rules = [rule for rule in RULES if statistics[rule.statistic].notna().any()]
-    with gx_context() as context:
-        suite = build_suite(microgrid, rules, statistics)
+    with _gx_context() as context:
+        suite = _build_suite(microgrid, rules, statistics)
         asset = context.data_sources.add_pandas("contracts").add_dataframe_asset("windows")
         batch = asset.add_batch_definition_whole_dataframe("chunk").get_batch(
             {"dataframe": statistics[[rule.statistic for rule in RULES]]}
@@ -68,7 +69,7 @@ def validate(
             result_format={"result_format": "COMPLETE", "partial_unexpected_count": 0},
         )
         breaches = _take_breaches(rules, result.results, statistics)
-        document = _document(microgrid, suite, result, plan)
+        document = _document(microgrid, result, plan)
     failed = checking.failures(statistics, breaches)
     return Validation(
         checking.rejections(ders, failed),
@@ -80,7 +81,7 @@ def validate(
 
 
 @contextmanager
-def gx_context() -> Iterator[Any]:
+def _gx_context() -> Iterator[Any]:
     """A context in memory that sends no analytics, for one thread at a time."""
     config = DataContextConfig(
         store_backend_defaults=InMemoryStoreBackendDefaults(init_temp_docs_sites=False),
@@ -91,7 +92,7 @@ def gx_context() -> Iterator[Any]:
         yield gx.get_context(project_config=config, mode="ephemeral")
 
 
-def build_suite(microgrid: str, rules: Iterable[Rule], statistics: pd.DataFrame) -> Any:
+def _build_suite(microgrid: str, rules: Iterable[Rule], statistics: pd.DataFrame) -> Any:
     """An expectation for each rule, naming the declared channels it covers."""
     expectations = [
         ExpectColumnValuesToBeBetween(
@@ -99,6 +100,7 @@ def build_suite(microgrid: str, rules: Iterable[Rule], statistics: pd.DataFrame)
             min_value=rule.low,
             max_value=rule.high,
             description=f"{rule.description}: {rule.bounds}. {_coverage(rule, statistics)}",
+            meta={"rule": rule.name},
         )
         for rule in rules
     ]
@@ -134,21 +136,21 @@ def _take_breaches(
         result.result = {
             key: value for key, value in result.result.items() if key.endswith(("count", "percent"))
         }
+        # Data Docs show these as HTML.
         result.result["partial_unexpected_list"] = [
-            f"{row.der} at {_iso(row.window_start_ns)}: {rule.explain(row)}"
+            f"{html.escape(row.der)} at {_iso(row.window_start_ns)}: {rule.explain(row)}"
             for row in statistics.iloc[rows[:EXAMPLES_PER_RULE]].itertuples()
         ]
     return breaches
 
 
-def _document(microgrid: str, suite: Any, result: Any, plan: WindowPlan) -> str:
+def _document(microgrid: str, result: Any, plan: WindowPlan) -> str:
     start_ns = int(plan.starts_ns[0]) if len(plan.starts_ns) else 0
     result.meta["run_id"] = RunIdentifier(run_name=f"windows from {_iso(start_ns)}")
     return json.dumps(
         {
             "microgrid": microgrid,
             "start_ns": start_ns,
-            "suite": suite.to_json_dict(),
             "result": result.to_json_dict(),
         }
     )

@@ -226,9 +226,12 @@ def test_data_docs_keep_the_latest_chunk_and_the_latest_failure(truth, tmp_path)
     recordings = damaged(truth, FAULTS["stuck"][0])
     name = "../<script>grid"
 
+    der = "<img src=x> $a {{ 6 * 7 }}"
+    ders = [replace(truth.microgrid.ders()[0], name=der)]
+
     def document(recordings, window):
         plan = replace(PLAN, starts_ns=PLAN.starts_ns[[window]])
-        return validate(name, truth.microgrid.ders(), recordings, plan).document
+        return validate(name, ders, {der: recordings["gfm1"]}, plan).document
 
     def pages():
         return [page.read_text() for page in sorted(tmp_path.glob("validations/**/*.html"))]
@@ -238,7 +241,8 @@ def test_data_docs_keep_the_latest_chunk_and_the_latest_failure(truth, tmp_path)
     failing, latest = pages()
     assert "frequency is stuck at one value" in failing
     assert "is stuck at one value for" not in latest
-    assert "<script>grid" not in index.read_text() + failing
+    assert "&lt;img src=x&gt; $a {{ 6 * 7 }} at" in failing
+    assert not re.search("<script|<img|https?:", index.read_text() + failing)
 
     build_data_docs(tmp_path, [document(damaged(truth), 1)])
     assert len(pages()) == len(json.loads((tmp_path / "validations.json").read_text())) == 1
