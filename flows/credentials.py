@@ -2,7 +2,8 @@
 
 import re
 
-_USER_INFO = re.compile(r"(?<=://)[^/\s]*@")
+# A password may hold a slash, so only a port tells `host:80/a@b` from `user:pass/word@host`.
+_USER_INFO = re.compile(r"(?<=://)(?:[^/\s]*|[^/\s:]+:(?!\d+/)[^\s@]*)@")
 _QUERY = re.compile(r"((?:https?|postgresql[+\w]*|s3)://[^\s?]+)\?[^\s'\"]+")
 
 

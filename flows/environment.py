@@ -4,6 +4,7 @@ import logging
 import os
 import traceback
 import warnings
+from typing import Any
 
 from flows.credentials import redact
 from pcsindy_core.errors import PcsindyError
@@ -39,10 +40,23 @@ def is_verbose() -> bool:
     return os.environ.get(_VERBOSE) == "1"
 
 
+class _RedactedRecord(logging.LogRecord):
+    """Libraries log the URLs that they call, passwords and all."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if self.exc_info and self.exc_info[1]:
+            self.exc_text = redact("".join(traceback.format_exception(self.exc_info[1])))
+
+    def getMessage(self) -> str:
+        return redact(super().getMessage())
+
+
 def configure_logging(verbose: bool) -> None:
     """Show or hide the libraries' logs and warnings, here and in child processes."""
     if verbose or is_verbose():
         os.environ[_VERBOSE] = "1"
+        logging.setLogRecordFactory(_RedactedRecord)
         logging.basicConfig(level=logging.INFO, format="%(asctime)s %(name)s: %(message)s")
         return
     os.environ.setdefault("PREFECT_LOGGING_LEVEL", "CRITICAL")

@@ -27,7 +27,7 @@ def run_fleet(
     workspace = Workspace(workspace_path)
     with (
         workspace.locked(),
-        prefect_server(workspace) as wait_for_prefect,
+        prefect_server(workspace.prefect_dir) as wait_for_prefect,
         progress_bars() as progress,
     ):
         starting = progress.add_task("Starting", total=None)
@@ -46,7 +46,7 @@ def run_fleet(
             run = Run(fleet, workspace, period, pool, scratch, progress)
             with run.tolerating("MLflow's database was not created"):
                 create_embedded_store(workspace)
-            wait_for_prefect()
+            pool.check_access(scratch, wait_for_prefect())
             progress.remove_task(starting)
             fleet_flow(run)
     return run.summary

@@ -7,6 +7,8 @@ is called. Ours starts first, and boots while this process is still importing.
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 from flows.credentials import redact
 from flows.services.supervisor import (
@@ -17,41 +19,31 @@ from flows.services.supervisor import (
     supervised,
     wait_until_ready,
 )
-from flows.stores.workspace import Workspace
 from pcsindy_core.errors import PcsindyError
 
 _API_URL = "PREFECT_API_URL"
 _UI_PORT = 4200
 _SERVER_SETTINGS = {
     "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
-    # Task states and events are written in batches; the default of 5 s would lose the last ones.
+    # Events are written in batches, by default every 5 s.
     "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "0.5",
-    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "0.5",
     "PREFECT__SERVER_FINAL": "1",
 }
 _WITHOUT_SCHEDULER = {"PREFECT__SERVER_EPHEMERAL": "1", "PREFECT_SERVER_UI_ENABLED": "false"}
 
 
 @contextmanager
-def prefect_server(
-    workspace: Workspace, *, scheduling: bool = False
-) -> Iterator[Callable[[], str]]:
+def prefect_server(home: Path, *, scheduling: bool = False) -> Iterator[Callable[[], str]]:
     """Point Prefect at a server; enter this before importing Prefect.
 
     Gives a function that waits until the server answers, and returns its URL.
     """
-    home = workspace.prefect_dir
     home.mkdir(parents=True, exist_ok=True)
     if os.environ.get(_API_URL):
         os.environ.setdefault("PREFECT_HOME", str(home))
         yield _check_configured_server
         return
 
-    started_before = home / "started"
-    if not started_before.exists():
-        # A first start that was cut short leaves tables that no migration can finish.
-        for leftover in home.glob("prefect.db*"):
-            leftover.unlink()
     port = free_port(_UI_PORT if scheduling else 0)
     url = f"http://{LOOPBACK}:{port}/api"
     log = home / ("scheduler.log" if scheduling else "server.log")
@@ -61,7 +53,6 @@ def prefect_server(
 
     def wait() -> str:
         wait_until_ready(server, lambda: is_listening(port), "the Prefect server", log)
-        started_before.touch()
         return url
 
     try:
@@ -82,13 +73,46 @@ def _check_configured_server() -> str:
     return url
 
 
+def _create_database(path: Path) -> None:
+    from alembic.runtime.environment import EnvironmentContext
+    from alembic.runtime.migration import MigrationStep
+    from alembic.script import ScriptDirectory
+    from prefect.server.database import provide_database_interface
+    from prefect.server.database.alembic_commands import alembic_config
+
+    from flows.stores.sqlite_files import new_database
+
+    prefect_db, config = provide_database_interface(), alembic_config()
+    scripts = ScriptDirectory.from_config(config)
+    scripts.version_locations = [prefect_db.orm.versions_dir]
+
+    def all_steps(*_: Any) -> list[Any]:
+        oldest_first = reversed(list(scripts.walk_revisions()))
+        return [MigrationStep.upgrade_from_script(scripts.revision_map, s) for s in oldest_first]
+
+    with (
+        new_database(path) as engine,
+        engine.connect() as connection,
+        EnvironmentContext(config, scripts, fn=all_steps) as alembic,
+    ):
+        metadata = prefect_db.Base.metadata
+        alembic.configure(connection, target_metadata=metadata, transaction_per_migration=True)
+        alembic.run_migrations()
+
+
 def _serve(port: int) -> None:
     import gc
 
     gc.disable()  # start-up makes millions of objects that all stay
     import uvicorn
     from prefect.server.api.server import create_app
+    from prefect.settings import get_current_settings
 
+    settings = get_current_settings()
+    database = settings.home / "prefect.db"
+    in_use = settings.server.database.connection_url
+    if in_use and in_use.get_secret_value().endswith(str(database)) and not database.exists():
+        _create_database(database)
     app = create_app()
     gc.freeze()
     gc.enable()

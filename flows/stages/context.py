@@ -4,23 +4,24 @@ import errno
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial, wraps
 from typing import Any, TypeVar
 
 from prefect import Flow, Task, flow, task
 from prefect.cache_policies import NO_CACHE
-from prefect.futures import PrefectFuture
 from prefect.states import State
 from prefect.utilities.annotations import quote
 from rich.progress import Progress
 
 from data_contracts.fleet import Fleet
 from flows.chunks import WindowSettings
+from flows.credentials import redact
 from flows.environment import describe_error
+from flows.errors import FatalError
 from flows.parsing import is_transient
 from flows.period import Period
 from flows.services.workers import Workers
 from flows.stores.scratch import Scratch
-from flows.stores.warehouse import WarehouseError
 from flows.stores.workspace import Workspace
 from flows.summary import Problem, RunSummary
 from pcsindy_core.errors import PcsindyError
@@ -75,11 +76,11 @@ class Run:
         """Report a failure against this microgrid and go on, unless it would stop them all."""
         try:
             yield
-        except WarehouseError:
+        except FatalError:
             raise
         except Exception as error:
             if getattr(error, "errno", None) in _OUT_OF_SPACE:
-                raise PcsindyError(
+                raise FatalError(
                     f"out of space: {error}. Make room, and the next run goes on from here"
                 ) from error
             problem = Problem(microgrid, describe_error(error))
@@ -91,18 +92,21 @@ class Run:
         """Turn a failure into a warning, for work that the next run makes up for."""
         try:
             yield
-        except WarehouseError:
+        except FatalError:
             raise
         except Exception as error:
             self.summary.warnings.append(f"{consequence}: {describe_error(error)}")
 
     def submit_each(
         self, work: Task[Any, Any], jobs: Iterable[Job]
-    ) -> Iterator[tuple[Job, PrefectFuture[Any]]]:
-        """Each job with its future, in order, keeping the workers a few jobs ahead of the caller."""
-        ahead: deque[tuple[Job, PrefectFuture[Any]]] = deque()
+    ) -> Iterator[tuple[Job, Callable[[], Any]]]:
+        """Each job in order, with a function that waits for its result.
+
+        The workers are kept a few jobs ahead of the caller.
+        """
+        ahead: deque[tuple[Job, Callable[[], Any]]] = deque()
         for job in jobs:
-            ahead.append((job, work.submit(quote(job))))
+            ahead.append((job, partial(self.workers.result_of, work.submit(quote(job)))))
             if len(ahead) > 2 * self.workers.count:
                 yield ahead.popleft()
         while ahead:
@@ -119,7 +123,7 @@ def stage_flow(name: str) -> Callable[[Callable[..., Any]], Flow[Any, Any]]:
 
 def stage_task(name: str) -> Callable[[Callable[..., Any]], Task[Any, Any]]:
     """A task that is retried after a transient error. The warehouse is the only cache."""
-    return task(
+    as_task = task(
         name=name,
         cache_policy=NO_CACHE,
         persist_result=False,
@@ -127,3 +131,20 @@ def stage_task(name: str) -> Callable[[Callable[..., Any]], Task[Any, Any]]:
         retry_delay_seconds=RETRY_DELAYS_S,
         retry_condition_fn=_failed_transiently,
     )
+    return lambda work: as_task(_hiding_credentials(work))
+
+
+def _hiding_credentials(work: Callable[..., Any]) -> Callable[..., Any]:
+    """Prefect stores and shows a failed task's message."""
+
+    @wraps(work)
+    def guarded(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return work(*args, **kwargs)
+        except Exception as error:
+            if redact(str(error)) == str(error):
+                raise
+            failure = ConnectionError if is_transient(error) else PcsindyError
+            raise failure(redact(str(error))) from None
+
+    return guarded

@@ -19,9 +19,9 @@ def identify_chunk(validated: ValidatedChunk) -> Results:
 
 @stage_flow("identify")
 def identify(run: Run, chunks: Sequence[ValidatedChunk], bar: TaskID) -> None:
-    for validated, future in run.submit_each(identify_chunk, chunks):
+    for validated, outcome in run.submit_each(identify_chunk, chunks):
         with run.isolating(validated.chunk.microgrid.name):
-            results = future.result()
+            results = outcome()
             with run.warehouse.write() as connection:
                 store_chunk(connection, validated.chunk, validated.findings, results, run.run_id)
             run.summary.windows_computed += len(results.windows)

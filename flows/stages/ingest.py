@@ -22,7 +22,7 @@ _BATCH_FILES = 250
 class Batch:
     microgrid: Microgrid
     jobs: list[FileJob]
-    blocks_url: str
+    folder: scratch.Scratch
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,6 @@ class Listing:
     microgrid: Microgrid
     files: list[ArchiveFile]
     jobs: list[FileJob]
-    has_changed: bool
 
 
 @stage_task("list-files")
@@ -39,9 +38,10 @@ def list_archive(run: Run, microgrid: Microgrid) -> list[ArchiveFile]:
 
 
 @stage_task("read-files")
-def read_batch(batch: Batch) -> list[FileOutcome]:
-    last_attempt = task_run.run_count > len(RETRY_DELAYS_S)
-    return parse_files(batch.microgrid, batch.jobs, batch.blocks_url, last_attempt)
+def read_batch(batch: Batch) -> tuple[list[FileOutcome], str]:
+    """What became of each file, and where their blocks are."""
+    last_attempt, blocks_url = task_run.run_count > len(RETRY_DELAYS_S), batch.folder.new_url()
+    return parse_files(batch.microgrid, batch.jobs, blocks_url, last_attempt), blocks_url
 
 
 @stage_flow("ingest")
@@ -51,10 +51,8 @@ def ingest(run: Run) -> None:
         with run.isolating(microgrid.name):
             listings.append(_survey(run, microgrid))
     _read(run, [batch for each in listings for batch in _batches(run, each.microgrid, each.jobs)])
-    for listing in listings:
-        if listing.has_changed:
-            with run.warehouse.write() as connection:
-                readings.expire_outdated(connection, listing.microgrid)
+    with run.warehouse.write() as connection:
+        readings.expire_outdated(connection, [listing.microgrid for listing in listings])
     _read(run, _expired_but_needed(run, listings))
 
 
@@ -73,7 +71,7 @@ def _survey(run: Run, microgrid: Microgrid) -> Listing:
         with run.warehouse.write() as connection:
             files.mark_gone(connection, microgrid.name, gone)
             files.set_archive_problems(connection, microgrid.name, problems)
-    return Listing(microgrid, listed, jobs, bool(jobs or gone))
+    return Listing(microgrid, listed, jobs)
 
 
 def _expired_but_needed(run: Run, listings: Sequence[Listing]) -> list[Batch]:
@@ -99,7 +97,7 @@ def _batches(run: Run, microgrid: Microgrid, jobs: Sequence[FileJob]) -> Iterato
         batch.append(job)
         size_bytes += job.file.size_bytes
         if size_bytes >= _BATCH_BYTES or len(batch) == _BATCH_FILES or job is jobs[-1]:
-            yield Batch(microgrid, batch, run.scratch.new_url())
+            yield Batch(microgrid, batch, run.scratch)
             batch, size_bytes = [], 0
 
 
@@ -107,18 +105,18 @@ def _read(run: Run, batches: Sequence[Batch]) -> None:
     if not batches:
         return
     bar = run.progress.add_task("Reading files", total=sum(len(batch.jobs) for batch in batches))
-    for batch, future in run.submit_each(read_batch, batches):
+    for batch, outcome in run.submit_each(read_batch, batches):
         with run.isolating(batch.microgrid.name):
-            _store(run, batch, future.result())
+            _store(run, batch, *outcome())
         run.progress.advance(bar, len(batch.jobs))
 
 
-def _store(run: Run, batch: Batch, outcomes: Sequence[FileOutcome]) -> None:
+def _store(run: Run, batch: Batch, outcomes: Sequence[FileOutcome], blocks_url: str) -> None:
     with run.warehouse.write() as connection:
         readings.store_batch(
-            connection, batch.microgrid.name, run.settings, outcomes, batch.blocks_url, run.run_id
+            connection, batch.microgrid.name, run.settings, outcomes, blocks_url, run.run_id
         )
-    scratch.remove(batch.blocks_url)
+    scratch.remove(blocks_url)
     for outcome in outcomes:
         if outcome.contents:
             run.summary.files_read += 1

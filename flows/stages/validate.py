@@ -15,7 +15,7 @@ from pcsindy_core.signals import WindowPlan
 class ExtractedChunk:
     chunk: Chunk
     blocks_url: str
-    signals_url: str
+    folder: scratch.Scratch
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,11 @@ def validate_chunk(extracted: ExtractedChunk) -> Verdict:
     plan, recordings = chunk.plan(blocks), chunk.join(blocks)
     del blocks
     checked = suites.validate(chunk.microgrid.name, chunk.microgrid.core_ders(), recordings, plan)
-    scratch.write_signals(extracted.signals_url, checked.signals)
+    signals_url = extracted.folder.new_url()
+    scratch.write_signals(signals_url, checked.signals)
     findings = ContractFindings(checked.outcomes, checked.failures)
     return Verdict(
-        ValidatedChunk(chunk, plan, checked.rejections, findings, extracted.signals_url),
+        ValidatedChunk(chunk, plan, checked.rejections, findings, signals_url),
         checked.document,
         sum(recording.repeated_frames for recording in recordings.values()),
     )
@@ -56,9 +57,9 @@ def validate_chunk(extracted: ExtractedChunk) -> Verdict:
 def validate(run: Run, chunks: Sequence[Chunk]) -> list[ValidatedChunk]:
     verdicts: list[Verdict] = []
     bar = run.progress.add_task("Checking contracts", total=len(chunks))
-    for extracted, future in run.submit_each(validate_chunk, _extract(run, chunks)):
+    for extracted, verdict in run.submit_each(validate_chunk, _extract(run, chunks)):
         with run.isolating(extracted.chunk.microgrid.name):
-            verdicts.append(future.result())
+            verdicts.append(verdict())
             run.summary.repairs[REPEATED_FRAMES] += verdicts[-1].repeated_frames
         scratch.remove(extracted.blocks_url)
         run.progress.advance(bar)
@@ -72,7 +73,7 @@ def validate(run: Run, chunks: Sequence[Chunk]) -> list[ValidatedChunk]:
 def _extract(run: Run, chunks: Sequence[Chunk]) -> Iterator[ExtractedChunk]:
     """Copy each chunk's measurements to where the workers can reach them."""
     for chunk in chunks:
-        extracted = ExtractedChunk(chunk, run.scratch.new_url(), run.scratch.new_url())
+        extracted = ExtractedChunk(chunk, run.scratch.new_url(), run.scratch)
         with run.isolating(chunk.microgrid.name):
             with run.warehouse.read() as connection:
                 blocks = measurements.load_blocks(connection, chunk.microgrid.name, *chunk.span_ns)

@@ -42,7 +42,7 @@ def log_microgrid(warehouse: Warehouse, tracking: Tracking, microgrid: str, from
         sample = mlflow_series.sampled_windows(connection, microgrid)
     owner = digest([description.workspace_id, microgrid])
     runs = _current_runs(tracking, owner, description)
-    logged = {series: _logged_points(tracking, run) for series, run in runs.items()}
+    logged = {series: logged_points(tracking, run) for series, run in runs.items()}
 
     times_ms = {time_ms for points in logged.values() for _, time_ms in points}
     times_ms.update(sample["window_start_ns"] // _NS_PER_MS)
@@ -53,7 +53,7 @@ def log_microgrid(warehouse: Warehouse, tracking: Tracking, microgrid: str, from
     for key, windows in sample.groupby(["der", "method"]):
         series = (str(key[0]), str(key[1]))
         truth = true_points.get(series, {})
-        if series in runs and not _still_true(logged[series], truth):
+        if series in runs and not still_true(logged[series], truth):
             tracking.client.delete_run(runs.pop(series).info.run_id)
         if series not in runs:
             runs[series], logged[series] = _create_run(tracking, owner, microgrid, series), {}
@@ -74,7 +74,7 @@ def log_microgrid(warehouse: Warehouse, tracking: Tracking, microgrid: str, from
 def _current_runs(tracking: Tracking, owner: str, description: Description) -> dict[Series, Run]:
     """The microgrid's runs, after deleting those of other settings or with nothing to show."""
     runs: dict[Series, Run] = {}
-    for run in _search(tracking, f"tags.`{_OWNER_TAG}` = '{owner}'"):
+    for run in search_runs(tracking, f"tags.`{_OWNER_TAG}` = '{owner}'"):
         series = (run.data.tags["der"], run.data.tags["method"])
         # A run that was interrupted at birth has no parameters yet.
         settings_hash = run.data.params.get("settings_hash", description.settings_hash)
@@ -86,7 +86,7 @@ def _current_runs(tracking: Tracking, owner: str, description: Description) -> d
     return runs
 
 
-def _search(tracking: Tracking, condition: str) -> list[Run]:
+def search_runs(tracking: Tracking, condition: str) -> list[Run]:
     page = tracking.client.search_runs([tracking.experiment_id], condition)
     runs = list(page)
     while page.token:
@@ -97,7 +97,7 @@ def _search(tracking: Tracking, condition: str) -> list[Run]:
     return runs
 
 
-def _logged_points(tracking: Tracking, run: Run) -> Points:
+def logged_points(tracking: Tracking, run: Run) -> Points:
     return {
         (key, point.timestamp): point.value
         for key in run.data.metrics
@@ -112,7 +112,7 @@ def _by_series(values: pd.DataFrame) -> dict[Series, Points]:
     return points
 
 
-def _still_true(logged: Points, truth: Points) -> bool:
+def still_true(logged: Points, truth: Points) -> bool:
     if len({time_ms for _, time_ms in logged}) > _MAX_POINTS:
         return False  # each catch-up adds the latest window; start afresh before it grows slow
     return all(

@@ -1,7 +1,6 @@
 """Which MLflow a workspace logs to: its own SQLite store, or `MLFLOW_TRACKING_URI`."""
 
 import os
-import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -58,16 +57,10 @@ def create_embedded_store(workspace: Workspace) -> None:
         return
     from mlflow.store.db import utils
 
-    # Built in another folder, since a kill would leave tables that no migration can finish.
-    draft = workspace.mlflow_dir / "new"
-    if draft.exists():
-        shutil.rmtree(draft)
-    draft.mkdir(parents=True)
-    engine = utils.create_sqlalchemy_engine(sqlite_uri(draft / database.name))
-    utils._initialize_tables(engine)
-    engine.dispose()
-    (draft / database.name).rename(database)
-    draft.rmdir()
+    from flows.stores.sqlite_files import new_database
+
+    with new_database(database) as engine:
+        utils._initialize_tables(engine)
 
 
 def open_tracking(workspace: Workspace) -> Tracking:

@@ -152,16 +152,19 @@ def _cut_out(connection: DuckDBPyConnection, reading_id: int, span: Span) -> Non
     )
 
 
-def expire_outdated(connection: DuckDBPyConnection, microgrid: Microgrid) -> None:
+def expire_outdated(connection: DuckDBPyConnection, microgrids: Iterable[Microgrid]) -> None:
     """Drop measurements that were read with earlier settings and could not be read again."""
-    current = [f"{index} {value}" for index, value in enumerate(files.reading_hashes(microgrid))]
-    outdated = _ids(
-        connection,
-        "SELECT reading_id FROM readings WHERE microgrid = ? AND state = 'stored' "
-        "AND source_index || ' ' || reading_hash NOT IN ?",
-        microgrid.name,
-        current,
-    )
+    current = {each.name: set(enumerate(files.reading_hashes(each))) for each in microgrids}
+    groups = connection.sql(
+        "SELECT microgrid, source_index, reading_hash, list(reading_id) FROM readings "
+        "WHERE state = 'stored' GROUP BY ALL"
+    ).fetchall()
+    outdated = [
+        reading_id
+        for microgrid, source_index, reading_hash, ids in groups
+        if microgrid in current and (source_index, reading_hash) not in current[microgrid]
+        for reading_id in ids
+    ]
     _drop_measurements(connection, outdated, "expired")
 
 

@@ -30,6 +30,7 @@ class Scratch:
     url: str
 
     def new_url(self) -> str:
+        """A task names its own output: Dask may run it again while the first is being read."""
         return f"{self.url}/{uuid.uuid4().hex}.arrows"
 
     def clear(self) -> None:

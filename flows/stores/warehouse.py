@@ -16,8 +16,9 @@ import duckdb
 import filelock
 from duckdb import DuckDBPyConnection
 
+from flows.errors import FatalError
 from flows.stores import schema
-from pcsindy_core.errors import PcsindyError, UsageError
+from pcsindy_core.errors import UsageError
 
 _WAIT_S = 600.0
 _POLL_S = 0.02
@@ -28,8 +29,8 @@ _CONFIG: dict[str, Any] = {
 }
 
 
-class WarehouseError(PcsindyError):
-    """The warehouse cannot be used, so no microgrid can go on."""
+class WarehouseError(FatalError):
+    """The warehouse cannot be used."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,6 @@ class Warehouse:
     def read(self, *, sandboxed: bool = False) -> Iterator[DuckDBPyConnection]:
         """A read-only connection; a `sandboxed` one can reach no other file and no setting."""
         with closing(self._connect(read_only=True)) as connection:
-            self._require_current_schema(connection)
             if sandboxed:
                 connection.execute("SET enable_external_access = false")
                 connection.execute("SET lock_configuration = true")
@@ -59,17 +59,18 @@ class Warehouse:
         except (duckdb.IOException, duckdb.TransactionException, duckdb.FatalException) as error:
             raise WarehouseError(f"cannot write to {self.path}: {_first_line(error)}") from error
 
-    def check_version(self) -> None:
-        """Refuse a warehouse from a newer version, without changing a byte of it."""
-        if self.path.exists():
-            with closing(self._connect(read_only=True)) as connection:
-                self._known_version(connection)
+    def is_current(self) -> bool:
+        """Whether it exists with today's schema. One from a newer version is refused, untouched."""
+        if not self.path.exists():
+            return False
+        with closing(self._connect(read_only=True)) as connection:
+            return self._known_version(connection) == len(schema.MIGRATIONS)
 
     def create_or_migrate(self) -> None:
         """Bring the schema up to date. The caller holds the workspace's run lock."""
-        self.check_version()
         if self.path.exists():
             with self.write() as connection:
+                self._known_version(connection)
                 schema.migrate(connection)
             return
         # Built under another name, so that a kill cannot leave half a warehouse.
@@ -94,12 +95,6 @@ class Warehouse:
                 f"to {len(schema.MIGRATIONS)}). Upgrade pcsindy; the workspace was not changed"
             )
         return version
-
-    def _require_current_schema(self, connection: DuckDBPyConnection) -> None:
-        if self._known_version(connection) < len(schema.MIGRATIONS):
-            raise WarehouseError(
-                f"{self.path} comes from an older pcsindy; `pcsindy run` will migrate it"
-            )
 
     def _turnstile(self) -> AbstractContextManager[object]:
         """Held by whoever is next, so that a busy writer cannot keep readers out, or they it."""

@@ -28,14 +28,21 @@ class Workspace:
                 f"{root} is not a workspace: make one with `pcsindy run FLEET`, "
                 "or name another with --workspace"
             )
+        if not workspace.warehouse.is_current():
+            workspace.prepare()
         return workspace
+
+    def prepare(self) -> None:
+        """Create or migrate it."""
+        with self.locked():
+            pass
 
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Become the only run on this workspace, creating or migrating it first."""
         if self.root.exists() and not self.root.is_dir():
             raise UsageError(f"the workspace {self.root} is a file, not a folder")
-        self.warehouse.check_version()
+        self.warehouse.is_current()  # refuses a newer one before anything is written
         self.root.mkdir(parents=True, exist_ok=True)
         # The system releases the lock when its process ends, however it ends.
         lock = filelock.FileLock(self.root / "run.lock")

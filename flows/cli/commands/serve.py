@@ -30,8 +30,8 @@ def register(app: typer.Typer) -> None:
 
         load_fleet(fleet)  # each run reads it afresh; a mistake should show now
         home = Workspace(workspace)
-        with home.locked():
-            pass  # creates or migrates it, and refuses one from a newer version
+        if not home.warehouse.is_current():
+            home.prepare()
         deployment = {
             "name": f"workspace-{digest(str(home.root))[:8]}",
             "cron": cron,
@@ -43,7 +43,7 @@ def register(app: typer.Typer) -> None:
                 "scratch": scratch,
             },
         }
-        with prefect_server(home, scheduling=True) as wait_for_prefect:
+        with prefect_server(home.prefect_dir, scheduling=True) as wait_for_prefect:
             _check_cron(cron)
             url = wait_for_prefect().removesuffix("/api")
             # Supervised, so that a run in progress ends with this command however it ends.

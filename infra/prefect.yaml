@@ -1,0 +1,28 @@
+# Scheduled reidentification on a Prefect worker that has pcsindy installed.
+# With PREFECT_API_URL and the PCSINDY_ variables below set:
+#   prefect work-pool create pcsindy --type process
+#   prefect --no-prompt deploy --all --prefect-file infra/prefect.yaml
+name: pcsindy
+
+# The flow is an installed module, so there is no code to fetch.
+pull:
+  - prefect.deployments.steps.set_working_directory:
+      directory: /
+
+deployments:
+  - name: fleet
+    entrypoint: flows.scheduling.reidentify
+    work_pool:
+      name: pcsindy
+    # A run that comes due during another is dropped; the next one does its work.
+    concurrency_limit:
+      limit: 1
+      collision_strategy: CANCEL_NEW
+    schedules:
+      - cron: "{{ $PCSINDY_CRON }}"
+        timezone: UTC
+    parameters:
+      fleet: "{{ $PCSINDY_FLEET }}"
+      workspace: "{{ $PCSINDY_WORKSPACE }}"
+      scheduler: "{{ $PCSINDY_SCHEDULER }}"
+      scratch: "{{ $PCSINDY_SCRATCH }}"
