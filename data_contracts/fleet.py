@@ -191,6 +191,11 @@ class Microgrid(_Section):
         self.core_ders()
         return self
 
+    @property
+    def joins_phases(self) -> bool:
+        """Whether some channel is made of several columns, which must then be read together."""
+        return any(len(spec.columns) > 1 for der in self.ders for spec in der.channels.values())
+
     def core_ders(self) -> list[Der]:
         """The DERs as the estimators take them, with nameplates in canonical parameters."""
         from dataclasses import replace
@@ -327,7 +332,8 @@ def _check_layout(name: str, channels: dict[str, ChannelSpec]) -> None:
         if len(as_list(spec.imaginary)) != phases:
             raise ValueError(f"{key}.imaginary must name as many columns as column does")
     elif phases == 3 and partner:
-        if partner not in channels or len(as_list(channels[partner].column)) != 3:
+        partner_phases = len(as_list(channels[partner].column)) if partner in channels else 0
+        if partner_phases != 3:
             raise ValueError(f"{key} has three phases, so channels.{partner} needs three too")
 
 

@@ -9,6 +9,7 @@ FLEET_FILE_DEPTH = 30
 COLUMNS = 20_000
 LINE_BYTES = 1 * MIB
 ZIP_MEMBERS = 10_000
+ZIP_DEPTH = 2
 # A compressed file may expand this many times, once it is past the allowance.
 EXPANSION_RATIO = 200
 EXPANSION_ALLOWANCE_BYTES = 64 * MIB

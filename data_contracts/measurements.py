@@ -27,3 +27,4 @@ class Recording:
 
     signals: Signals
     conflicting_frames: IntArray
+    repeated_frames: int = 0

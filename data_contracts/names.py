@@ -1,6 +1,7 @@
 """Finding the name that somebody meant."""
 
 import difflib
+import unicodedata
 from collections.abc import Collection, Iterable
 
 
@@ -23,3 +24,8 @@ def choose(name: str, choices: Collection[str], what: str) -> str:
     if name not in choices:
         raise ValueError(unknown_name(name, choices, what))
     return name
+
+
+def fold(name: str) -> str:
+    """A name without the differences that people overlook: case, blanks and underscores."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())

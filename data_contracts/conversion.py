@@ -1,0 +1,179 @@
+"""From a file's columns to a DER's channels, in Hz, Hz/s, rad and pu."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from data_contracts.channels import CHANNELS, PHASORS
+from data_contracts.errors import ArchiveError
+from data_contracts.fleet import ChannelSpec, DerSpec, as_list
+from data_contracts.formats.base import ReadLog, Rows
+from pcsindy_core.signals import NS_PER_S, ComplexArray, FloatArray
+
+_ROOT_3 = math.sqrt(3)
+_TURN = np.exp(2j * np.pi / 3)
+# A healthy voltage over the line-to-line base.
+_VOLTS_BANDS = {"line": (0.8, 1.25), "phase": (0.8 / _ROOT_3, 1.25 / _ROOT_3)}
+
+
+class Converter:
+    """Converts one file's rows for one DER, and keeps to what the first rows have shown."""
+
+    def __init__(
+        self, der: DerSpec, specs: Mapping[str, ChannelSpec], nominal_hz: float, log: ReadLog
+    ) -> None:
+        self._der, self._specs, self._nominal_hz, self._log = der, specs, nominal_hz, log
+        self._volts: str | None = None
+
+    def convert(self, rows: Rows, rate_hz: float) -> dict[str, FloatArray]:
+        """The channels whose columns are all among the rows."""
+        specs = {
+            name: spec
+            for name, spec in self._specs.items()
+            if all(column in rows.values for column in spec.columns)
+        }
+        parts = {name: self._in_base_units(name, spec, rows) for name, spec in specs.items()}
+        channels = {name: values[0] for name, values in parts.items() if len(values) == 1}
+        if len(parts.get("active_power", ())) == 3:
+            channels["active_power"] = np.sum(parts["active_power"], axis=0)
+        for size, angle in PHASORS.items():
+            if size in specs and (phases := _phases(specs[size], parts[size], parts.get(angle))):
+                phasor = self._positive_sequence(size, phases)
+                channels[size], channels[angle] = np.abs(phasor), np.angle(phasor)
+        for name in ("voltage_magnitude", "v_q"):
+            if name in channels and specs[name].unit != "pu":
+                channels[name] = channels[name] * self._per_volt(name, channels[name])
+        if "frequency" in channels:
+            channels["frequency"] = self._absolute(channels["frequency"], specs["frequency"])
+        for name in channels:
+            if CHANNELS[name].is_angle:
+                channels[name] = self._against_nominal(channels[name], rows, rate_hz)
+        return channels
+
+    def _in_base_units(self, name: str, spec: ChannelSpec, rows: Rows) -> list[FloatArray]:
+        unit = CHANNELS[name].accepted_units[str(spec.unit)]
+        watts = 1e6 * (self._der.base_power_mva or math.nan)
+        volts = 1e3 * (self._der.base_voltage_kv or math.nan)
+        bases = {
+            None: 1.0,
+            "frequency": 1 / self._nominal_hz,
+            "power": watts,
+            "voltage": volts,
+            "current": watts / (_ROOT_3 * volts),
+        }
+        factor = unit.factor * (spec.scale or 1.0) / bases[unit.base]
+        for column in spec.columns if spec.scale in (None, 1, -1) else ():
+            self._check_unit(name, spec, rows.columns[column].unit, column, rows.values[column])
+        return [rows.values[c] if factor == 1 else rows.values[c] * factor for c in spec.columns]
+
+    def _check_unit(
+        self, name: str, spec: ChannelSpec, declared: str | None, column: str, values: FloatArray
+    ) -> None:
+        key = f"channels.{name}.unit of DER {self._der.name!r}"
+        if declared in CHANNELS[name].accepted_units and declared != spec.unit and name != "status":
+            raise ArchiveError(
+                f"the file gives column {column!r} in {declared}, but {key} is {spec.unit}; "
+                "correct the unit"
+            )
+        if CHANNELS[name].is_angle and (shown := angle_unit(values)) not in (None, spec.unit):
+            words = {"deg": "360, so it is in degrees", "rad": "2π, so it is in radians"}
+            raise ArchiveError(
+                f"column {column!r} wraps by {words[str(shown)]}, but {key} is {spec.unit}; "
+                f"set it to {shown}"
+            )
+
+    def _positive_sequence(self, name: str, phases: list[ComplexArray]) -> ComplexArray:
+        if len(phases) == 1:
+            return phases[0]
+        a, b, c = phases
+        positive, negative = (a + _TURN * b + _TURN**2 * c) / 3, (a + _TURN**2 * b + _TURN * c) / 3
+        size = np.nansum(np.abs(a) + np.abs(b) + np.abs(c)) / 3
+        if name == "voltage_magnitude" and np.nansum(np.abs(positive)) < 0.5 * size:
+            is_reversed = np.nansum(np.abs(negative)) > 0.5 * size
+            fix = "swap the last two columns" if is_reversed else "check the angles' unit"
+            raise ArchiveError(
+                f"the three voltages of DER {self._der.name!r} do not turn in the order A, B, C; "
+                f"in channels.voltage_magnitude and voltage_angle, {fix}"
+            )
+        return positive
+
+    def _per_volt(self, name: str, over_line_base: FloatArray) -> float:
+        """√3 for phase-to-neutral volts, and 1 for line-to-line."""
+        volts = self._specs[name].volts or self._volts
+        key = f"channels.{name}.volts of DER {self._der.name!r}"
+        if name == "v_q" and volts is None:
+            raise ArchiveError(
+                f"v_q in {self._specs[name].unit} is ambiguous: it could be line or phase volts; "
+                f"set {key} to line or phase (with scale: 0.70711 for peak values)"
+            )
+        live = over_line_base[over_line_base > 1e-5]
+        if volts is None and len(live) > 0.05 * len(over_line_base):
+            usual = float(np.quantile(live[:: len(live) // 2000 + 1], 0.9))
+            volts = next(
+                (n for n, (low, high) in _VOLTS_BANDS.items() if low <= usual <= high), None
+            )
+            if volts is None:
+                raise ArchiveError(
+                    f"the voltage is {usual:.3g} times base_voltage_kv, which fits neither line "
+                    f"nor phase volts; correct the base or the unit, or set {key} to line or phase"
+                )
+        self._volts = volts if name == "voltage_magnitude" else self._volts
+        return _ROOT_3 if volts == "phase" else 1.0
+
+    def _absolute(self, frequency_hz: FloatArray, spec: ChannelSpec) -> FloatArray:
+        is_deviation = spec.deviation
+        if is_deviation is None:
+            few = frequency_hz[:: len(frequency_hz) // 500 + 1]
+            few = few[~np.isnan(few)]
+            # Zeros are a dead PMU, and values near 1 or 0.06 a wrong unit.
+            small = np.abs(few) < 0.9
+            is_deviation = bool(len(few) and small.mean() > 0.95 and np.ptp(few) > 0)
+            if is_deviation and abs(1000 * np.median(few) / self._nominal_hz - 1) < 0.02:
+                is_deviation = bool(np.ptp(few) > 0.002)
+            self._log.count("frequencies_read_as_deviations", len(frequency_hz) * is_deviation)
+        return frequency_hz + self._nominal_hz if is_deviation else frequency_hz
+
+    def _against_nominal(self, angle: FloatArray, rows: Rows, rate_hz: float) -> FloatArray:
+        """Take the nominal rotation out of an angle that was logged with it, as θ = ω₀t + δ."""
+        steps = np.diff(angle[:2000])
+        steps = steps[~np.isnan(steps)]
+        if len(steps) < 10 or not rate_hz:
+            return angle
+        nominal_step = 2 * np.pi * self._nominal_hz / rate_hz
+        is_visible = np.cos(nominal_step) < 0.5 or abs(np.median(steps) / nominal_step - 1) < 0.05
+        if not is_visible or np.cos(steps - nominal_step).mean() < 0.9:
+            return angle
+        self._log.count("angles_freed_of_nominal_rotation", len(angle))
+        seconds, within_ns = np.divmod(rows.stamps_ns, NS_PER_S)
+        turns = seconds * (self._nominal_hz % 1) % 1 + within_ns * (self._nominal_hz / NS_PER_S)
+        return wrap(angle - 2 * np.pi * turns)
+
+
+def wrap(angle: FloatArray) -> FloatArray:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def angle_unit(values: FloatArray) -> str | None:
+    """deg or rad, if the column's wraps show it."""
+    steps = np.abs(np.diff(values))
+    jumps = steps[steps > 5]
+    if not len(jumps) or len(jumps) > 0.2 * len(steps):
+        return None
+    span = np.nanmax(values) - np.nanmin(values)
+    for unit, turn in (("deg", 360.0), ("rad", 2 * np.pi)):
+        if span <= 1.001 * turn and (jumps > 0.9 * turn).mean() > 0.8:
+            return unit
+    return None
+
+
+def _phases(
+    spec: ChannelSpec, parts: list[FloatArray], angles: list[FloatArray] | None
+) -> list[ComplexArray]:
+    """Each phase's phasor; none if the columns are a magnitude and an angle already."""
+    count = len(as_list(spec.column))
+    if spec.imaginary:
+        return [x + 1j * y for x, y in zip(parts[:count], parts[count:], strict=True)]
+    if count == 3 and angles:
+        return [size * np.exp(1j * angle) for size, angle in zip(parts, angles, strict=True)]
+    return []

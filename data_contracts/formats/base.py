@@ -1,0 +1,124 @@
+"""What every reader is given, and the one shape that it gives back."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import IO
+
+import numpy as np
+
+from data_contracts.fleet import Source
+from pcsindy_core.signals import FloatArray, IntArray
+
+NO_TIME = np.iinfo(np.int64).min
+
+
+@dataclass(frozen=True)
+class Content:
+    """A file's bytes, decompressed. `name` is its path, without any .gz."""
+
+    name: str
+    open: Callable[[], AbstractContextManager[IO[bytes]]]
+    companions: Sequence["Content"] = ()
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column as the file describes it. A fleet file may also call it by an alias."""
+
+    name: str
+    unit: str | None = None
+    aliases: tuple[str, ...] = ()
+    # The channel that the format itself says this is.
+    channel: str | None = None
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows in the file's order, with its values. `values` and `columns` are keyed by label."""
+
+    stamps_ns: IntArray
+    values: Mapping[str, FloatArray]
+    columns: Mapping[str, Column]
+    declared_rate_hz: float | None = None
+
+    def __len__(self) -> int:
+        return len(self.stamps_ns)
+
+    def take(self, index: np.ndarray | slice) -> "Rows":
+        values = {label: column[index] for label, column in self.values.items()}
+        return Rows(self.stamps_ns[index], values, self.columns, self.declared_rate_hz)
+
+
+@dataclass
+class ReadLog:
+    """What reading found out, beside the rows."""
+
+    format: str = ""
+    repairs: Counter[str] = field(default_factory=Counter)
+    damage: str | None = None
+    time_columns: tuple[str, ...] = ()
+    # False if times count from an unknown moment.
+    dated: bool = True
+    nominal_frequency_hz: float | None = None
+    holds_waveforms: bool = False
+
+    def count(self, repair: str, number: int | np.integer = 1) -> None:
+        if number:
+            self.repairs[repair] += int(number)
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to read. `select` is shown the file's columns, and labels those that are wanted."""
+
+    source: Source
+    select: Callable[[Sequence[Column]], Mapping[str, Column]]
+    log: ReadLog = field(default_factory=ReadLog)
+    # The labels of STAT words, with their unit: bits or hex.
+    status_units: Mapping[str, str] = field(default_factory=dict)
+    # Whether a selected column must hold numbers.
+    strict: bool = True
+    # Give every row NO_TIME, to see the values of a file whose time cannot be read.
+    ignore_time: bool = False
+
+
+@dataclass(frozen=True)
+class Format:
+    """`recognises` is given the first bytes. `names` are the values of a source's `format`."""
+
+    names: tuple[str, ...]
+    recognises: Callable[[Content, bytes], bool]
+    read: Callable[[Content, Request], Iterator[Rows]]
+
+
+def concatenate(parts: Sequence[Rows]) -> Rows:
+    """One after the other, with NaN where a part lacks a column."""
+    if len(parts) == 1:
+        return parts[0]
+    columns = {label: column for part in parts for label, column in part.columns.items()}
+    values = {
+        label: np.concatenate(
+            [
+                part.values[label] if label in part.values else np.full(len(part), np.nan)
+                for part in parts
+            ]
+        )
+        for label in columns
+    }
+    stamps_ns = np.concatenate([part.stamps_ns for part in parts])
+    return Rows(stamps_ns, values, columns, parts[0].declared_rate_hz)
+
+
+def distinct_columns(columns: Sequence[Column]) -> list[Column]:
+    """Number the names that repeat, so that asking for the bare name is found to be ambiguous."""
+    totals, seen = Counter(column.name for column in columns), Counter[str]()
+    distinct = []
+    for column in columns:
+        seen[column.name] += 1
+        if totals[column.name] > 1:
+            name, aliases = f"{column.name} #{seen[column.name]}", (column.name, *column.aliases)
+            column = Column(name, column.unit, aliases, column.channel)
+        distinct.append(column)
+    return distinct

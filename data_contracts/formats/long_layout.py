@@ -1,0 +1,148 @@
+"""Long tables, in which a key column says which signal or device each row belongs to."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from data_contracts import limits
+from data_contracts.channels import standard_unit
+from data_contracts.errors import ArchiveError
+from data_contracts.formats.base import NO_TIME, Column, Request, Rows
+from data_contracts.formats.headers import named_column
+from data_contracts.formats.numbers import is_number
+from data_contracts.names import fold
+from pcsindy_core.signals import FloatArray, IntArray
+
+# In the order in which they make the best column names.
+_KEY_NAMES = (
+    r"(point)?tag(name)?|(signal|channel|point|measurement|variable|metric)?(name)?",
+    r"(measurement)?key",
+    r"(pmu|station|device|der|unit|source|sensor|site|inverter)(name)?(?<!^unit)",
+    r"(signal|channel|point|measurement|historian|pmu|station|device|der|sensor)?id(code)?",
+)
+_PIVOT_CELLS = 200_000_000
+
+
+def find_key_columns(
+    columns: Sequence[Column],
+    sample: Sequence[Sequence[str]],
+    candidates: Sequence[int],
+    stamps: Sequence[tuple[str, ...]],
+    format_name: str | None,
+) -> list[int]:
+    """The columns that name a row's signal, best first. A wide table has none."""
+    names = {index: fold(columns[index].name).replace(" ", "") for index in candidates}
+    named = [i for pattern in _KEY_NAMES for i in candidates if re.fullmatch(pattern, names[i])]
+    has_value = any(name in ("value", "val") for name in names.values())
+    if named and (has_value or format_name == "long-csv"):
+        return named
+    repeats = len(stamps) - len(set(stamps))
+    if repeats < 0.3 * len(stamps) and format_name != "long-csv":
+        return [index for index in named if _is_text(sample[index]) and len({*sample[index]}) > 1]
+    return [
+        index
+        for index in named or [i for i in candidates if _is_text(sample[i])]
+        if len(set(sample[index])) > 1
+        and len(set(zip(stamps, sample[index], strict=False))) > len(stamps) - repeats / 2
+    ] or [index for index in named if len(set(sample[index])) > 1]
+
+
+def _is_text(cells: Sequence[str]) -> bool:
+    return all(cell and not is_number(cell) for cell in cells)
+
+
+class Pivot:
+    """Turns batches of a long table into wide rows."""
+
+    def __init__(
+        self, keys: list[int], unit: int | None, fields: Mapping[int, Column], request: Request
+    ) -> None:
+        self._labels = keys if unit is None else [*keys, unit]
+        self._key_count, self._fields, self._request = len(keys), fields, request
+        self._signals: dict[tuple[str, ...], int] = {}
+        self._offered: dict[Column, tuple[int, int]] = {}
+        self._chosen: Mapping[str, Column] = {}
+        self._held = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty((len(fields), 0)))
+
+    def add(
+        self, stamps_ns: IntArray, batch: Mapping[int, pa.Array], values: Mapping[int, FloatArray]
+    ) -> Rows:
+        """The batch as wide rows, less its last stamp, whose signals may go on in the next."""
+        new = (stamps_ns, self._signal_numbers(batch), np.array(list(values.values()), ndmin=2))
+        if not values:
+            raise ArchiveError("it has a column of signal names, but no column of values")
+        stamps_ns, signals, cells = (
+            np.concatenate(pair, axis=-1) for pair in zip(self._held, new, strict=True)
+        )
+        earlier = np.flatnonzero(stamps_ns != stamps_ns[-1])
+        end = earlier[-1] + 1 if len(earlier) else 0
+        self._held = (stamps_ns[end:], signals[end:], cells[:, end:])
+        return self._widen(stamps_ns[:end], signals[:end], cells[:, :end])
+
+    def finish(self) -> Rows:
+        return self._widen(*self._held)
+
+    def _signal_numbers(self, batch: Mapping[int, pa.Array]) -> IntArray:
+        texts = [batch[index].cast(pa.string()).fill_null("") for index in self._labels]
+        encoded = pc.binary_join_element_wise(*texts, "\x1f").dictionary_encode()
+        known = len(self._signals)
+        numbers = []
+        for joined in encoded.dictionary.to_pylist():
+            labels = tuple(part.strip() for part in joined.split("\x1f"))
+            is_named = any(labels[: self._key_count])
+            numbers.append(self._signals.setdefault(labels, len(self._signals)) if is_named else -1)
+        if len(self._signals) * len(self._fields) > limits.COLUMNS:
+            raise ArchiveError(f"it has over the limit of {limits.COLUMNS:,} signals")
+        if len(self._signals) > known:
+            self._offer()
+        return np.array(numbers, np.int64)[encoded.indices.to_numpy()]
+
+    def _offer(self) -> None:
+        """Name each signal by its best key, or by all its keys if that one is shared."""
+        uses = Counter(labels[0] for labels in self._signals)
+        self._offered = {}
+        for labels, number in self._signals.items():
+            keys = [key for key in labels[: self._key_count] if key]
+            joined = ".".join(reversed(keys))
+            name = labels[0] if labels[0] and uses[labels[0]] == 1 else joined
+            unit = standard_unit(labels[-1]) if len(labels) > self._key_count else None
+            for position, field in enumerate(self._fields.values()):
+                column = named_column(name)
+                aliases = (*keys, joined, *column.aliases)
+                column = replace(column, unit=unit or column.unit, aliases=aliases)
+                if len(self._fields) > 1:
+                    aliases = (*(f"{alias}.{field.name}" for alias in aliases), field.name)
+                    column = Column(f"{name}.{field.name}", field.unit, aliases)
+                self._offered[column] = (number, position)
+        self._chosen = self._request.select(list(self._offered))
+
+    def _widen(self, stamps_ns: IntArray, signals: IntArray, cells: FloatArray) -> Rows:
+        wanted = [self._offered[column][0] for column in self._chosen.values()]
+        dated = stamps_ns != NO_TIME
+        self._request.log.count("rows_without_time_dropped", (~dated & (signals >= 0)).sum())
+        kept = np.flatnonzero(dated & np.isin(signals, wanted))
+        kept = kept[np.lexsort((stamps_ns[kept], signals[kept]))]
+        stamps_ns, signals = stamps_ns[kept], signals[kept]
+        # A signal's nth value at one stamp goes to the nth row of that stamp.
+        position = np.arange(len(kept))
+        is_new = np.ones(len(kept), bool)
+        is_new[1:] = (np.diff(stamps_ns) != 0) | (np.diff(signals) != 0)
+        repeat = position - np.maximum.accumulate(np.where(is_new, position, 0))
+        distinct, stamp_index = np.unique(stamps_ns, return_inverse=True)
+        depth = np.zeros(len(distinct), np.int64)
+        np.maximum.at(depth, stamp_index, repeat + 1)
+        rows = (np.cumsum(depth) - depth)[stamp_index] + repeat
+        if depth.sum() * len(wanted) > _PIVOT_CELLS:
+            raise ArchiveError("too many of its signals have stamps of their own; split the file")
+        values = {}
+        for label, column in self._chosen.items():
+            number, field = self._offered[column]
+            own = slice(*np.searchsorted(signals, [number, number + 1]))
+            values[label] = np.full(depth.sum(), np.nan)
+            values[label][rows[own]] = cells[field, kept[own]]
+        return Rows(np.repeat(distinct, depth), values, self._chosen)

@@ -1,0 +1,109 @@
+"""From a table with a time column, wide or long, to rows. CSV, Parquet and xlsx share this."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from data_contracts.formats import headers
+from data_contracts.formats.base import Column, Request, Rows
+from data_contracts.formats.long_layout import Pivot, find_key_columns
+from data_contracts.formats.numbers import is_number, to_floats, to_status_words
+from data_contracts.timing.clock import Clock
+from data_contracts.timing.columns import find_time_columns
+from pcsindy_core.signals import FloatArray
+
+Batch = Mapping[int, pa.Array]
+
+
+@dataclass(frozen=True)
+class Table:
+    """`sample` has each column's first cells as text. `batches` reads columns by their index."""
+
+    name: str
+    columns: Sequence[Column]
+    sample: Sequence[Sequence[str]]
+    batches: Callable[[Mapping[int, pa.DataType]], Iterator[Batch]]
+    decimal: str
+    has_header: bool = True
+    is_jsis: bool = False
+
+
+def read_table(table: Table, request: Request) -> Iterator[Rows]:
+    time = find_time_columns(table.columns, table.sample, request.source.time, request.ignore_time)
+    if table.has_header:
+        request.log.time_columns = tuple(table.columns[index].name for index in time.indices)
+    clock = Clock(time, request, table.name, table.decimal, table.is_jsis)
+    others = [index for index in range(len(table.columns)) if index not in time.indices]
+    stamps = list(zip(*(table.sample[index] for index in time.indices), strict=False))
+    keys = find_key_columns(table.columns, table.sample, others, stamps, request.source.format)
+    if keys and not request.ignore_time:
+        return _long_rows(table, request, clock, keys, others)
+    return _wide_rows(table, request, clock, others)
+
+
+def _wide_rows(table: Table, request: Request, clock: Clock, others: list[int]) -> Iterator[Rows]:
+    offered = {
+        headers.with_partitions(table.columns[index], table.name): index
+        for index in others
+        if any(table.sample[index]) or table.columns[index].name != headers.unnamed(index)
+    }
+    if len(offered) == 1:
+        [(column, index)] = offered.items()
+        offered = {_only_column(column, table, request): index}
+    chosen = request.select(list(offered))
+    types = {offered[column]: _cell_type(label, request) for label, column in chosen.items()}
+    for batch in table.batches(types | clock.cell_types or {0: pa.string()}):
+        values = {
+            label: _values(batch[offered[column]], label, table, request)
+            for label, column in chosen.items()
+        }
+        yield Rows(clock.stamps(batch), values, chosen)
+
+
+def _only_column(column: Column, table: Table, request: Request) -> Column:
+    """A file with one channel lends it its name."""
+    of_file = headers.column_of_file(table.name)
+    if table.has_header and not re.fullmatch(r"(?i)val(ue)?s?|data", column.name):
+        return replace(column, aliases=(*column.aliases, of_file.name))
+    if request.log.format == "csv":
+        request.log.format = "channel-csv"
+    return replace(of_file, aliases=(*of_file.aliases, column.name, *column.aliases, "value"))
+
+
+def _long_rows(
+    table: Table, request: Request, clock: Clock, keys: list[int], others: list[int]
+) -> Iterator[Rows]:
+    if request.log.format == "csv":
+        request.log.format = "long-csv"
+    fields = {
+        index: table.columns[index]
+        for index in others
+        if index not in keys and any(map(is_number, table.sample[index]))
+    }
+    named_value = {i: c for i, c in fields.items() if re.fullmatch(r"(?i)val(ue)?", c.name)}
+    fields = named_value or fields
+    units = [index for index in others if re.fullmatch(r"(?i)units?", table.columns[index].name)]
+    pivot = Pivot(keys, units[0] if units else None, fields, request)
+    types = dict.fromkeys([*keys, *units], pa.string()) | dict.fromkeys(fields, pa.float64())
+    for batch in table.batches(types | clock.cell_types):
+        values = {
+            index: to_floats(batch[index], table.decimal, column.name, request.log)
+            for index, column in fields.items()
+        }
+        yield pivot.add(clock.stamps(batch), batch, values)
+    yield pivot.finish()
+
+
+def _cell_type(label: str, request: Request) -> pa.DataType:
+    return pa.string() if label in request.status_units else pa.float64()
+
+
+def _values(cells: pa.Array, label: str, table: Table, request: Request) -> FloatArray:
+    if label in request.status_units:
+        return to_status_words(cells, request.status_units[label], label, request.log)
+    if pa.types.is_temporal(cells.type):
+        return np.full(len(cells), np.nan)
+    return to_floats(cells, table.decimal, label, request.log if request.strict else None)

@@ -1,0 +1,233 @@
+"""Reads an archive file into a microgrid's measurements."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from data_contracts import limits
+from data_contracts.archive import ArchiveFile
+from data_contracts.channels import CHANNELS
+from data_contracts.contents import contents_of, member_name, naming
+from data_contracts.conversion import Converter
+from data_contracts.errors import ArchiveError
+from data_contracts.fleet import ChannelSpec, Microgrid
+from data_contracts.formats.base import Column, Content, ReadLog, Request
+from data_contracts.formats.registry import read_content
+from data_contracts.formats.selection import find_columns, suggest_column
+from data_contracts.measurements import MeasurementBlock
+from data_contracts.timing.repair import Frames, repair_time, segments
+from data_contracts.usability import WAVEFORMS, is_waveform, too_slow
+
+_FILES_SEARCHED = 300
+# Formats in which further columns may turn up after the first rows.
+_GROWING_FORMATS = ("long-csv", "c37118")
+
+
+class Reading:
+    """Iterate it for the file's blocks; its attributes are complete after that.
+
+    Iterating raises ArchiveError, naming the file and the cause, if nothing in it can be used.
+    `damage` says what was lost of a file that could be used in part.
+    """
+
+    def __init__(self, file: ArchiveFile, microgrid: Microgrid) -> None:
+        self._file, self._microgrid = file, microgrid
+        self._source = microgrid.sources[file.source_index]
+        self._specs = _specs_by_der(microgrid, file.source_index)
+        self._wanted = _wanted_columns(self._specs)
+        self.format = ""
+        self.rows = 0
+        self.repairs: Counter[str] = Counter()
+        self.damage: str | None = None
+
+    def __iter__(self) -> Iterator[MeasurementBlock]:
+        faults, has_blocks = [], False
+        with naming(self._file):
+            for content in contents_of(self._file, self._microgrid.joins_phases):
+                member, log = member_name(self._file, content), ReadLog()
+                started = False
+                try:
+                    for block in self._blocks(content, log):
+                        has_blocks = started = True
+                        yield block
+                except ArchiveError as error:
+                    if member is None:
+                        raise
+                    if started:  # its blocks cannot be called back
+                        raise type(error)(f"{member}: {error}") from None
+                    log.damage = str(error)
+                self.format = self.format or log.format
+                self.repairs += log.repairs
+                if log.damage:
+                    faults.append(f"{member}: {log.damage}" if member else log.damage)
+            self.damage = "; ".join(faults[:5]) or None
+            if self.damage and not has_blocks:
+                raise ArchiveError(self.damage)
+
+    def _blocks(self, content: Content, log: ReadLog) -> Iterator[MeasurementBlock]:
+        nominal_hz = self._microgrid.nominal_frequency_hz
+        converters = {
+            der.name: Converter(der, self._specs[der.name], nominal_hz, log)
+            for der in self._microgrid.ders
+        }
+        slowest_hz, has_fast, has_any = None, False, False
+        for frames in self._frames(content, log):
+            is_fast = frames.rate_hz >= limits.SLOWEST_RATE_HZ
+            for der, converter in converters.items():
+                channels = converter.convert(frames.rows, frames.rate_hz)
+                if not is_fast and any(CHANNELS[name].dynamic for name in channels):
+                    slowest_hz = frames.rate_hz
+                    log.count("rows_too_slow_dropped", len(frames.rows))
+                    channels = {n: v for n, v in channels.items() if n == "power_setpoint"}
+                if channels:
+                    has_fast, has_any = has_fast or is_fast, True
+                    time_ns, index = frames.rows.stamps_ns, self._file.source_index
+                    yield MeasurementBlock(der, index, frames.rate_hz, time_ns, channels)
+        if slowest_hz is not None and not has_fast:
+            if not has_any:
+                raise ArchiveError(too_slow(slowest_hz))
+            log.damage = log.damage or f"{too_slow(slowest_hz)}; only its setpoints were read"
+
+    def _frames(self, content: Content, log: ReadLog) -> Iterator[Frames]:
+        offered: list[Column] = []
+        found: dict[str, Column] = {}
+
+        def select(columns: Sequence[Column]) -> dict[str, Column]:
+            if log.holds_waveforms:
+                raise ArchiveError(WAVEFORMS)
+            offered[:] = columns
+            chosen = find_columns(self._wanted, columns)
+            found.update(chosen)
+            return chosen
+
+        request = Request(self._source, select, log, _status_units(self._specs))
+        has_rows = False
+        for rows in segments(read_content(content, request), log):
+            if not rows.values:
+                if log.format in _GROWING_FORMATS:
+                    continue
+                break
+            self.rows += len(rows)
+            for frames in repair_time(rows, self._source.time.rate_hz, log):
+                if is_waveform(frames):
+                    raise ArchiveError(WAVEFORMS)
+                has_rows = True
+                log.count(
+                    "rows_dated_from_1970_without_time.start", len(frames.rows) * (not log.dated)
+                )
+                yield frames
+        if not found and log.format == "channel-csv":
+            log.count("files_of_unmapped_channels_skipped")
+        elif not found:
+            name = next(iter(self._wanted), "")
+            raise ArchiveError(
+                f"it has none of the mapped columns, such as {name!r}; "
+                f"{suggest_column(name, offered)}"
+            )
+        elif not has_rows:
+            raise ArchiveError("it holds no row with a readable time")
+
+
+def read_measurements(file: ArchiveFile, microgrid: Microgrid) -> Reading:
+    return Reading(file, microgrid)
+
+
+def reading_settings(microgrid: Microgrid, source_index: int) -> dict[str, Any]:
+    """All that decides what is read from a source's files."""
+    specs = _specs_by_der(microgrid, source_index)
+    source = microgrid.sources[source_index]
+    ders = {}
+    for der in microgrid.ders:
+        channels = specs[der.name]
+        ders[der.name] = {
+            n: s.model_dump(mode="json", exclude_none=True) for n, s in channels.items()
+        }
+        if any(CHANNELS[n].accepted_units[str(s.unit)].base for n, s in channels.items()):
+            ders[der.name]["bases"] = [der.base_power_mva, der.base_voltage_kv]
+    return {
+        "source": source.model_dump(mode="json", exclude={"path", "name"}, exclude_none=True),
+        "nominal_frequency_hz": microgrid.nominal_frequency_hz,
+        "ders": ders,
+    }
+
+
+def missing_columns(microgrid: Microgrid, files: Sequence[ArchiveFile]) -> list[str]:
+    """A message for each mapped column that no file has, with the nearest real name."""
+    missing = {
+        column: (der.name, name, spec)
+        for der in microgrid.ders
+        for name, spec in der.channels.items()
+        for column in spec.columns
+    }
+    seen: dict[Column, None] = {}
+    searched = _varied_first(files)
+    for file in searched[:_FILES_SEARCHED]:
+        source_name = microgrid.sources[file.source_index].name
+        wanted = [c for c, (_, _, spec) in missing.items() if spec.source in (None, source_name)]
+        with suppress(ArchiveError, OSError):  # reading the file will report it
+            columns = _columns_in(file, microgrid, wanted) if wanted else []
+            seen |= dict.fromkeys(columns)
+            for name in find_columns(wanted, columns):
+                del missing[name]
+    return [
+        f"column {column!r} ({name} of DER {der!r}) is in no file; {suggest_column(column, seen)}"
+        for column, (der, name, _) in missing.items()
+        if seen
+    ]
+
+
+class _SeenEnough(Exception):
+    """Ends the search of a file for columns."""
+
+
+def _columns_in(file: ArchiveFile, microgrid: Microgrid, wanted: Sequence[str]) -> list[Column]:
+    seen: dict[Column, None] = {}
+    for content in contents_of(file, microgrid.joins_phases):
+        log = ReadLog()
+
+        def select(columns: Sequence[Column], log: ReadLog = log) -> dict[str, Column]:
+            seen.update(dict.fromkeys(columns))
+            if log.format not in _GROWING_FORMATS or len(find_columns(wanted, columns)) == len(
+                wanted
+            ):
+                raise _SeenEnough
+            return {}
+
+        for part in (content, *content.companions):
+            with suppress(_SeenEnough, ArchiveError):
+                for _ in read_content(
+                    part, Request(microgrid.sources[file.source_index], select, log)
+                ):
+                    pass
+    return list(seen)
+
+
+def _varied_first(files: Sequence[ArchiveFile]) -> list[ArchiveFile]:
+    """Newest first, but a file of each source and kind of name before a second of any."""
+    turns: Counter[tuple[int, str]] = Counter()
+    ranked = []
+    for file in reversed(files):
+        kind = file.source_index, re.sub(r"\d[\d_T:-]{3,}", "", file.url)
+        turns[kind] += 1
+        ranked.append((turns[kind], file))
+    return [file for _, file in sorted(ranked, key=lambda pair: pair[0])]
+
+
+def _specs_by_der(microgrid: Microgrid, source_index: int) -> dict[str, dict[str, ChannelSpec]]:
+    source_name = microgrid.sources[source_index].name
+    return {
+        der.name: {n: s for n, s in der.channels.items() if s.source in (None, source_name)}
+        for der in microgrid.ders
+    }
+
+
+def _wanted_columns(specs: Mapping[str, Mapping[str, ChannelSpec]]) -> list[str]:
+    columns = (c for channels in specs.values() for spec in channels.values() for c in spec.columns)
+    return list(dict.fromkeys(columns))
+
+
+def _status_units(specs: Mapping[str, Mapping[str, ChannelSpec]]) -> dict[str, str]:
+    statuses = (channels["status"] for channels in specs.values() if "status" in channels)
+    return {spec.columns[0]: str(spec.unit) for spec in statuses}

@@ -1,0 +1,138 @@
+"""Which of a table's columns tell the time."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from data_contracts.errors import TimeError
+from data_contracts.fleet import TimeSpec, as_list
+from data_contracts.formats.base import Column
+from data_contracts.formats.numbers import is_number
+from data_contracts.formats.selection import find_columns, suggest_column
+from data_contracts.names import fold
+from data_contracts.timing.text_stamps import has_clock, has_date, looks_like_stamp
+
+_TIME_WORDS = (
+    r"(utc|gps|unix|epoch|posix|rel(ative)?|elapsed|sim(ulation)?|local)? ?"
+    r"(date ?time|time ?stamps?|time|ts|t|zeit(stempel)?|tiempo|temps|tempo|tid|tijd|hora|soc"
+    r"|epoch|unix|ticks|seconds|secs?|elapsed|utc|ns|ms)"
+)
+_TIME_NAME = re.compile(
+    _TIME_WORDS + r"( ?[\[(].*[\])]|( in)?( (utc|unix|epoch|ticks|[mnuμ]?s\w*))+)?"
+)
+_FRACTION_NAMES = {
+    "ms": r"ms|msecs?|milli(sec(ond)?)?s?",
+    "us": r"[uμ]s|usecs?|micro(sec(ond)?)?s?",
+    "ns": r"ns|nsecs?|nano(sec(ond)?)?s?",
+    "fracsec": r"frac ?sec|fraction( of second)?",
+}
+
+
+@dataclass(frozen=True)
+class TimeColumns:
+    """The columns whose cells, joined, are the stamp; and one that adds parts of a second."""
+
+    stamp: tuple[int, ...]
+    name: str = ""
+    example: str = ""
+    fraction: int | None = None
+    fraction_unit: str = ""
+
+    @property
+    def indices(self) -> tuple[int, ...]:
+        return self.stamp if self.fraction is None else (*self.stamp, self.fraction)
+
+
+def find_time_columns(
+    columns: Sequence[Column], sample: Sequence[Sequence[str]], spec: TimeSpec, optional: bool
+) -> TimeColumns:
+    """Those that `spec` names, or else those that look like time. None if rows are counted."""
+    names = [fold(column.name) for column in columns]
+    stamp = _named(columns, spec) if spec.column else _recognised(names, sample)
+    if not stamp:
+        if spec.rate_hz or optional:
+            return TimeColumns(())
+        raise TimeError(
+            "no column looks like time; name it with time.column, or if there is none, "
+            "set time.start and time.rate_hz"
+        )
+    is_whole = not any(re.search(r"\d[.,]\d*[1-9]\d*\D*$", cell) for cell in sample[stamp[-1]])
+    fraction, unit = None, ""
+    for name, pattern in _FRACTION_NAMES.items():
+        for index, column_name in enumerate(names):
+            if re.fullmatch(pattern, column_name) and index != stamp[0] and fraction is None:
+                is_part = index in stamp or (is_whole and _repeats(sample[stamp[-1]]))
+                fraction, unit = (index, name) if is_part else (None, "")
+    stamp = [index for index in stamp if index != fraction]
+    example = " ".join(next(filter(None, sample[index]), "") for index in stamp)
+    return TimeColumns(tuple(stamp), names[stamp[-1]], example, fraction, unit)
+
+
+def _named(columns: Sequence[Column], spec: TimeSpec) -> list[int]:
+    wanted = as_list(spec.column)
+    if wanted == [""]:
+        return [0]
+    found = find_columns(wanted, columns)
+    for name in wanted:
+        if name not in found:
+            raise TimeError(f"time.column {name!r} is not in it; {suggest_column(name, columns)}")
+    return [columns.index(found[name]) for name in wanted]
+
+
+def _repeats(cells: Sequence[str]) -> bool:
+    return len(set(cells)) < len(cells)
+
+
+def _mostly(test: Callable[[str], bool], cells: Sequence[str]) -> bool:
+    filled = [cell for cell in cells if cell][:20]
+    return 2 * sum(map(test, filled)) > len(filled)
+
+
+def _recognised(names: Sequence[str], sample: Sequence[Sequence[str]]) -> list[int]:
+    stamps = [index for index, cells in enumerate(sample) if _mostly(looks_like_stamp, cells)]
+    dates = [index for index in stamps if _mostly(has_date, sample[index])]
+    clocks = [index for index in stamps if _mostly(has_clock, sample[index])]
+    numbers = [
+        index
+        for index, name in enumerate(names)
+        if _TIME_NAME.fullmatch(name) and _mostly(is_number, sample[index])
+    ]
+    full = [index for index in dates if index in clocks]
+    # A workbook or data frame keeps a date as its midnight.
+    moving = [index for index in full if len(set(sample[index])) > 1 or len(sample[index]) == 1]
+    only_clocks = [index for index in clocks if index not in dates]
+    if moving and not (only_clocks and all(map(_is_midnight, sample[moving[0]]))):
+        return [min(moving, key=lambda i: ("utc" not in names[i], -len(set(sample[i]))))]
+    if dates and only_clocks:
+        return [dates[0], only_clocks[0]]
+    if numbers and not any(
+        re.fullmatch("|".join(_FRACTION_NAMES.values()), names[i]) for i in numbers if full
+    ):
+        # SOC is also a battery's state of charge, and T a temperature.
+        return [min(numbers, key=lambda i: ("time" not in names[i], len(set(sample[i])) < 2))]
+    if full or only_clocks:
+        return (full or only_clocks)[:1]
+    return next(([i] for i in range(min(len(sample), 2)) if _counts_time(names[i], sample[i])), [])
+
+
+def _is_midnight(cell: str) -> bool:
+    return not cell or bool(re.search(r"00:00:00(\.0*)?$", cell))
+
+
+def _counts_time(name: str, cells: Sequence[str]) -> bool:
+    """Whether a column with no telling name holds epoch numbers, or evenly rising seconds."""
+    try:
+        values = [float(cell.replace(",", ".")) for cell in cells if cell]
+    except ValueError:
+        return False
+    if not values:
+        return False
+    middle = sorted(values)[len(values) // 2]
+    steps = sorted(abs(b - a) for a, b in pairwise(values))
+    usual = steps[len(steps) // 2] if steps else 0
+    is_unnamed = bool(re.fullmatch(r"column \d+|unnamed.*|index|index level 0", name))
+    if middle > 6e8:
+        return is_unnamed or "time" in name
+    rises = sum(b > a for a, b in pairwise(values)) > 0.9 * len(steps)
+    return (is_unnamed or "time" in name) and rises and usual != 1
