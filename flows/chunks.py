@@ -5,12 +5,12 @@ from dataclasses import asdict, dataclass
 from typing import Any, Self
 
 import numpy as np
-from data_contracts.joining import JOIN_MARGIN_NS, join_blocks
-from pcsindy_core.identification import identify_microgrid
 
 from data_contracts.fleet import Fleet, Microgrid
+from data_contracts.joining import JOIN_MARGIN_NS, join_blocks
 from data_contracts.measurements import MeasurementBlock, Recording
 from data_contracts.windowing import window_starts, windows_holding_frames
+from pcsindy_core.identification import identify_microgrid
 from pcsindy_core.results import INTUITIVE, Results
 from pcsindy_core.signals import NS_PER_S, IntArray, Signals, WindowPlan
 
@@ -83,7 +83,7 @@ class Chunk:
         time_ns = np.concatenate([np.empty(0, np.int64), *(block.time_ns for block in blocks)])
         listed = windows_holding_frames(time_ns, settings.window_s, settings.step_s)
         starts_ns = np.intersect1d(self.starts_ns, listed)
-        return WindowPlan(starts_ns, settings.window_s, settings.validation_s)
+        return WindowPlan(starts_ns, settings.window_s, settings.validation_s, settings.step_s)
 
     def join(self, blocks: Sequence[MeasurementBlock]) -> dict[str, Recording]:
         first_ns, last_ns = self.span_ns

@@ -6,7 +6,7 @@ from flows.chunks import Chunk, split_into_chunks
 from flows.drift.notifications import announce
 from flows.report import write_report
 from flows.stages import review
-from flows.stages.context import Run, stage_flow
+from flows.stages.context import Jobs, Run, stage_flow
 from flows.stages.identify import identify
 from flows.stages.ingest import ingest
 from flows.stages.track import track
@@ -54,7 +54,7 @@ def _validate_and_identify(run: Run, chunks: list[Chunk]) -> None:
     bar = run.progress.add_task("Identifying", total=windows, visible=bool(chunks))
     round_size = _CHUNKS_PER_WORKER * run.workers.count
     for first in range(0, len(chunks), round_size):
-        validated = run.on_workers(validate)(run, chunks[first : first + round_size])
+        validated = run.on_workers(validate)(run, Jobs(chunks[first : first + round_size]))
         run.on_workers(identify)(run, validated, bar)
 
 

@@ -5,6 +5,7 @@ is called. Ours starts first, and boots while this process is still importing.
 """
 
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,6 +24,7 @@ from pcsindy_core.errors import PcsindyError
 
 _API_URL = "PREFECT_API_URL"
 _UI_PORT = 4200
+_DRAIN_S = 30
 _SERVER_SETTINGS = {
     "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
     # Events are written in batches, by default every 5 s.
@@ -57,9 +59,22 @@ def prefect_server(home: Path, *, scheduling: bool = False) -> Iterator[Callable
 
     try:
         with supervised(python_module(__name__, str(port)), log, settings) as server:
-            yield wait
+            try:
+                yield wait
+            finally:
+                _send_what_is_queued()
     finally:
         del os.environ[_API_URL]
+
+
+def _send_what_is_queued() -> None:
+    """Left until exit, Prefect's events and logs would wait a minute for our stopped server."""
+    if "prefect.events.worker" in sys.modules:
+        from prefect.events.worker import EventsWorker
+        from prefect.logging.handlers import APILogWorker
+
+        for worker in (EventsWorker, APILogWorker):
+            worker.drain_all(timeout=_DRAIN_S, at_exit=False)
 
 
 def _check_configured_server() -> str:
@@ -120,6 +135,4 @@ def _serve(port: int) -> None:
 
 
 if __name__ == "__main__":
-    import sys
-
     _serve(int(sys.argv[1]))

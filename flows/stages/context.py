@@ -2,10 +2,10 @@
 
 import errno
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial, wraps
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from prefect import Flow, Task, flow, task
 from prefect.cache_policies import NO_CACHE
@@ -32,9 +32,26 @@ _OUT_OF_SPACE = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 Job = TypeVar("Job")
 
 
-class Run:
-    # With slots, Prefect records only this type's name as a flow's parameter, and not the
-    # fleet with its webhook and URLs.
+class _StaysHere:
+    """A flow's parameter that Prefect neither stores nor sends to the workers with each task.
+
+    Of an object with slots it records only the type, and so no webhook or URL of the fleet's.
+    """
+
+    __slots__ = ()
+
+    def __reduce__(self) -> tuple[type[str], tuple[str]]:
+        return str, (type(self).__name__,)
+
+
+class Jobs(_StaysHere, Generic[Job]):
+    __slots__ = ("items",)
+
+    def __init__(self, items: Sequence[Job]) -> None:
+        self.items = items
+
+
+class Run(_StaysHere):
     __slots__ = (
         "fleet",
         "period",

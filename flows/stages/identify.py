@@ -1,10 +1,8 @@
 """Contracts → identification → DuckDB: fit each chunk, and commit it in one transaction."""
 
-from collections.abc import Sequence
-
 from rich.progress import TaskID
 
-from flows.stages.context import Run, stage_flow, stage_task
+from flows.stages.context import Jobs, Run, stage_flow, stage_task
 from flows.stages.validate import ValidatedChunk
 from flows.stores import scratch
 from flows.stores.results import store_chunk
@@ -18,8 +16,8 @@ def identify_chunk(validated: ValidatedChunk) -> Results:
 
 
 @stage_flow("identify")
-def identify(run: Run, chunks: Sequence[ValidatedChunk], bar: TaskID) -> None:
-    for validated, outcome in run.submit_each(identify_chunk, chunks):
+def identify(run: Run, chunks: Jobs[ValidatedChunk], bar: TaskID) -> None:
+    for validated, outcome in run.submit_each(identify_chunk, chunks.items):
         with run.isolating(validated.chunk.microgrid.name):
             results = outcome()
             with run.warehouse.write() as connection:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from data_contracts.contracts import data_docs, suites
 from flows.chunks import REPEATED_FRAMES, Chunk
-from flows.stages.context import Run, stage_flow, stage_task
+from flows.stages.context import Jobs, Run, stage_flow, stage_task
 from flows.stores import measurements, scratch
 from flows.stores.results import ContractFindings
 from pcsindy_core.signals import WindowPlan
@@ -54,10 +54,10 @@ def validate_chunk(extracted: ExtractedChunk) -> Verdict:
 
 
 @stage_flow("validate")
-def validate(run: Run, chunks: Sequence[Chunk]) -> list[ValidatedChunk]:
+def validate(run: Run, chunks: Jobs[Chunk]) -> Jobs[ValidatedChunk]:
     verdicts: list[Verdict] = []
-    bar = run.progress.add_task("Checking contracts", total=len(chunks))
-    for extracted, verdict in run.submit_each(validate_chunk, _extract(run, chunks)):
+    bar = run.progress.add_task("Checking contracts", total=len(chunks.items))
+    for extracted, verdict in run.submit_each(validate_chunk, _extract(run, chunks.items)):
         with run.isolating(extracted.chunk.microgrid.name):
             verdicts.append(verdict())
             run.summary.repairs[REPEATED_FRAMES] += verdicts[-1].repeated_frames
@@ -67,7 +67,7 @@ def validate(run: Run, chunks: Sequence[Chunk]) -> list[ValidatedChunk]:
         documents = [verdict.data_docs_document for verdict in verdicts]
         data_docs.build_data_docs(run.workspace.data_docs_dir, documents)
     run.progress.remove_task(bar)
-    return [verdict.validated for verdict in verdicts]
+    return Jobs([verdict.validated for verdict in verdicts])
 
 
 def _extract(run: Run, chunks: Sequence[Chunk]) -> Iterator[ExtractedChunk]:
