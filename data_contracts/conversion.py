@@ -8,8 +8,9 @@ import numpy as np
 from data_contracts.channels import CHANNELS, PHASORS
 from data_contracts.errors import ArchiveError
 from data_contracts.fleet import ChannelSpec, DerSpec, as_list
-from data_contracts.formats.base import ReadLog, Rows
-from pcsindy_core.signals import NS_PER_S, ComplexArray, FloatArray
+from data_contracts.formats.base import Column, ReadLog, Rows
+from data_contracts.formats.selection import find_columns
+from pcsindy_core.signals import NS_PER_S, ComplexArray, FloatArray, IntArray
 
 _ROOT_3 = math.sqrt(3)
 _TURN = np.exp(2j * np.pi / 3)
@@ -63,9 +64,15 @@ class Converter:
             "current": watts / (_ROOT_3 * volts),
         }
         factor = unit.factor * (spec.scale or 1.0) / bases[unit.base]
-        for column in spec.columns if spec.scale in (None, 1, -1) else ():
-            self._check_unit(name, spec, rows.columns[column].unit, column, rows.values[column])
-        return [rows.values[c] if factor == 1 else rows.values[c] * factor for c in spec.columns]
+        parts = []
+        for label in spec.columns:
+            column, values, ratio = rows.columns[label], rows.values[label], 1.0
+            if spec.scale in (None, 1, -1):  # any other scale overrules the file
+                self._check_unit(name, spec, column.unit, label, values)
+                ratio = column.to_primary
+                self._log.count("secondary_values_made_primary", len(values) * (ratio != 1))
+            parts.append(values if factor * ratio == 1 else values * (factor * ratio))
+        return parts
 
     def _check_unit(
         self, name: str, spec: ChannelSpec, declared: str | None, column: str, values: FloatArray
@@ -148,6 +155,26 @@ class Converter:
         seconds, within_ns = np.divmod(rows.stamps_ns, NS_PER_S)
         turns = seconds * (self._nominal_hz % 1) % 1 + within_ns * (self._nominal_hz / NS_PER_S)
         return wrap(angle - 2 * np.pi * turns)
+
+
+def channels_from_columns(
+    der: DerSpec, nominal_hz: float, time_ns: IntArray, columns: Mapping[str, FloatArray]
+) -> dict[str, FloatArray]:
+    """A DER's channels from evenly sampled columns that are named as in its archive."""
+    wanted = (label for spec in der.channels.values() for label in spec.columns)
+    found = find_columns(wanted, [Column(name) for name in columns])
+    rows = Rows(time_ns, {label: columns[column.name] for label, column in found.items()}, found)
+    rate_hz = NS_PER_S * (len(time_ns) - 1) / max(int(np.ptp(time_ns)), 1)
+    return with_power(Converter(der, der.channels, nominal_hz, ReadLog()).convert(rows, rate_hz))
+
+
+def with_power(channels: dict[str, FloatArray]) -> dict[str, FloatArray]:
+    """The channels, with active power from the two phasors if they have none."""
+    if "active_power" in channels or not channels.keys() >= {*PHASORS, *PHASORS.values()}:
+        return channels
+    angle = channels["voltage_angle"] - channels["current_angle"]
+    power = channels["voltage_magnitude"] * channels["current_magnitude"] * np.cos(angle)
+    return channels | {"active_power": power}
 
 
 def wrap(angle: FloatArray) -> FloatArray:

@@ -278,6 +278,14 @@ def load_fleet(path: str | Path) -> Fleet:
     return fleet
 
 
+def make_source(settings: dict[str, Any]) -> Source:
+    """A source from settings that no fleet file holds. Raises UsageError naming the key."""
+    try:
+        return Source.model_validate(settings)
+    except ValidationError as error:
+        raise UsageError(describe_errors(error, settings, Source.model_json_schema())) from None
+
+
 def fleet_schema() -> dict[str, Any]:
     """The fleet file's JSON Schema, with the names that validators check listed for editors."""
     from pcsindy_core.devices import KINDS

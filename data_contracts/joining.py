@@ -13,8 +13,8 @@ from fractions import Fraction
 import numpy as np
 
 from data_contracts import limits
-from data_contracts.channels import CHANNELS, PHASORS
-from data_contracts.conversion import wrap
+from data_contracts.channels import CHANNELS
+from data_contracts.conversion import with_power, wrap
 from data_contracts.fleet import DerSpec, Microgrid
 from data_contracts.interpolation import interpolate
 from data_contracts.measurements import MeasurementBlock, Recording
@@ -27,7 +27,6 @@ _RATE_WITHOUT_DATA_HZ = 30.0
 _SMOOTH_SETPOINT_HZ = 25
 # Just under a half, so that samples exactly between two frames all fall the same way.
 _ROUNDING = 0.47
-_POWER_PARTS = (*PHASORS, *PHASORS.values())
 
 
 @dataclass(frozen=True)
@@ -139,10 +138,9 @@ class _Join:
             name: channels[name] if name in channels else np.full(self._grid.count, np.nan)
             for name in self._der.recorded_channels
         }
-        if "active_power" not in channels and all(name in channels for name in _POWER_PARTS):
-            channels["active_power"] = _power(channels)
-            if "current_angle" in clocks:
-                clocks["active_power"] = clocks["current_angle"]
+        channels = with_power(channels)
+        if "active_power" in channels and "current_angle" in clocks:
+            clocks.setdefault("active_power", clocks["current_angle"])
         signals = Signals(self._grid.start_ns, self._grid.rate_hz, channels, clocks)
         repeated = int((self._repeated & ~self._conflicting).sum())
         return Recording(signals, np.flatnonzero(self._conflicting), repeated)
@@ -249,8 +247,3 @@ def _differ(name: str, first: FloatArray, second: FloatArray) -> np.ndarray:
     """Beyond what saving the same value with fewer digits would explain."""
     difference = wrap(first - second) if CHANNELS[name].is_angle else first - second
     return np.abs(difference) > 1e-5 + 1e-6 * np.abs(first)
-
-
-def _power(channels: dict[str, FloatArray]) -> FloatArray:
-    angle = channels["voltage_angle"] - channels["current_angle"]
-    return channels["voltage_magnitude"] * channels["current_magnitude"] * np.cos(angle)

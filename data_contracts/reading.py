@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from data_contracts import limits
@@ -195,7 +196,10 @@ def _columns_in(file: ArchiveFile, microgrid: Microgrid, wanted: Sequence[str]) 
                 raise _SeenEnough
             return {}
 
-        for part in (content, *content.companions):
+        is_record = content.name.lower().endswith(".cfg")
+        for part in (
+            [content] if is_record else (replace(content, companions=()), *content.companions)
+        ):
             with suppress(_SeenEnough, ArchiveError):
                 for _ in read_content(
                     part, Request(microgrid.sources[file.source_index], select, log)

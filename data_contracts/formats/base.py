@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import IO
 
 import numpy as np
@@ -32,6 +32,8 @@ class Column:
     aliases: tuple[str, ...] = ()
     # The channel that the format itself says this is.
     channel: str | None = None
+    # The transformer's ratio, where the file says that its values are secondary.
+    to_primary: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,6 @@ def distinct_columns(columns: Sequence[Column]) -> list[Column]:
         seen[column.name] += 1
         if totals[column.name] > 1:
             name, aliases = f"{column.name} #{seen[column.name]}", (column.name, *column.aliases)
-            column = Column(name, column.unit, aliases, column.channel)
+            column = replace(column, name=name, aliases=aliases)
         distinct.append(column)
     return distinct

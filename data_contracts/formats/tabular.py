@@ -97,13 +97,18 @@ def _long_rows(
     yield pivot.finish()
 
 
+def _status_unit(label: str, request: Request) -> str | None:
+    is_named_so = not request.strict and re.search(r"(?i)(?<![a-z])stat(us)?$", label)
+    return request.status_units.get(label, "bits" if is_named_so else None)
+
+
 def _cell_type(label: str, request: Request) -> pa.DataType:
-    return pa.string() if label in request.status_units else pa.float64()
+    return pa.string() if _status_unit(label, request) else pa.float64()
 
 
 def _values(cells: pa.Array, label: str, table: Table, request: Request) -> FloatArray:
-    if label in request.status_units:
-        return to_status_words(cells, request.status_units[label], label, request.log)
+    if unit := _status_unit(label, request):
+        return to_status_words(cells, unit, label, request.log)
     if pa.types.is_temporal(cells.type):
         return np.full(len(cells), np.nan)
     return to_floats(cells, table.decimal, label, request.log if request.strict else None)

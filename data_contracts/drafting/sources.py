@@ -1,0 +1,112 @@
+"""Sorting files into sources: sets with the same columns that follow each other in time."""
+
+import glob
+import os
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from data_contracts.archive import ArchiveFile, find_files, is_url
+from data_contracts.errors import ArchiveError
+from data_contracts.fleet import Source
+from data_contracts.formats.grouping import base_name
+from data_contracts.inspection import Inspection, inspect_files
+
+_FILES_TRIED = 3
+
+
+@dataclass
+class DraftSource:
+    """`found` describes the start of its first file."""
+
+    files: list[ArchiveFile]
+    found: Inspection
+    spans: list[tuple[int, int]] = field(default_factory=list)
+    # Set when another source has the same columns.
+    name: str | None = None
+
+
+def sort_into_sources(files: Sequence[ArchiveFile]) -> tuple[list[DraftSource], list[str]]:
+    """The sources, and what is wrong with the files that fit none."""
+    series = defaultdict(list)
+    for file in files:
+        series[re.sub(r"\d[\d_T:-]{3,}", "#", file.url)].append(file)
+    sources: list[DraftSource] = []
+    faults: list[str] = []
+    for members in series.values():
+        found = _first_readable(members, faults)
+        if found is None:
+            continue
+        span = (found.first_ns or 0, found.last_ns or 0)
+        alike = [each for each in sources if each.found.columns.keys() == found.columns.keys()]
+        source = next((each for each in alike if _continues(each, found, span)), None)
+        if source is None:
+            sources.append(source := DraftSource([], found))
+        source.files += members
+        source.spans.append(span)
+    _name_lookalikes(sources)
+    return sources, faults
+
+
+def _first_readable(files: Sequence[ArchiveFile], faults: list[str]) -> Inspection | None:
+    for file in files[:_FILES_TRIED]:
+        try:
+            found = inspect_files([file], Source(path=file.url), first_rows_only=True)
+        except ArchiveError as error:
+            faults.append(str(error))
+            continue
+        if found.holds_waveforms:
+            faults.append(f"{file.url}: {found.notes[0]}")
+            return None
+        return found
+    return None
+
+
+def _continues(source: DraftSource, found: Inspection, span: tuple[int, int]) -> bool:
+    """Files that cover the same time with other values are of another device."""
+    overlaps = any(min(b, span[1]) - max(a, span[0]) > (b - a) / 2 for a, b in source.spans)
+    if not overlaps:
+        return source.found.format == found.format
+    firsts = zip(source.found.columns.values(), found.columns.values(), strict=True)
+    return all(a.total == b.total for a, b in firsts)
+
+
+def _name_lookalikes(sources: Sequence[DraftSource]) -> None:
+    clashing = [
+        source
+        for source in sources
+        if any(
+            other is not source and not other.found.columns.keys().isdisjoint(source.found.columns)
+            for other in sources
+        )
+    ]
+    shared = len(re.sub(r"[^/\\]*$", "", os.path.commonprefix([s.files[0].url for s in clashing])))
+    for number, source in enumerate(clashing, 1):
+        name = re.sub(r"\d[\d_T:-]{3,}|\.\w+(\.gz)?$", "", source.files[0].url[shared:])
+        name = re.sub(r"\W+", "_", name).strip("_")[:100]
+        is_free = name and all(other.name != name for other in clashing)
+        source.name = name if is_free else f"{name}_{number}".lstrip("_")
+
+
+def paths_for(files: Sequence[ArchiveFile], directory: Path | None) -> list[str]:
+    """One glob that matches just these files, or else each of them; relative to `directory`."""
+    urls = sorted(file.url for file in files)
+    if len(urls) > 1:
+        start = os.path.commonprefix(urls)
+        end = os.path.commonprefix([base_name(url[len(start) :])[::-1] for url in urls])[::-1]
+        # Without the digits that they share, so that tomorrow's files match too.
+        loose, end = re.sub(r"[\d_T:-]*\d[\d_T:-]*$", "", start), re.sub(r"^[\dZ_T:-]+", "", end)
+        folder = start[: len(start) - len(base_name(start))]
+        for head, middle in ((loose, "*"), (start, "*"), (folder, "**/*")):
+            pattern = glob.escape(head) + middle + glob.escape(end)
+            if [file.url for file in find_files(pattern, Path())] == urls:
+                return [_relative(pattern, directory)]
+    return [_relative(url, directory) for url in urls]
+
+
+def _relative(path: str, directory: Path | None) -> str:
+    if directory is None or is_url(path) or not Path(path).is_relative_to(directory):
+        return path
+    return Path(path).relative_to(directory).as_posix()
