@@ -10,7 +10,6 @@ from typing import Any, Generic, TypeVar
 from prefect import Flow, Task, flow, task
 from prefect.cache_policies import NO_CACHE
 from prefect.states import State
-from prefect.utilities.annotations import quote
 from rich.progress import Progress
 
 from data_contracts.fleet import Fleet
@@ -49,6 +48,18 @@ class Jobs(_StaysHere, Generic[Job]):
 
     def __init__(self, items: Sequence[Job]) -> None:
         self.items = items
+
+
+class Parcel(Generic[Job]):
+    """A task's job, closed to Prefect and Dask, which search every parameter for futures.
+
+    Prefect's own `quote` arrives at a Dask worker as a bare tuple.
+    """
+
+    __slots__ = ("job",)
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
 
 
 class Run(_StaysHere):
@@ -123,7 +134,7 @@ class Run(_StaysHere):
         """
         ahead: deque[tuple[Job, Callable[[], Any]]] = deque()
         for job in jobs:
-            ahead.append((job, partial(self.workers.result_of, work.submit(quote(job)))))
+            ahead.append((job, partial(self.workers.result_of, work.submit(Parcel(job)))))
             if len(ahead) > 2 * self.workers.count:
                 yield ahead.popleft()
         while ahead:

@@ -2,7 +2,7 @@
 
 from rich.progress import TaskID
 
-from flows.stages.context import Jobs, Run, stage_flow, stage_task
+from flows.stages.context import Jobs, Parcel, Run, stage_flow, stage_task
 from flows.stages.validate import ValidatedChunk
 from flows.stores import scratch
 from flows.stores.results import store_chunk
@@ -10,7 +10,8 @@ from pcsindy_core.results import Results
 
 
 @stage_task("identify-chunk")
-def identify_chunk(validated: ValidatedChunk) -> Results:
+def identify_chunk(parcel: Parcel[ValidatedChunk]) -> Results:
+    validated = parcel.job
     signals = scratch.read_signals(validated.signals_url)
     return validated.chunk.identify(signals, validated.plan, validated.rejections)
 

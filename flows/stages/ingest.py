@@ -9,7 +9,7 @@ from prefect.runtime import task_run
 
 from data_contracts.fleet import Microgrid
 from flows.parsing import FileJob, FileOutcome, parse_files
-from flows.stages.context import RETRY_DELAYS_S, Run, stage_flow, stage_task
+from flows.stages.context import RETRY_DELAYS_S, Parcel, Run, stage_flow, stage_task
 from flows.stores import files, readings, scratch
 from flows.summary import Problem
 
@@ -38,8 +38,9 @@ def list_archive(run: Run, microgrid: Microgrid) -> list[ArchiveFile]:
 
 
 @stage_task("read-files")
-def read_batch(batch: Batch) -> tuple[list[FileOutcome], str]:
+def read_batch(parcel: Parcel[Batch]) -> tuple[list[FileOutcome], str]:
     """What became of each file, and where their blocks are."""
+    batch = parcel.job
     last_attempt, blocks_url = task_run.run_count > len(RETRY_DELAYS_S), batch.folder.new_url()
     return parse_files(batch.microgrid, batch.jobs, blocks_url, last_attempt), blocks_url
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from data_contracts.contracts import data_docs, suites
 from flows.chunks import REPEATED_FRAMES, Chunk
-from flows.stages.context import Jobs, Run, stage_flow, stage_task
+from flows.stages.context import Jobs, Parcel, Run, stage_flow, stage_task
 from flows.stores import measurements, scratch
 from flows.stores.results import ContractFindings
 from pcsindy_core.signals import WindowPlan
@@ -37,8 +37,8 @@ class Verdict:
 
 
 @stage_task("validate-chunk")
-def validate_chunk(extracted: ExtractedChunk) -> Verdict:
-    chunk = extracted.chunk
+def validate_chunk(parcel: Parcel[ExtractedChunk]) -> Verdict:
+    extracted, chunk = parcel.job, parcel.job.chunk
     blocks = [block for _, block in scratch.read_blocks(extracted.blocks_url)]
     plan, recordings = chunk.plan(blocks), chunk.join(blocks)
     del blocks

@@ -73,7 +73,9 @@ CREATE TABLE coefficients (
 CREATE TABLE metrics (
     {_DER_WINDOW}, method VARCHAR NOT NULL, metric VARCHAR NOT NULL, equation VARCHAR NOT NULL,
     value DOUBLE);
-CREATE TABLE noise ({_DER_WINDOW}, channel VARCHAR NOT NULL, noise_std DOUBLE, std_error DOUBLE);
+CREATE TABLE noise (
+    {_DER_WINDOW}, channel VARCHAR NOT NULL, noise_std DOUBLE, std_error DOUBLE,
+    floor_std DOUBLE, signal_std DOUBLE);
 
 -- What the contracts found: a row per DER and rule for each chunk validated, and each failure.
 CREATE TABLE contract_outcomes (
