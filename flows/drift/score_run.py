@@ -10,46 +10,37 @@ from mlflow.entities import Metric, RunTag
 from data_contracts.contracts.plain_names import plain_name
 from flows.cli.output import json_ready
 from flows.drift.baselines import Row, fetch_rows
-from flows.drift.keyed_runs import run_with_key
-from flows.hashing import digest
+from flows.drift.subject_runs import run_about
 from flows.stores.catalog import workspace_id
+from flows.stores.mlflow_runs import Points, logged_points, still_true
 from flows.stores.mlflow_store import Tracking
 from flows.stores.warehouse import Warehouse, sql_list
-
-# By metric key and the window's start in ms.
-Points = dict[tuple[str, int], float]
 
 ALERTS_FILE = "alerts.json"
 _SPREAD_POINTS = 48
 _MARKED_ALERTS = 16
-# Each catch-up adds points; past this many times, the run starts afresh.
-_MAX_TIMES = 400
 _MAX_ALERT_ROWS = 1000
 _NS_PER_MS = 1_000_000
 
 
 def log_scores(warehouse: Warehouse, microgrid: str, tracking: Tracking) -> None:
     with warehouse.read() as connection:
-        key = digest([workspace_id(connection), microgrid, "drift"])
+        identity = workspace_id(connection)
         wanted_ms = _sampled_times_ms(connection, microgrid)
     if not wanted_ms:
         return
     client = tracking.client
-    run = run_with_key(tracking, key, microgrid, "drift")
-    logged = {
-        (name, point.timestamp): point.value
-        for name in run.data.metrics
-        for point in client.get_metric_history(run.info.run_id, name)
-    }
+    run = run_about(tracking, identity, microgrid, "drift")
+    logged = logged_points(tracking, run)
     logged_ms = {time_ms for _, time_ms in logged}
     with warehouse.read() as connection:
         points = _points_at(connection, microgrid, wanted_ms | logged_ms)
         alerts = _latest_alerts(connection, microgrid)
 
     # MLflow cannot take a point back, so a run that late data has made untrue is replaced.
-    if len(logged_ms) > _MAX_TIMES or not logged.items() <= points.items():
+    if not still_true(logged, points):
         client.delete_run(run.info.run_id)
-        run, logged = run_with_key(tracking, key, microgrid, "drift"), {}
+        run, logged = run_about(tracking, identity, microgrid, "drift"), {}
     metrics = [
         Metric(name, value, time_ms, time_ms // 1000)
         for (name, time_ms), value in points.items()
@@ -103,7 +94,7 @@ def _points_at(connection: DuckDBPyConnection, microgrid: str, times_ms: Collect
         "FROM drift_alerts WHERE microgrid = ?",
         [microgrid],
     ).fetchall()
-    points = {(f"drift_score/{plain_name(der)}", ms): round(score, 4) for der, ms, score in scores}
+    points = {(f"drift_score/{plain_name(der)}", ms): score for der, ms, score in scores}
     for ms in sorted({ms for _, ms, _ in scores}):
         points["open_alerts", ms] = sum(
             raised <= ms < (math.inf if closed is None else closed) for raised, closed in spans_ms

@@ -67,7 +67,7 @@ class DerStore:
                 **batch,
             ).df()
             noise = self._run(
-                f"SELECT window_start_ns, channel, noise_std, std_error FROM noise WHERE {span}",
+                f"FROM noise WHERE {span}",
                 **batch,
             ).df()
             yield from observations(windows, estimates, noise)

@@ -25,6 +25,14 @@ CREATE TABLE drift_alerts (
     message VARCHAR NOT NULL
 );
 
+-- The evidence for each alert: a row for each of its windows and each file behind that window.
+CREATE VIEW alert_windows AS
+SELECT a.alert_id, w.microgrid, w.der, w.window_start, w.status, w.reason, f.url, f.content_hash
+FROM drift_alerts a
+JOIN windows w ON (w.microgrid, w.der) = (a.microgrid, a.der)
+    AND w.window_start_ns BETWEEN a.onset_ns AND a.last_window_ns
+LEFT JOIN window_files f ON (f.microgrid, f.window_start_ns) = (w.microgrid, w.window_start_ns);
+
 -- A row holds from valid_from_ns until the next row of the same DER and parameter.
 CREATE TABLE drift_baselines (
     microgrid VARCHAR NOT NULL,

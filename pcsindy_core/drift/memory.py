@@ -7,6 +7,7 @@ from pcsindy_core.drift.alerts import Alert
 from pcsindy_core.drift.levels import LevelWatch
 from pcsindy_core.drift.pooling import Level
 from pcsindy_core.drift.rates import RateWatch
+from pcsindy_core.drift.residuals import UsualResidual
 
 
 class Baseline(NamedTuple):
@@ -22,6 +23,7 @@ class Baseline(NamedTuple):
 class Memory:
     parameters: dict[str, LevelWatch] = field(default_factory=dict)
     noise: dict[str, LevelWatch] = field(default_factory=dict)
+    residuals: dict[str, UsualResidual] = field(default_factory=dict)
     bad_data: RateWatch = field(default_factory=RateWatch)
     poor_fit: RateWatch = field(default_factory=RateWatch)
     open_alerts: dict[str, Alert] = field(default_factory=dict)

@@ -15,10 +15,13 @@ from pcsindy_core.drift.levels import LevelWatch, Sensitivity
 from pcsindy_core.drift.memory import Baseline, Memory
 from pcsindy_core.drift.observations import NOISE_FLOORS, Observation
 from pcsindy_core.drift.pooling import Sample
+from pcsindy_core.drift.residuals import Blame, UsualResidual
 from pcsindy_core.results import Status
 from pcsindy_core.signals import Der
 
 MIN_NOISE_RATIO = 1.5
+# A law ties two signals, so more channels than that can only be spoilt by their sensor.
+MAX_MISSED_CHANNELS = 2
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,7 @@ class Monitor:
             return {}
         memory.last_window_end_ns = window.start_ns + self.rules.window_ns
 
+        window = self._with_residuals_judged(window)
         scores = self._watch_status(window)
         # What a wrong model says of parameters and noise means nothing.
         if memory.poor_fit.onset_ns is None:
@@ -122,6 +126,27 @@ class Monitor:
                 watch.pin(_without_overlap(samples, self.rules.window_ns))
                 self._start_baseline(name, decision.effective_ns, "pinned")
                 self._close_accepted(Kind.PARAMETER_DRIFT, name, decision)
+
+    def _with_residuals_judged(self, window: Observation) -> Observation:
+        """The window with only its sensors' noise, or as a poor fit if the law is to blame."""
+        blames = {}
+        for channel, residual in window.noise.items():
+            usual = self.memory.residuals.setdefault(
+                channel, UsualResidual(residual.colour, residual.signal)
+            )
+            blames[channel] = usual.blame(residual, _watch_of(self.memory.noise, channel).baseline)
+        missed = [channel for channel, blame in blames.items() if blame is Blame.LAW]
+        if 0 < len(missed) <= MAX_MISSED_CHANNELS and Blame.SENSOR not in blames.values():
+            reason = (
+                f"the {self.der.kind} law explains less of {' and '.join(missed)} than it did, "
+                "while the sensors' noise floor is as before; the control mode or firmware may "
+                "have changed"
+            )
+            return Observation(window.start_ns, Status.POOR_FIT, reason)
+        noise = {
+            name: one for name, one in window.noise.items() if blames[name] is not Blame.SIGNAL
+        }
+        return replace(window, noise=noise)
 
     def _has_shown_noise(self) -> bool:
         return any(
@@ -158,9 +183,9 @@ class Monitor:
 
     def _watch_noise(self, window: Observation) -> dict[str, float]:
         scores = []
-        for channel, sample in window.noise.items():
+        for channel, residual in window.noise.items():
             watch = _watch_of(self.memory.noise, channel)
-            watch.observe(sample, self._for_noise)
+            watch.observe(residual.level, self._for_noise)
             scores.append(watch.score(self._for_noise))
         return {"noise": max(scores)} if scores else {}
 
@@ -191,6 +216,9 @@ class Monitor:
         for watch in self.memory.noise.values():
             if watch.change:
                 watch.accept_change(self._for_noise)
+        if self.memory.poor_fit.onset_ns is not None:
+            # What the changed law leaves unexplained is learnt afresh.
+            self.memory.noise.clear()
         for rate in (self.memory.bad_data, self.memory.poor_fit):
             if rate.onset_ns is not None:
                 rate.accept_fault()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from pcsindy_core.results import NOISE_AWARE, Status
 MIN_PARAMETER_ERROR = 0.001
 MIN_NOISE_ERROR = 0.1
 # Beyond this an estimate is no longer near normal, and says little anyway.
-MAX_PARAMETER_ERROR = 0.3
+MAX_PARAMETER_ERROR = 0.1
 # Below these levels, in canonical units, "noise" is rounding or model error and follows the signal.
 NOISE_FLOORS = {
     "frequency": 1e-4,
@@ -26,6 +27,17 @@ NOISE_FLOORS = {
 }
 
 
+class Residual(NamedTuple):
+    """What the law leaves unexplained of a channel, in logarithms of standard deviations.
+
+    `colour` is how far `level` lies above the channel's quietest band; `signal` is all of it.
+    """
+
+    level: Sample
+    colour: float
+    signal: float
+
+
 @dataclass(frozen=True)
 class Observation:
     """One DER-window: its status, and samples of its parameters and of each channel's noise."""
@@ -34,7 +46,7 @@ class Observation:
     status: str
     reason: str = ""
     parameters: dict[str, Sample] = field(default_factory=dict)
-    noise: dict[str, Sample] = field(default_factory=dict)
+    noise: dict[str, Residual] = field(default_factory=dict)
 
     @property
     def is_incomplete(self) -> bool:
@@ -61,11 +73,18 @@ def observations(
             by_start[sample.start_ns].parameters[name] = sample
 
     noise = noise[noise["channel"].isin(NOISE_FLOORS) & np.isfinite(noise["noise_std"])]
-    levels = np.maximum(noise["noise_std"], noise["channel"].map(NOISE_FLOORS).astype(float))
-    for channel, sample in _samples(noise, "channel", levels, MIN_NOISE_ERROR):
+    noise = noise.sort_values("channel")
+    least = noise["channel"].map(NOISE_FLOORS).astype(float)
+    levels, floors, signals = (
+        np.fmax(noise.get(column, noise["noise_std"]), least)
+        for column in ("noise_std", "floor_std", "signal_std")
+    )
+    shapes = _rows(np.log(levels / floors), np.log(signals))
+    samples = _samples(noise, "channel", levels, MIN_NOISE_ERROR)
+    for (channel, sample), shape in zip(samples, shapes, strict=True):
         # The misfit of a wrong model would pass for noise.
         if by_start[sample.start_ns].status != Status.POOR_FIT:
-            by_start[sample.start_ns].noise[channel] = sample
+            by_start[sample.start_ns].noise[channel] = Residual(sample, *shape)
     return [by_start[start_ns] for start_ns in sorted(by_start)]
 
 
@@ -74,7 +93,7 @@ def _samples(
 ) -> list[tuple[str, Sample]]:
     errors = np.hypot((table["std_error"] / values).fillna(0).clip(upper=10), min_error)
     rows = _rows(table[name_column], table["window_start_ns"], np.log(values), errors)
-    return [(name, Sample(*sample)) for name, *sample in sorted(rows)]
+    return [(name, Sample(*sample)) for name, *sample in rows]
 
 
 def _rows(*columns: pd.Series) -> Iterable[tuple]:

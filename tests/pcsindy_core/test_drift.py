@@ -23,6 +23,8 @@ def windows_of(
     error=0.003,
     real_error=None,
     noise=1.0,
+    floor=None,
+    signal=20,
     status="ok",
     reason="frozen: stuck",
     step_ns=WINDOW_NS,
@@ -40,12 +42,13 @@ def windows_of(
         for name in (DROOP, "droop_percent")
     ]
     levels = 5e-4 * noise * np.exp(0.04 * random.standard_normal((2, count)))
+    shape = {"floor_std": 5e-4 * (noise if floor is None else floor), "signal_std": 5e-4 * signal}
     channels = [
-        pd.DataFrame(key | {"channel": name, "noise_std": level, "std_error": 0.03 * level})
+        pd.DataFrame(key | shape | {"channel": name, "noise_std": level, "std_error": 0.03 * level})
         for name, level in zip(("frequency", "active_power"), levels, strict=True)
     ]
     table = pd.DataFrame({"window_start_ns": starts, "status": status, "reason": reason})
-    return observations(table, pd.concat(estimates), pd.concat(channels))
+    return observations(table, pd.concat(estimates), pd.concat(channels, ignore_index=True))
 
 
 def watched(windows, nameplate=None, monitor=None, **rules):
@@ -187,6 +190,30 @@ def test_standing_still_is_a_fault_only_in_a_sensor_with_noise(noise, alerts):
     statuses = steps(("ok", 10), ("bad_data", 20))
     windows = windows_of(np.ones(30), noise=noise, status=statuses, reason="motionless: all")
     assert len(watched(windows).alerts) == alerts
+
+
+RISE = steps((1, 20), (4, 20))
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "kinds"),
+    [
+        ({"floor": RISE}, ["sensor_degraded"]),
+        ({"floor": 0.3 * RISE}, ["sensor_degraded"]),
+        ({"floor": 1}, ["model_mismatch"]),
+        ({"floor": 1, "signal": 1000}, []),
+        ({"floor": RISE, "signal": 100 * RISE}, []),
+    ],
+    ids=["white", "coloured", "only in the signal's band", "slight", "grows with the signal"],
+)
+def test_a_larger_residual_is_blamed_by_its_spectrum(spectrum, kinds):
+    monitor = watched(windows_of(np.ones(40), noise=RISE, **spectrum))
+    assert [alert.kind for alert in monitor.alerts] == kinds
+
+
+def test_a_changed_law_is_not_also_a_changed_parameter():
+    monitor = watched(windows_of(steps((1, 20), (0.6, 20)), noise=RISE, floor=1), nameplate=20)
+    assert story(monitor) == [("model_mismatch", 20, "open")]
 
 
 def test_a_sensor_that_gets_noisy_and_then_dies_is_one_alert():

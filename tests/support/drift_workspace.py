@@ -58,7 +58,7 @@ def results_of(droop, noise=1.0, status="ok", seed=0):
         "estimates": pd.concat([estimates(DROOP, 20 * droop), estimates(CUTOFF, 30)]),
         "noise": pd.DataFrame(
             key | {"channel": "frequency", "noise_std": levels, "std_error": 0.03 * levels}
-        ),
+        ).assign(floor_std=levels, signal_std=0.02),
     }
 
 

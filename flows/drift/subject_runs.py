@@ -1,15 +1,16 @@
-"""MLflow runs that are found again by a key, so that a repeated step makes no second one."""
+"""A microgrid's MLflow runs that belong to no one DER and method."""
 
 from mlflow.entities import Run
 
+from flows.hashing import digest
 from flows.stores.mlflow_store import Tracking
 
 _KEY_TAG = "pcsindy.key"
 
 
-def run_with_key(tracking: Tracking, key: str, microgrid: str, subject: str) -> Run:
-    """The run with this key, named "MICROGRID / SUBJECT"; it is created if there is none."""
-    client = tracking.client
+def run_about(tracking: Tracking, workspace_id: str, microgrid: str, subject: str) -> Run:
+    """This workspace's run named "MICROGRID / SUBJECT"; it is created if there is none."""
+    client, key = tracking.client, digest([workspace_id, microgrid, subject])
     found = client.search_runs([tracking.experiment_id], f"tags.`{_KEY_TAG}` = '{key}'")
     if found:
         return found[0]
