@@ -22,7 +22,7 @@ from pcsindy_core.results import (
     Status,
     stack_rows,
 )
-from pcsindy_core.signals import NS_PER_S, Der, FloatArray, IntArray, Signals, WindowPlan
+from pcsindy_core.signals import NS_PER_S, BoolArray, Der, FloatArray, IntArray, Signals, WindowPlan
 
 # Bounds the memory of one pass, however many windows there are.
 PASS_FRAMES = 200_000
@@ -117,7 +117,10 @@ def _models(
         rows = _long(starts_ns, xi, term=device.terms, equation=device.equations)
         yield "coefficients", rows.assign(method=method)
     for method, errors in score_predictions(device, xis, spans, frames, rate_hz).items():
-        rows = _long(starts_ns, np.stack(list(errors.values()), axis=1), metric=list(errors))
+        # A diverged prediction keeps its rows, with null for its errors.
+        table = np.stack(list(errors.values()), axis=1)
+        scored = np.broadcast_to(~np.isnan(errors["diverged"])[:, None], table.shape)
+        rows = _long(starts_ns, table, scored, metric=list(errors))
         yield "metrics", rows.assign(method=method, equation="frequency")
 
 
@@ -127,9 +130,11 @@ def _pairs(name: str, verdicts: Sequence[Verdict]) -> FloatArray:
     return np.array([(e.value, e.std_error) if e else (np.nan, np.nan) for e in found]).T
 
 
-def _long(starts_ns: IntArray, values: FloatArray, **labels: Sequence[str]) -> pd.DataFrame:
-    """A row for each finite value of a (window, *labels) array."""
-    places = np.nonzero(np.isfinite(values))
+def _long(
+    starts_ns: IntArray, values: FloatArray, kept: BoolArray | None = None, **labels: Sequence[str]
+) -> pd.DataFrame:
+    """A row for each kept value of a (window, *labels) array; by default the finite ones."""
+    places = np.nonzero(np.isfinite(values) if kept is None else kept)
     axes = zip(labels.items(), places[1:], strict=True)
     named = {name: np.array(texts, object)[place] for (name, texts), place in axes}
     return pd.DataFrame({"window_start_ns": starts_ns[places[0]], **named, "value": values[places]})
@@ -148,11 +153,11 @@ def _windows(starts_ns: IntArray, verdicts: Sequence[Verdict]) -> pd.DataFrame:
 
 def _noise(starts_ns: IntArray, verdicts: Sequence[Verdict]) -> pd.DataFrame:
     rows = [
-        (start_ns, channel, level.value, level.std_error)
+        (start_ns, channel, level.value, level.std_error, level.floor, level.signal)
         for start_ns, verdict in zip(starts_ns, verdicts, strict=True)
         for channel, level in verdict.noise.items()
     ]
-    return pd.DataFrame(rows, columns=["window_start_ns", "channel", "noise_std", "std_error"])
+    return pd.DataFrame(rows, columns=list(COLUMNS["noise"])[1:])
 
 
 def _intuitive(

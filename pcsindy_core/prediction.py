@@ -72,35 +72,53 @@ def prediction_errors(
     return {**metrics, "diverged": any_diverged.astype(float)}
 
 
-def score_predictions(
+def predict_spans(
     device: Device, xis: Mapping[str, FloatArray], spans: Values, frames: int, rate_hz: float
-) -> dict[str, dict[str, FloatArray]]:
-    """Errors by method, persistence too, on what follows the first `frames` of each span.
+) -> tuple[FloatArray | None, dict[str, tuple[FloatArray, FloatArray]]]:
+    """The frequency after the first `frames` of each span: measured, and predicted by each method.
 
-    They are NaN for a window with too little data after it, or with an incomplete Ξ.
+    Predictions are (one-step, free-run), persistence among them. They are NaN for a window that
+    has no data after it, or whose Ξ is incomplete.
     """
     lead = min(max(round(LEAD_S * rate_hz), 4), frames)
     recent = {name: values[:, frames - lead :] for name, values in spans.items()}
     if "power_setpoint" in spans:
         recent["power_setpoint"] = hold_last(spans["power_setpoint"])[:, frames - lead :]
     measured_hz = measured_frequency_hz(device, recent, rate_hz)
-    if measured_hz is None:
-        return {}
-    scored_hz = measured_hz[:, lead:]
-    if not scored_hz.size:
-        return {}
-    has_data = ~np.isnan(scored_hz).all(axis=1) & ~np.isnan(measured_hz[:, :lead]).all(axis=1)
-    for name, values in recent.items():
-        if name not in ("power_setpoint", "status"):
-            has_data &= ~np.isnan(values[:, lead:]).all(axis=1)
+    if measured_hz is None or measured_hz.shape[1] == lead:
+        return None, {}
+    has_data = np.ones(len(measured_hz), bool)
+    for name in recent.keys() - {"power_setpoint", "status"}:
+        absent = np.isnan(recent[name])
+        has_data &= (absent[:, :lead].mean(axis=1) < 0.5) & (absent[:, lead:].mean(axis=1) <= 0.5)
 
-    def errors(predicted_hz: tuple[FloatArray, ...], valid: BoolArray) -> dict[str, FloatArray]:
-        metrics = prediction_errors(scored_hz, *(values[:, lead:] for values in predicted_hz))
-        return {name: np.where(valid, values, np.nan) for name, values in metrics.items()}
+    def after(
+        pair: tuple[FloatArray, FloatArray], valid: BoolArray
+    ) -> tuple[FloatArray, FloatArray]:
+        # An overflow becomes infinite, so that NaN means only that nothing was predicted.
+        one_step, free_run = (np.where(np.isnan(hz), np.inf, hz)[:, lead:] for hz in pair)
+        one_step[~valid] = free_run[~valid] = np.nan
+        return one_step, free_run
 
-    scores = {PERSISTENCE: errors(persistence_hz(measured_hz, lead), has_data)}
+    predictions = {PERSISTENCE: after(persistence_hz(measured_hz, lead), has_data)}
     for method, xi in xis.items():
         complete = np.isfinite(xi).all(axis=(1, 2))
-        predicted_hz = predict_hz(device, np.nan_to_num(xi), recent, rate_hz, lead)
-        scores[method] = errors(predicted_hz, has_data & complete)
-    return scores
+        pair = predict_hz(device, np.nan_to_num(xi), recent, rate_hz, lead)
+        predictions[method] = after(pair, has_data & complete)
+    return measured_hz[:, lead:], predictions
+
+
+def score_predictions(
+    device: Device, xis: Mapping[str, FloatArray], spans: Values, frames: int, rate_hz: float
+) -> dict[str, dict[str, FloatArray]]:
+    """`prediction_errors` of `predict_spans` by method; all NaN where nothing was predicted."""
+    measured_hz, predictions = predict_spans(device, xis, spans, frames, rate_hz)
+    if measured_hz is None:
+        return {}
+    return {
+        method: {
+            name: np.where(np.isnan(one_step_hz[:, 0]), np.nan, values)
+            for name, values in prediction_errors(measured_hz, one_step_hz, free_run_hz).items()
+        }
+        for method, (one_step_hz, free_run_hz) in predictions.items()
+    }

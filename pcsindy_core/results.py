@@ -32,7 +32,14 @@ COLUMNS: dict[str, dict[str, str]] = {
     },
     "coefficients": {**_KEY, "method": "str", "equation": "str", "term": "str", "value": "float64"},
     "metrics": {**_KEY, "method": "str", "metric": "str", "equation": "str", "value": "float64"},
-    "noise": {**_KEY, "channel": "str", "noise_std": "float64", "std_error": "float64"},
+    "noise": {
+        **_KEY,
+        "channel": "str",
+        "noise_std": "float64",
+        "std_error": "float64",
+        "floor_std": "float64",
+        "signal_std": "float64",
+    },
 }
 
 

@@ -110,6 +110,10 @@ class Device(ABC):
         """`deviations` with any nonlinear step taken, so that the law is linear in them."""
         return signals
 
+    def unresponsive(self, largest: Mapping[str, float]) -> str | None:
+        """The likely cause, if the law's unknowns are known to be too small for this kind."""
+        return None
+
     def equation_texts(self, xi: FloatArray) -> list[str]:
         """One window's Ξ as text, with "?" for a coefficient that was not determined."""
         texts = []

@@ -32,6 +32,8 @@ from pcsindy_core.devices.law import (
 from pcsindy_core.signals import Der, FloatArray
 
 FILTER, DAMPING = "filter_rad_s", "damping"
+# C37.118.1 asks a PMU to follow modulations up to this share of its frame rate.
+PMU_PASSBAND_SHARE = 0.2
 _GAINS = (
     Parameter("kp", "Kp", "rad/s per pu", (0.1, 1e4)),
     Parameter("ki", "Ki", "rad/s² per pu", (0.1, 1e6)),
@@ -138,13 +140,13 @@ class GridFollowing(Device):
         if filtered:
             omega += Unknown("lag") * omega.d() + Unknown("lag2") * omega.d(2)
         bus = signal("voltage_angle")
-        if "angle" in channels:
+        if "frequency" in channels and not from_bus:
+            loop = omega.d() - _pi_slope(signal("v_q"))
+        elif "angle" in channels:
             v_q = bus - signal("angle") if from_bus else signal("v_q")
             loop = signal("angle").d(2) - _pi_slope(v_q)
-        elif own and from_bus:
-            loop = omega.d(2) - _pi_slope(bus.d() - omega)
         elif own:
-            loop = omega.d() - _pi_slope(signal("v_q"))
+            loop = omega.d(2) - _pi_slope(bus.d() - omega)
         else:
             theta = bus - Unknown("1/|V|") * signal("v_q")
             loop, priors = theta.d(2) - _pi_slope(signal("v_q")), {"1/|V|": (1.0, 0.1)}
@@ -164,16 +166,28 @@ class GridFollowing(Device):
                 values |= {FILTER: corner, DAMPING: x["lag"] * np.abs(corner) / 2}
             return values
 
-        unseen = (FILTER, DAMPING) if self.der.output_filter and not filtered else ()
-        return Law(
+        left_out = {}
+        if self.der.output_filter and not filtered:
+            left_out = dict.fromkeys((FILTER, DAMPING), "add the PLL's own frequency channel")
+        elif filtered and from_bus and "angle" not in channels:
+            # The output filter cannot be told from the PMU's, or from a delay,
+            # so its terms stand for all.
+            left_out = dict.fromkeys((FILTER, DAMPING), "add the PLL's angle or v_q")
+            priors = {"lag": (0.01, 0.02), "lag2": (0.0, 5e-4)}
+        uses_bus = from_bus or not own
+        law = Law(
             relations=tuple(relations),
             parameters=parameters,
-            inputs=("v_q",) if own and not from_bus else ("voltage_angle",),
+            inputs=() if "lag" in priors else ("voltage_angle",) if uses_bus else ("v_q",),
+            # Without integral action, a droop converter behind its impedance looks like a PLL.
+            essential=("ki",) if from_bus else (),
             typical={"kp": 60.0, "ki": 1000.0, "lag": 0.01, "lag2": 1e-4},
-            left_out=dict.fromkeys(unseen, "add the PLL's own frequency channel"),
+            left_out=left_out,
+            top_share=PMU_PASSBAND_SHARE if uses_bus else 0.5,
             priors=priors,
             context=("voltage_magnitude",) if from_bus else (),
         )
+        return law if "lag2" in priors else law.with_pmu_filter(["voltage_angle"])
 
     def one_step(self, xi: FloatArray, signals: Values, rate_hz: float, lead: int) -> FloatArray:
         omega = _frequency(signals, rate_hz)

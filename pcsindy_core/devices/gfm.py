@@ -32,6 +32,7 @@ from pcsindy_core.errors import UsageError
 from pcsindy_core.signals import FloatArray
 
 CUTOFF, DROOP = "cutoff_rad_s", "droop_rad_s_per_pu"
+WEAKEST_DROOP_PU = 0.3
 # Time constants that together span a converter's inner voltage and current loops.
 INNER_LOOP_LAGS_S = (0.008, 0.025, 0.08, 0.25)
 
@@ -47,7 +48,10 @@ class GridForming(Device):
     )
     terms = ("omega", "omega_0", "p", "p_set")
     equations = ("d_theta", "d_omega")
-    sign_hint = "the power's sign is probably flipped (try `scale: -1` on active_power)"
+    sign_hint = (
+        "the power's sign is probably flipped (try `scale: -1` on active_power), or it is swapped "
+        "with its setpoint"
+    )
     wiring_hint = (
         "likely a channel is miswired or belongs to another converter, the converter is not "
         "grid-forming (check `kind`), or a PMU at its terminal needs `measured_at: terminal`"
@@ -143,15 +147,23 @@ class GridForming(Device):
             swing += between
             if "power_setpoint" not in channels:
                 left_out[CUTOFF] = "at the terminal it shows only under probing with power_setpoint"
-        return Law(
+        law = Law(
             relations=(swing, *same_signal(readings)),
             parameters=lambda x, _: {CUTOFF: x["damping"] / x["inertia"], DROOP: 1 / x["damping"]},
-            inputs=("active_power", "power_setpoint"),
+            inputs=("power_setpoint",) if terminal else ("active_power", "power_setpoint"),
+            own_clock=("power_setpoint",) if terminal else (),
             typical={"inertia": 0.005, "damping": 0.1},
             left_out=left_out,
             priors=priors,
             setpoint="power_setpoint",
         )
+        # At the terminal the setpoint alone skips the PMU's filter, which is the same but for sign.
+        return law.with_pmu_filter(["power_setpoint"]) if terminal else law
+
+    def unresponsive(self, largest: Mapping[str, float]) -> str | None:
+        if largest["damping"] * self.der.nominal_rad_s < 1 / WEAKEST_DROOP_PU:
+            return f"the power does not respond to the frequency; {self.wiring_hint}"
+        return None
 
     def one_step(self, xi: FloatArray, signals: Values, rate_hz: float, lead: int) -> FloatArray:
         omega, drive = self._frequency_and_drive(xi, signals, rate_hz, lead)
@@ -184,7 +196,7 @@ class GridForming(Device):
 def _controller_to_terminal(
     channels: Collection[str],
 ) -> tuple[Expression, dict[str, tuple[float, float]]]:
-    """Nuisance terms for the output impedance, the inner loops and the PMU's filter.
+    """Nuisance terms for the output impedance and the inner loops, with loose priors.
 
     The terminal angle is the controller's plus some response to p and |V|. The law differentiates
     the angle, so every term vanishes in the steady state and leaves the droop alone.
@@ -195,9 +207,5 @@ def _controller_to_terminal(
             shapes[f"{name}'"] = signal(name).d(), 1.0
             shapes[f"{name}''"] = signal(name).d(2), 0.1
             shapes |= {f"{name}'/{lag}": (signal(name, lag).d(), 1.0) for lag in INNER_LOOP_LAGS_S}
-    if "power_setpoint" in channels:
-        # The setpoint alone skips the PMU's filter, which is symmetric and so has even terms only.
-        shapes["filter''"] = signal("power_setpoint").d(2), 1e-3
-        shapes["filter''''"] = signal("power_setpoint").d(4), 1e-7
     between = sum((Unknown(name) * shape for name, (shape, _) in shapes.items()), Expression())
     return between, {name: (0.0, spread) for name, (_, spread) in shapes.items()}

@@ -3,13 +3,16 @@
 `signal("p") + Unknown("m") * signal("omega").d()` stands for the relation p + m·dω/dt = 0.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 from pcsindy_core.signals import FloatArray
 
 Values = Mapping[str, FloatArray]
+
+# The size of a in a PMU filter's gain 1 − a·ω²; the P class at 60 Hz has 4.6e-5 s².
+PMU_FILTER_S2 = 2e-4
 
 
 @dataclass(frozen=True)
@@ -80,10 +83,16 @@ class Law:
     typical: Mapping[str, float]
     # Parameters that these channels cannot determine, with the reason.
     left_out: Mapping[str, str] = field(default_factory=dict)
+    # Parameters without which the data do not show that this is the right law.
+    essential: tuple[str, ...] = ()
     # Mean and standard deviation of nuisance unknowns that the data need not pin down.
     priors: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     # Channels that are in no relation, but that `law_signals` or `parameters` read.
     context: tuple[str, ...] = ()
+    # Inputs that never share that clock, whatever file they come in.
+    own_clock: tuple[str, ...] = ()
+    # The relations hold only up to this share of the frame rate.
+    top_share: float = 0.5
     # The setpoint is a command, so it has no noise of its own, and it may step unrecorded.
     setpoint: str | None = None
 
@@ -96,6 +105,22 @@ class Law:
     def signals(self) -> tuple[str, ...]:
         terms = (term for relation in self.relations for term in relation.terms)
         return tuple(dict.fromkeys(term.signal for term in terms))
+
+    def with_pmu_filter(self, names: Collection[str]) -> "Law":
+        """For signals seen through a PMU's filter. That is symmetric in time: y = seen + a·seen''."""
+        unknowns = {name: f"filter of {name}" for name in names if name in self.signals}
+        unknowns = {
+            name: unknown for name, unknown in unknowns.items() if unknown not in self.priors
+        }
+
+        def widened(relation: Expression) -> Expression:
+            for name, unknown in unknowns.items():
+                terms = tuple(term for term in relation.terms if term.signal == name)
+                relation += Unknown(unknown) * Expression(terms).d(2)
+            return relation
+
+        priors = {**self.priors, **dict.fromkeys(unknowns.values(), (0.0, PMU_FILTER_S2))}
+        return replace(self, relations=tuple(map(widened, self.relations)), priors=priors)
 
 
 class MissingChannelsError(Exception):

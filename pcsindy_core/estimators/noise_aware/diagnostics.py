@@ -15,6 +15,7 @@ WHITENESS_SIGMAS = 5.0
 MISFIT_SIGMAS = 3.6
 BURST_POWER = 40.0
 SPELL_S = 0.25
+NOISE_LEVEL_ERROR = 0.05
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,9 @@ def misfits(at: Linearisation) -> list[Misfit]:
             total = bands.sum(information) + 1e-200
             pull = bands.sum(weight * term.conj() * at.weighted_residual[index])
             variance = bands.sum(weight * information) * at.spectra.bin_correlation[:, None]
+            # A wrong noise level leaves some noise in the cleaned signals, and that pulls too.
+            leak = NOISE_LEVEL_ERROR * bands.sum(np.sqrt(weight * information / at.signal_to_noise))
+            variance += leak**2
             terms.append((index, name))
             shares.append(np.abs(pull) / total)
             errors.append(np.sqrt(variance + 1e-200) / total)
@@ -85,7 +89,7 @@ def bursts(at: Linearisation) -> FloatArray:
     sizes = np.sort(np.abs(residual[..., ::3]), axis=2)
     middle = (sizes.shape[2] * (1 - taper.mean(axis=2, keepdims=True) / 2)).astype(int)
     typical = MAD_TO_SIGMA * np.take_along_axis(sizes, np.minimum(middle, sizes.shape[2] - 1), 2)
-    excess = ((residual / np.maximum(typical, 0.3 * unit)) ** 2).sum(axis=1)
+    excess = ((residual / np.maximum(typical, 0.7 * unit)) ** 2).sum(axis=1)
     frames = max(round(SPELL_S * grid.rate_hz), 9)
     spell_limit = size * (1.5 + 9 * np.sqrt(2 / (size * frames)))
     spell = moving_mean(np.minimum(excess, BURST_POWER), frames) / spell_limit
@@ -106,9 +110,13 @@ def level_steps(at: Linearisation) -> FloatArray:
 
 
 def unexplained_shares(at: Linearisation) -> dict[str, FloatArray]:
-    """Of each signal's power, the share that the fit calls noise above the signal's white floor."""
+    """Of each signal's movement above its floor, the share that the fit has to call noise."""
     shares = {}
     for name, variance in zip(at.equations.noisy, at.variances, strict=False):
-        above_floor = np.maximum(variance - at.spectra.floor[name][:, None], 0)
-        shares[name] = above_floor.mean(axis=1) / at.spectra.smooth_power[name].mean(axis=1)
+        own, floor = at.spectra.smooth_power[name], at.spectra.floor[name][:, None]
+        weight = (own > 4 * floor).astype(float)
+        if name.endswith("angle"):
+            weight *= power(at.spectra.grid.s)  # It is the angle's slope that matters.
+        unexplained = (weight * np.maximum(variance - floor, 0)).sum(axis=1)
+        shares[name] = np.minimum(unexplained / ((weight * own).sum(axis=1) + 1e-200), 1)
     return shares

@@ -50,6 +50,14 @@ class Equations:
     def noisy(self) -> tuple[str, ...]:
         return tuple(name for name in self.law.signals if name not in self.exact)
 
+    @cached_property
+    def setpoint_partner(self) -> str | None:
+        """The measured signal from which the law subtracts the setpoint, if it has one."""
+        if self.law.setpoint not in self.law.signals:
+            return None
+        plain = (t.signal for t in self.law.relations[0].terms if not t.unknowns and not t.order)
+        return next((name for name in plain if name in self.noisy), None)
+
     @property
     def relation_count(self) -> int:
         return len(self.law.relations)

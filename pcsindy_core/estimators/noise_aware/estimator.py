@@ -7,6 +7,7 @@ import numpy as np
 
 from pcsindy_core.devices.base import Device
 from pcsindy_core.devices.law import MissingChannelsError, Values
+from pcsindy_core.estimators.noise_aware.derived import derived_readings
 from pcsindy_core.estimators.noise_aware.fitting import Fit, Treatment, fit_windows
 from pcsindy_core.estimators.noise_aware.grid import Grid, grid_for
 from pcsindy_core.estimators.noise_aware.preparation import Prepared, prepare
@@ -43,13 +44,13 @@ def fit_noise_aware(
         prepared = prepare(device, law, deviations, grid)
         verdicts = _unusable(prepared, deviations, grid, law.setpoint)
         searches = {
-            row: search(start, grid, _fewer_channels(device, start.channels))
+            row: search(start, grid, derived_readings(law, prepared.signals, row, grid))
             for row, start in enumerate(prepared.treatments)
             if row not in verdicts
         }
         for row, fit in _run(searches, device, prepared, grid, clocks or {}).items():
             means = {name: values[row] for name, values in prepared.means.items()}
-            verdicts[row] = judge(device, fit, grid, means, _notes(prepared, row, fit))
+            verdicts[row] = judge(device, fit, means, _notes(prepared, row, fit))
     return [verdicts[row] for row in range(window_count)]
 
 
@@ -67,20 +68,6 @@ def _unusable(
             reason = f"missing: {name} lacks a value in {shares[row]:.0%} of frames"
             verdicts[row] = Verdict(Status.BAD_DATA, reason)
     return verdicts
-
-
-def _fewer_channels(device: Device, channels: frozenset[str]) -> list[frozenset[str]]:
-    """A PMU may derive one reading of the frequency from another, or filter them differently."""
-    options, seen = [], {device.law(channels).signals}
-    for dropped in ({"rocof"}, {"rocof", "angle"}, {"rocof", "frequency"}):
-        try:
-            signals = device.law(channels - dropped).signals
-        except MissingChannelsError:
-            continue
-        if signals not in seen:
-            seen.add(signals)
-            options.append(channels - dropped)
-    return options
 
 
 def _run(

@@ -8,13 +8,13 @@ import numpy as np
 from pcsindy_core.devices.law import Law, Unknown, Values, signal
 from pcsindy_core.estimators.noise_aware import diagnostics
 from pcsindy_core.estimators.noise_aware.equations import LARGEST_DELAY_S, Equations
-from pcsindy_core.estimators.noise_aware.grid import Grid
+from pcsindy_core.estimators.noise_aware.grid import TOP_SHARE_OF_RATE, Grid, grid_for
 from pcsindy_core.estimators.noise_aware.noise import NoiseModel, NoiseScore
 from pcsindy_core.estimators.noise_aware.solver import Problem, moved, solve
 from pcsindy_core.estimators.noise_aware.spectra import Spectra
 from pcsindy_core.estimators.noise_aware.taper import Span, kept_spans
 from pcsindy_core.estimators.noise_aware.uncertainty import Uncertainty
-from pcsindy_core.estimators.noise_aware.whitening import pulse_basis
+from pcsindy_core.estimators.noise_aware.whitening import pulse_basis, squared_norm
 from pcsindy_core.signals import FloatArray
 
 
@@ -26,6 +26,10 @@ class Treatment:
     coloured: bool = False
     # Whether delays are fitted also between signals that claim the same clock.
     all_delays: bool = False
+    # Whether the inputs may have passed a PMU's filter that the frequency has not.
+    filtered_inputs: bool = False
+    negated_setpoint: bool = False
+    top_share: float = TOP_SHARE_OF_RATE
     # Where the signals jump faster than the frame rate can follow.
     breaks_s: tuple[float, ...] = ()
     # Where the setpoint may have stepped without a record.
@@ -36,7 +40,8 @@ class Treatment:
     @property
     def shape(self) -> tuple:
         """Treatments of one shape are fitted together."""
-        return self.channels, self.coloured, self.all_delays, len(self.breaks_s), len(self.steps_s)
+        shared = replace(self, breaks_s=(), steps_s=(), masks=())
+        return shared, len(self.breaks_s), len(self.steps_s)
 
 
 @dataclass(frozen=True)
@@ -45,8 +50,10 @@ class ChannelNoise:
 
     std: float
     std_error: float
-    # What the channel's quietest band and its whole spectrum amount to.
+    # As if all bands were like the channel's quietest one, or like the noise's loudest one.
     floor_std: float
+    peak_std: float
+    hump_sigmas: float
     signal_std: float
     unexplained_share: float
 
@@ -57,23 +64,34 @@ class Fit:
 
     treatment: Treatment
     law: Law
+    grid: Grid
     unknowns: tuple[str, ...]
     x: FloatArray
     covariance: FloatArray
     delays: Mapping[str, tuple[str, ...]]
+    # Those of them between signals that claim the same clock.
+    undeclared_delays: tuple[str, ...]
     kept_share: float
     noise: Mapping[str, ChannelNoise]
     misfit: diagnostics.Misfit
     noise_model_holds: bool
+    # The most that the residuals could have moved any of the controller's unknowns, as a share.
+    largest_possible_error: float
     # χ² for the delays that were held at zero.
     delay_surprise: float
     bursts: FloatArray
     level_steps: FloatArray | None
 
+    def value(self, unknown: str) -> float:
+        return float(self.x[self.unknowns.index(unknown)])
+
+    def std_error(self, unknown: str) -> float:
+        place = self.unknowns.index(unknown)
+        return float(np.sqrt(self.covariance[place, place]))
+
     def sigmas(self, unknown: str) -> float:
         """How far an unknown lies from zero."""
-        place = self.unknowns.index(unknown)
-        return float(abs(self.x[place]) / np.sqrt(self.covariance[place, place]))
+        return abs(self.value(unknown)) / (self.std_error(unknown) or np.nan)
 
 
 def step_name(index: int) -> str:
@@ -101,18 +119,24 @@ def fit_windows(
     steps = diagnostics.level_steps(at) if law.setpoint and problem.noise.coloured else None
     noise = _channel_noise(problem, score, at.variances, diagnostics.unexplained_shares(at))
     fitted = equations.unknowns[:free]
+    own = [fitted.index(name) for name in law.typical if name in fitted and name not in law.priors]
+    errors = np.sqrt(covariance[:, own, own]) / np.abs(x[:, own])
+    reach = errors.max(axis=1) * np.sqrt(2 * squared_norm(at.residual).sum(axis=1))
     return [
         Fit(
             treatment,
             law,
+            problem.spectra.grid,
             fitted,
             x[row, :free],
             covariance[row] * misfits[row].variance_factor,
             {name: moved for name, moved in equations.delays.items() if name in fitted},
+            tuple(name for name in _delays(law, clocks)[1] if name in fitted),
             sum(until - since for since, until in problem.spectra.spans[row]) / grid.duration_s,
             {name: ChannelNoise(*figures[row].tolist()) for name, figures in noise.items()},
             misfits[row],
             bool(holds[row]),
+            float(reach[row]),
             float(surprise[row]),
             bursts[row],
             None if steps is None else steps[row],
@@ -129,6 +153,11 @@ def _problem(
     treatments: Sequence[Treatment],
 ) -> Problem:
     first = treatments[0]
+    grid = grid_for(grid.frame_count, grid.rate_hz, min(first.top_share, law.top_share))
+    if first.filtered_inputs:
+        law = law.with_pmu_filter([name for name in law.inputs if name != law.setpoint])
+    if first.negated_setpoint and law.setpoint:
+        signals = {**signals, law.setpoint: -signals[law.setpoint]}
     declared, suspected = _delays(law, clocks)
     known = _known_shapes(law, grid, treatments)
     shapes = (Unknown(name) * signal(name) for name in known)
@@ -149,13 +178,12 @@ def _problem(
 
 def _delays(law: Law, clocks: Mapping[str, str]) -> tuple[dict[str, tuple[str, ...]], ...]:
     """Groups of signals that have another clock than the frequency, and single ones that might."""
-    reference = clocks.get(next(name for name in law.signals if name not in law.inputs))
-    by_clock: dict[str | None, tuple[str, ...]] = {}
+    clocks = {name: clocks.get(name, "") for name in law.signals}
+    clocks |= {name: f"own of {name}" for name in law.own_clock if name in clocks}
+    reference = next(clocks[name] for name in law.signals if name not in law.inputs)
+    by_clock: dict[str, tuple[str, ...]] = {}
     for name in sorted(law.signals, key=lambda name: name == law.setpoint):
-        by_clock[clocks.get(name, reference)] = (
-            *by_clock.get(clocks.get(name, reference), ()),
-            name,
-        )
+        by_clock[clocks[name]] = (*by_clock.get(clocks[name], ()), name)
     own = by_clock.pop(reference)
     declared = {f"delay of {names[0]}": names for names in by_clock.values()}
     return declared, {f"delay of {name}": (name,) for name in own if name in law.inputs}
@@ -166,11 +194,12 @@ def _known_shapes(law: Law, grid: Grid, treatments: Sequence[Treatment]) -> dict
     shapes = {}
     for index, times_s in enumerate(zip(*(t.steps_s for t in treatments), strict=True)):
         shapes[step_name(index)] = (grid.time_s >= np.array(times_s)[:, None]).astype(float)
-    for lag_s in sorted({term.lag_s for term in law.relations[0].terms} - {0.0}):
-        # A lag's state at the window's start is unknown; a short one dies under the taper.
-        if lag_s > 0.02:
-            decay = np.exp(-grid.time_s / lag_s)
-            shapes[f"start of lag {lag_s}"] = np.tile(decay, (len(treatments), 1))
+    # A lag's state is unknown at the start and after a jump; pulses or the taper hide a short one.
+    lags_s = sorted({term.lag_s for term in law.relations[0].terms if term.lag_s > 0.02})
+    for index, times_s in enumerate(zip(*((0.0, *t.breaks_s) for t in treatments), strict=True)):
+        for lag_s in lags_s:
+            since_s = grid.time_s - np.array(times_s)[:, None]
+            shapes[f"lag {lag_s} from {index}"] = (since_s >= 0) * np.exp(-np.abs(since_s) / lag_s)
     return shapes
 
 
@@ -190,6 +219,8 @@ def _channel_noise(
             std,
             std * np.sqrt(relative * spectra.bin_correlation) / 2,
             np.sqrt(spectra.floor[name]),
+            np.sqrt(variance.max(axis=1)),
+            score.hump_sigmas(source),
             np.sqrt(spectra.smooth_power[name].mean(axis=1)),
             unexplained[name],
         ]

@@ -49,10 +49,11 @@ class Grid:
 
     frame_count: int
     rate_hz: float
+    top_share: float = TOP_SHARE_OF_RATE
 
     @property
     def bin_count(self) -> int:
-        return int(TOP_SHARE_OF_RATE * self.frame_count)
+        return int(self.top_share * self.frame_count)
 
     @property
     def duration_s(self) -> float:
@@ -100,8 +101,8 @@ class Grid:
 
 
 @lru_cache(maxsize=32)
-def grid_for(frame_count: int, rate_hz: float) -> Grid:
-    return Grid(frame_count, rate_hz)
+def grid_for(frame_count: int, rate_hz: float, top_share: float = TOP_SHARE_OF_RATE) -> Grid:
+    return Grid(frame_count, rate_hz, top_share)
 
 
 def power(values: np.ndarray) -> FloatArray:

@@ -84,8 +84,10 @@ class Linearisation:
         for index, term in equations.terms:
             if term.order and not term.lag_s and term.signal in equations.noisy:
                 gain = self.spectra.ramp_gain[:, term.order, None]
-                variance = self.variances[equations.noisy.index(term.signal)][:, :1]
-                ramps[index] += equations.coefficient(term, self.x) ** 2 * gain * variance
+                variance = self.variances[equations.noisy.index(term.signal)]
+                ramps[index] = (
+                    ramps[index] + equations.coefficient(term, self.x) ** 2 * gain * variance
+                )
         return Whitener.of(zip(self.directions, self.total_variances, strict=True), ramps)
 
     @cached_property
@@ -137,8 +139,8 @@ class Linearisation:
         return jacobian
 
     @cached_property
-    def signal_share(self) -> FloatArray:
-        """The share of each cleaned bin that is signal. Bins of mere noise only add variance."""
+    def signal_to_noise(self) -> FloatArray:
+        """The cleaned signals' power over what noise alone would leave of it."""
         noisy = self.equations.noisy
         variances = self.total_variances[: len(noisy)]
         if self.alias:
@@ -156,8 +158,12 @@ class Linearisation:
         around = (NEIGHBOUR_BINS * moving_mean(capped, NEIGHBOUR_BINS) - capped) / (
             NEIGHBOUR_BINS - 1
         )
-        level = np.where(capped > TONE_TO_NOISE, np.maximum(capped, around), around)
-        return np.maximum(1 - 1.2 / np.maximum(level, 1), 1e-3)
+        return np.maximum(np.where(capped > TONE_TO_NOISE, np.maximum(capped, around), around), 1)
+
+    @cached_property
+    def signal_share(self) -> FloatArray:
+        """The weight of each bin in the fit, since bins of mere noise only add variance."""
+        return np.maximum(1 - 1.2 / self.signal_to_noise, 1e-3)
 
     @cached_property
     def inlier_weight(self) -> FloatArray:

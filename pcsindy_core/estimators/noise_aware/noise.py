@@ -111,6 +111,16 @@ class NoiseScore:
         bounded = np.exp(2 * (self._levels - self._ceiling)).reshape(windows, -1) * 4 + 1e-6
         return invert(fisher + bounded[:, :, None] * np.eye(sources * knots))
 
+    def hump_sigmas(self, source: int) -> FloatArray:
+        """The evidence that a source's spectrum both rises and then falls by more than half."""
+        levels, count = self._levels[:, source], self._levels.shape[2]
+        knots = slice(source * count, (source + 1) * count)
+        covariance = self.covariance[:, knots, knots]
+        own = np.einsum("wii->wi", covariance)
+        spread = np.sqrt(np.abs(own[:, :, None] + own[:, None] - 2 * covariance) + 1e-12)
+        above = np.maximum(levels[:, :, None] - levels[:, None] - np.log(1.5), 0) / spread
+        return np.minimum(np.tril(above).max(axis=2), np.triu(above).max(axis=2)).max(axis=1)
+
     def step(self) -> tuple[FloatArray, FloatArray]:
         """Better levels, and how much they gain in log likelihood, roughly."""
         at, model, levels = self._at, self._model, self._levels

@@ -9,7 +9,7 @@ from pcsindy_core.devices.base import Device
 from pcsindy_core.devices.law import Law, Values
 from pcsindy_core.estimators.noise_aware.fitting import Treatment
 from pcsindy_core.estimators.noise_aware.grid import Grid
-from pcsindy_core.estimators.noise_aware.repair import repair, runs
+from pcsindy_core.estimators.noise_aware.repair import repair, runs, widen
 from pcsindy_core.signals import BoolArray, FloatArray, IntArray
 
 ANGLES = ("angle", "voltage_angle")
@@ -36,15 +36,22 @@ def prepare(device: Device, law: Law, deviations: Values, grid: Grid) -> Prepare
     needed = [name for name in deviations if name in (*law.signals, *law.context)]
     first = deviations[needed[0]]
     missing, jump = np.zeros(first.shape, bool), np.zeros(first.shape)
-    outlier_counts = np.zeros(len(first), np.int64)
-    signals = {}
+    repairs = {}
     for name in (name for name in needed if name != law.setpoint):
         values = _unwrap_past_outliers(deviations[name]) if name in ANGLES else deviations[name]
-        mended = repair(values)
-        signals[name] = mended.values
+        repairs[name] = values, repair(values)
         missing |= np.isnan(values)
-        jump = np.maximum(jump, mended.jump)
-        outlier_counts += mended.outlier.sum(axis=1)
+        jump = np.maximum(jump, repairs[name][1].jump)
+
+    # Just after a jump in one channel, a spike in another is the converter's response to it.
+    responding = widen(jump > 0, 2 * BREAK_REACH_FRAMES) if jump.any() else None
+    signals, outlier_counts = {}, np.zeros(len(first), np.int64)
+    for name, (values, mended) in repairs.items():
+        signals[name], outlier = mended.values, mended.outlier
+        if responding is not None:
+            signals[name] = np.where(outlier & responding, values, mended.values)
+            outlier = outlier & ~responding
+        outlier_counts += outlier.sum(axis=1)
 
     channels = [frozenset(needed)] * len(first)
     if law.setpoint in needed:

@@ -11,7 +11,7 @@ from pcsindy_core.estimators.noise_aware.spectra import Spectra
 from pcsindy_core.estimators.noise_aware.whitening import as_real, invert, squared_norm
 from pcsindy_core.signals import ComplexArray, FloatArray, IntArray
 
-MOST_ITERATIONS = 30
+MOST_ITERATIONS = 20
 # Converged when a step moves the unknowns by less than this many squared standard errors…
 SMALL_STEP = 0.5
 # …and the noise levels gain less than this in log likelihood.

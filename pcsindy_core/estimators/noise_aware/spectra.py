@@ -50,6 +50,12 @@ class Spectra:
             own = power(columns[Column(name, 0, 0.0)]) + LEAST_POWER
             smooth[name] = moving_mean(own, SMOOTHING_BINS)
             floor[name] = floor_bands.mean(own).min(axis=1)
+        # Noise on a logged setpoint cannot be told from noise on what it is compared with.
+        if partner := equations.setpoint_partner:
+            logged = power(columns[Column(equations.law.setpoint or "", 0, 0.0)])
+            lowest = floor_bands.mean(logged).min(axis=1)
+            smooth[partner] += lowest[:, None]
+            floor[partner] += lowest
         energy = np.einsum("wot,wot->wo", tapers, tapers)
         return cls(grid, signals, spans, tapers, columns, smooth, floor, energy / energy[:, :1])
 

@@ -4,11 +4,18 @@ A search is a generator that yields a treatment and is sent its fit, so that the
 windows can be advanced together and their fits batched.
 """
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from pcsindy_core.estimators.noise_aware.causes import (
+    FINE_MISFIT,
+    MOST_UNEXPLAINED,
+    fits_finely,
+    is_exact,
+    unexplained,
+)
 from pcsindy_core.estimators.noise_aware.fitting import Fit, Treatment, step_name
 from pcsindy_core.estimators.noise_aware.grid import Grid
 from pcsindy_core.estimators.noise_aware.preparation import BREAK_REACH_FRAMES, MOST_BREAKS
@@ -21,32 +28,76 @@ MOST_ROUNDS = 9
 # A nuisance that is not declared stays in the model only on this much evidence.
 EVIDENCE_SIGMAS = 4.0
 STEP_SEARCH_SIGMAS = 4.5
-# A misfit above this share could bias a parameter, so a better treatment is worth looking for.
-FINE_MISFIT = 0.003
+SPELL_ONSET_S = 0.3
+SPELL_RECOVERIES_S = (1.5, 0.7, 0.1)
 LEAST_KEPT_SHARE = 0.5
 MOST_STEPS = 4
+# A band this narrow leaves out aliases, and fast dynamics that the law lacks.
+NARROW_SHARE = 0.2
+DELAY_SURPRISE = 18.0
 
 
-def search(start: Treatment, grid: Grid, fewer_channels: Sequence[frozenset[str]]) -> Search:
-    """`fewer_channels` are tried in turn when the readings of the frequency disagree."""
+def search(start: Treatment, grid: Grid, derived: Iterable[frozenset[str]]) -> Search:
+    """Where a misfit remains, weaker assumptions are tried in turn; the first that fits is kept.
+
+    Each could also hide a miswired channel, so each needs its own evidence and none are combined.
+    `derived` are the sets of readings that look computed from another reading.
+    """
     best = yield from _settle(start, grid)
-    for channels in fewer_channels:
-        if fits_finely(best):
+    best = yield from _without_spell(best, start, grid)
+    if fits_finely(best) and not best.treatment.all_delays and not unexplained(best)[0]:
+        return best
+    plain = replace(best.treatment, all_delays=False)
+    alternatives = [replace(plain, channels=plain.channels - dropped) for dropped in derived]
+    if unexplained(best)[0] <= MOST_UNEXPLAINED:
+        if best.delays and not best.treatment.all_delays:
+            alternatives.append(replace(plain, filtered_inputs=True))
+        if fits_finely(best, below_hz=NARROW_SHARE * grid.rate_hz):
+            alternatives.append(replace(plain, top_share=NARROW_SHARE))
+    for treatment in alternatives:
+        if fits_finely(best) and not best.treatment.all_delays:
             break
-        other = yield from _settle(replace(start, channels=channels), grid)
-        if fits_finely(other):
+        other = yield from _settle(treatment, grid, may_delay=False)
+        if _is_convincing(other):
             best = other
+    if best.law.setpoint in best.law.signals and unexplained(best)[0] > MOST_UNEXPLAINED:
+        # Only to name the cause: a flipped sign leaves the power at odds with its setpoint.
+        other = yield replace(start, coloured=True, negated_setpoint=True)
+        if unexplained(other)[0] <= MOST_UNEXPLAINED:
+            return other
     return best
 
 
-def fits_finely(fit: Fit) -> bool:
-    return not (fit.misfit.excess(FINE_MISFIT) > 0).any()
+def _is_convincing(fit: Fit) -> bool:
+    clean = fits_finely(fit) and unexplained(fit)[0] <= FINE_MISFIT
+    return is_exact(fit) or (clean and fit.delay_surprise < DELAY_SURPRISE)
 
 
-def _settle(treatment: Treatment, grid: Grid) -> Search:
+def _without_spell(fit: Fit, start: Treatment, grid: Grid) -> Search:
+    """Try leaving out all the troubled part, since a limit fades in and out and a fit adapts to it."""
+    treatment = fit.treatment
+    times_s = [*treatment.steps_s, *np.ravel(treatment.masks[len(start.masks) :])]
+    if not fits_finely(fit) or unexplained(fit)[0] > FINE_MISFIT:
+        times_s = times_s or [*treatment.breaks_s]
+    if is_exact(fit) or not times_s:
+        return fit
+    for after_s in SPELL_RECOVERIES_S:
+        masked = _with_mask(start, (min(times_s) - SPELL_ONSET_S, max(times_s) + after_s), grid)
+        if masked != start:
+            other = yield from _settle(masked, grid)
+            quieter = any(
+                noise.peak_std < fit.noise[name].peak_std / 3 and noise.std < fit.noise[name].std
+                for name, noise in other.noise.items()
+                if fit.noise[name].std_error < fit.noise[name].std / 4
+            )
+            return other if quieter and fits_finely(other) else fit
+    return fit
+
+
+def _settle(treatment: Treatment, grid: Grid, may_delay: bool = True) -> Search:
     fit = yield treatment
     for _ in range(MOST_ROUNDS):
-        following = _next(fit, grid)
+        following = _next(fit, grid, may_delay)
         if following == fit.treatment:
             break
         fit = yield following
@@ -58,12 +109,14 @@ def _settle(treatment: Treatment, grid: Grid) -> Search:
     return fit
 
 
-def _next(fit: Fit, grid: Grid) -> Treatment:
+def _next(fit: Fit, grid: Grid, may_delay: bool) -> Treatment:
     treatment = fit.treatment
+    if is_exact(fit):
+        return treatment
     if not treatment.coloured and not (fit.noise_model_holds and fit.bursts.max() < 1):
         return replace(_around_bursts(fit, grid, sharp_only=True), coloured=True)
     misfit_left = fit.delay_surprise > 0 and not fits_finely(fit)
-    if fit.delay_surprise > EVIDENCE_SIGMAS**2 + 2 or misfit_left:
+    if may_delay and (fit.delay_surprise > DELAY_SURPRISE or misfit_left):
         return replace(treatment, all_delays=True)
     if (around := _around_bursts(fit, grid, sharp_only=False)) != treatment:
         return around

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pcsindy_core.estimators.noise_aware.grid import power
 from pcsindy_core.estimators.noise_aware.linearisation import Linearisation
 from pcsindy_core.estimators.noise_aware.noise import NoiseModel, NoiseScore
 from pcsindy_core.estimators.noise_aware.solver import NormalEquations, fit_weight
@@ -41,7 +42,11 @@ class Uncertainty:
         spent = count / at.equations.relation_count
         spent += 0 if at.pulses is None else at.pulses.shape[1]
         inflation = at.spectra.bin_correlation / max(1 - spent / (2 * model.grid.bin_count), 0.1)
-        self._spread = spread * inflation[:, None, None] + np.diag(at.equations.prior[1])
+        spread *= inflation[:, None, None]
+        if model.coloured:
+            widening = np.sqrt(1 + 2.5 * _level_variance(model, score, jacobian, weight))
+            spread *= widening[:, :, None] * widening[:, None]
+        self._spread = spread + np.diag(at.equations.prior[1])
 
     def covariance(self, count: int) -> FloatArray:
         """Of the first `count` unknowns, the others being fixed."""
@@ -63,6 +68,20 @@ class Uncertainty:
         partial = np.concatenate([-follow, rest], axis=2)
         slope = partial @ self.normal.slope[..., None]
         return (slope.mT @ invert(partial @ self._spread @ partial.mT) @ slope)[:, 0, 0]
+
+
+def _level_variance(
+    model: NoiseModel, score: NoiseScore, jacobian: ComplexArray, weight: FloatArray
+) -> FloatArray:
+    """(window, unknown): the relative variance of the noise level where the information lies.
+
+    A level known from a few bins widens the interval as in Student's t, and weighs them badly.
+    """
+    directions = np.repeat(score.directions, model.grid.cells.widths, axis=1)
+    along = power(jacobian.transpose(0, 3, 1, 2).conj() @ directions).transpose(0, 2, 3, 1)
+    shares = (along @ (weight[:, None] * model.hats).mT[:, None]).reshape(*along.shape[:2], -1)
+    shares /= shares.sum(axis=2, keepdims=True) + 1e-200
+    return np.minimum(((shares @ score.covariance) * shares).sum(axis=2), 1)
 
 
 def _noise_in_jacobian(at: Linearisation, score: NoiseScore) -> ComplexArray:

@@ -7,16 +7,20 @@ import numpy as np
 
 from pcsindy_core.devices.base import RADIANS_PER_UNIT, Device, Parameter
 from pcsindy_core.devices.law import Values
-from pcsindy_core.estimators.noise_aware.causes import misfit_cause
+from pcsindy_core.estimators.noise_aware.causes import misfit_cause, unexplained
 from pcsindy_core.estimators.noise_aware.equations import LARGEST_DELAY_S
 from pcsindy_core.estimators.noise_aware.fitting import Fit
 from pcsindy_core.estimators.noise_aware.grid import Grid
+from pcsindy_core.estimators.noise_aware.linearisation import MODEL_TOLERANCE
 from pcsindy_core.results import Status
+from pcsindy_core.signals import FloatArray
 
 # Beyond this relative standard error an estimate is no longer near normal, and is left out.
 GIVEN_ERROR = 0.25
-# A window is ok if it determines one parameter this well.
-USEFUL_ERROR = 0.1
+INTERVAL_SIGMAS = 1.96
+GIVEN_NOISE_ERROR = 0.25
+# A window is ok if it determines one of the controller's gains this well.
+USEFUL_ERROR = 0.12
 # What the advice for a quiet window aims at.
 ADVISED_ERROR = 0.02
 # A value is unphysical only if it lies this many standard errors outside its range.
@@ -36,30 +40,40 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class NoiseLevel(Estimate):
+    """A standard deviation per frame; beside it the channel's quietest band, and its whole."""
+
+    floor: float
+    signal: float
+
+
+@dataclass(frozen=True)
 class Verdict:
     """One window's outcome. Only an ok window has parameters; noise is in the channels' units."""
 
     status: Status
     reason: str
     parameters: Mapping[str, Estimate] = field(default_factory=dict)
-    noise: Mapping[str, Estimate] = field(default_factory=dict)
+    noise: Mapping[str, NoiseLevel] = field(default_factory=dict)
 
 
-def judge(device: Device, fit: Fit, grid: Grid, means: Values, notes: list[str]) -> Verdict:
+def judge(device: Device, fit: Fit, means: Values, notes: list[str]) -> Verdict:
     """`notes` say what was mended before the fit."""
+    grid = fit.grid
     estimates = _physical(device, fit, means)
     noise = _noise(fit)
     above = _above_nyquist(device, estimates, grid)
     left_out = {**fit.law.left_out, **above}
     candidates = {name: value for name, value in estimates.items() if name not in left_out}
     own = [parameter for parameter in device.parameters if parameter.name in candidates]
-    best_error = min(candidates[parameter.name].relative_error for parameter in own)
-
-    cause = (
-        _clock_beyond_reach(fit)
-        or misfit_cause(device, fit, grid, determined=best_error <= USEFUL_ERROR)
-        or _unphysical(device, own, candidates)
+    best_error = min(
+        candidates[parameter.name].relative_error for parameter in own if not parameter.corner
     )
+
+    cause = misfit_cause(device, fit) or _unphysical(device, own, candidates)
+    if not cause and best_error > USEFUL_ERROR:
+        bounds = {name: abs(fit.value(name)) + 4 * fit.std_error(name) for name in fit.unknowns}
+        cause = device.unresponsive(bounds)
     if cause:
         return Verdict(Status.POOR_FIT, cause, noise=noise)
     if best_error > USEFUL_ERROR:
@@ -72,6 +86,11 @@ def judge(device: Device, fit: Fit, grid: Grid, means: Values, notes: list[str])
             left_out[parameter.name] = (
                 "too little excitation; probing or a longer window would help"
             )
+    for name in set(fit.law.essential) & left_out.keys():
+        advice = _advice(candidates[name].relative_error, grid)
+        return Verdict(
+            Status.UNEXCITED, f"{advice}; without {name}, `kind` is in doubt", noise=noise
+        )
     given = {
         parameter.name: candidates[parameter.name]
         for parameter in (*own, *device.derived_parameters)
@@ -84,25 +103,38 @@ def judge(device: Device, fit: Fit, grid: Grid, means: Values, notes: list[str])
 
 
 def _physical(device: Device, fit: Fit, means: Values) -> dict[str, Estimate]:
-    """Parameters with standard errors by the delta method."""
-    sigmas = np.sqrt(np.diag(fit.covariance))
-    nudges = 1e-6 * (np.abs(fit.x) + 1e-3 * sigmas) + 1e-200
-    points = fit.x + np.vstack([np.zeros_like(fit.x), np.diag(nudges)])
-    values = fit.law.parameters(dict(zip(fit.unknowns, points.T, strict=True)), means)
-    estimates = {}
-    for name, value in (values | device.derived(values)).items():
-        slope = (value[1:] - value[0]) / nudges
-        estimates[name] = Estimate(float(value[0]), float(np.sqrt(slope @ fit.covariance @ slope)))
-    return estimates
+    """Parameters with standard errors such that ±1.96 of them spans the 95% interval.
+
+    A ratio's interval is lopsided when the data are weak, and then its longer side counts.
+    """
+
+    def at(points: FloatArray) -> dict[str, FloatArray]:
+        values = fit.law.parameters(dict(zip(fit.unknowns, points.T, strict=True)), means)
+        return values | device.derived(values)
+
+    nudges = 1e-6 * np.abs(fit.x) + 1e-200
+    near = at(fit.x + np.vstack([np.zeros_like(fit.x), np.diag(nudges)]))
+    values = np.array(list(near.values()))
+    slopes = (values[:, 1:] - values[:, :1]) / nudges
+    pulls = slopes @ fit.covariance
+    linear = np.sqrt((pulls * slopes).sum(axis=1))
+    reach = INTERVAL_SIGMAS * pulls / linear[:, None]
+    ends = np.array(list(at(fit.x + np.vstack([reach, -reach])).values()))
+    ends = np.array([np.diag(ends), np.diag(ends, len(values))])
+    errors = np.maximum(np.abs(ends - values[:, 0]).max(axis=0) / INTERVAL_SIGMAS, linear)
+    # What is unexplained may move with the signals, and then biases the fit by about its share.
+    errors = np.maximum(errors, max(MODEL_TOLERANCE, unexplained(fit)[0]) * np.abs(values[:, 0]))
+    return dict(zip(near, map(Estimate, values[:, 0].tolist(), errors.tolist()), strict=True))
 
 
-def _noise(fit: Fit) -> dict[str, Estimate]:
-    """The levels that the residuals can tell."""
+def _noise(fit: Fit) -> dict[str, NoiseLevel]:
+    """The levels that the residuals can tell, be it only as too small to matter."""
     levels = {}
     for name, noise in fit.noise.items():
-        unit = RADIANS_PER_UNIT.get(name, 1.0)
-        levels[name] = Estimate(noise.std / unit, noise.std_error / unit)
-    return {name: level for name, level in levels.items() if level.relative_error < GIVEN_ERROR}
+        if noise.std_error < max(GIVEN_NOISE_ERROR * noise.std, 0.01 * noise.signal_std):
+            figures = noise.std, noise.std_error, noise.floor_std, noise.signal_std
+            levels[name] = NoiseLevel(*(x / RADIANS_PER_UNIT.get(name, 1.0) for x in figures))
+    return levels
 
 
 def _above_nyquist(device: Device, estimates: Mapping[str, Estimate], grid: Grid) -> dict[str, str]:
@@ -140,23 +172,10 @@ def _unphysical(
     return None
 
 
-def _clock_beyond_reach(fit: Fit) -> str | None:
-    for name, moved in fit.delays.items():
-        at_limit = abs(fit.x[fit.unknowns.index(name)]) >= LARGEST_DELAY_S
-        if at_limit and fit.sigmas(name) > UNPHYSICAL_SIGMAS:
-            return (
-                f"{' and '.join(moved)} seems more than {1000 * LARGEST_DELAY_S:.0f} ms out of step "
-                "with the other channels: a clock is off, a channel belongs to another converter, "
-                "or the DER's kind is wrong"
-            )
-    return None
-
-
 def _clock_offsets(fit: Fit) -> dict[str, Estimate]:
     offsets = {}
     for name, moved in fit.delays.items():
-        place = fit.unknowns.index(name)
-        estimate = Estimate(float(fit.x[place]), float(np.sqrt(fit.covariance[place, place])))
+        estimate = Estimate(fit.value(name), fit.std_error(name))
         # Otherwise the data have added little to the prior.
         if estimate.std_error < LARGEST_DELAY_S / 4:
             key = SETPOINT_CLOCK_OFFSET if moved == (fit.law.setpoint,) else CLOCK_OFFSET
@@ -179,7 +198,7 @@ def _treatment_notes(fit: Fit, offsets: Mapping[str, Estimate]) -> list[str]:
 def _advice(best_error: float, grid: Grid) -> str:
     probing = "probe the setpoint of a grid-forming converter (`pcsindy probe`)"
     if not best_error < 1:
-        return f"nothing moves above the noise, so no window length would do; {probing}"
+        return f"the data determine no parameter, and no longer window is likely to; {probing}"
     factor = best_error / ADVISED_ERROR
     return (
         f"too quiet: the best parameter is uncertain by {best_error:.0%}; for {ADVISED_ERROR:.0%}, "
