@@ -67,7 +67,7 @@ class DerStore:
                 **batch,
             ).df()
             noise = self._run(
-                f"FROM noise WHERE {span}",
+                f"SELECT * FROM noise WHERE {span}",
                 **batch,
             ).df()
             yield from observations(windows, estimates, noise)

@@ -68,8 +68,12 @@ class Alert:
     def message(self) -> str:
         before, after = self.before.value, self.after.value
         if self.parameter is None:
-            what = "data went bad" if self.kind is Kind.SENSOR_DEGRADED else "model stopped fitting"
-            return f"{what} in {after:.0%} of windows, from {before:.0%} ({self.detail})"
+            shares = f"{after:.0%} of windows, up from {before:.0%}"
+            if self.kind is Kind.SENSOR_DEGRADED:
+                return f"data went bad in {shares} ({self.detail})"
+            # The advice after the finding is for a DER that never fitted, as when it is miswired.
+            finding = self.detail.partition(";")[0]
+            return f"the law stopped fitting in {shares} ({finding}); check the mode and firmware"
         if self.kind is Kind.SENSOR_DEGRADED:
             others = f", and so did that of {self.detail}" if self.detail else ""
             return f"{self.parameter} noise rose {after / before:.1f}-fold{others}"

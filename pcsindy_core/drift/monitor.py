@@ -139,8 +139,7 @@ class Monitor:
         if 0 < len(missed) <= MAX_MISSED_CHANNELS and Blame.SENSOR not in blames.values():
             reason = (
                 f"the {self.der.kind} law explains less of {' and '.join(missed)} than it did, "
-                "while the sensors' noise floor is as before; the control mode or firmware may "
-                "have changed"
+                "while the sensors' noise floor is as before"
             )
             return Observation(window.start_ns, Status.POOR_FIT, reason)
         noise = {

@@ -76,8 +76,7 @@ def observations(
     noise = noise.sort_values("channel")
     least = noise["channel"].map(NOISE_FLOORS).astype(float)
     levels, floors, signals = (
-        np.fmax(noise.get(column, noise["noise_std"]), least)
-        for column in ("noise_std", "floor_std", "signal_std")
+        np.fmax(noise[column], least) for column in ("noise_std", "floor_std", "signal_std")
     )
     shapes = _rows(np.log(levels / floors), np.log(signals))
     samples = _samples(noise, "channel", levels, MIN_NOISE_ERROR)

@@ -17,6 +17,8 @@ HELD_OUT_SHARE = 0.2
 # A sparser model wins if its held-out squared error is within this factor of the best.
 SPARSITY_ALLOWANCE = 1.05
 LONGEST_STEP_S = 1 / 120
+# A diverged state acts as this, since infinity would spoil even equations that leave it out.
+RUNAWAY = 1e6
 
 
 def term_names(variables: Sequence[str]) -> list[str]:
@@ -132,7 +134,7 @@ class GenericModels:
     def free_run(self, variables: FloatArray, rate_hz: float) -> tuple[FloatArray, FloatArray]:
         """The variables and their derivatives when the states follow the model from frame zero.
 
-        Classical Runge–Kutta, with the inputs linear between frames. It may overflow.
+        Classical Runge–Kutta, with the inputs linear between frames.
         """
         substeps = int(np.ceil(1 / (rate_hz * LONGEST_STEP_S) - 1e-6))
         step_s = 1 / (rate_hz * substeps)
@@ -155,5 +157,5 @@ class GenericModels:
         return run.transpose(2, 1, 0), slopes.transpose(2, 1, 0)
 
     def _slope(self, state: FloatArray, variables: FloatArray) -> FloatArray:
-        variables[self.states] = state
+        variables[self.states] = state.clip(-RUNAWAY, RUNAWAY)
         return (self.xi @ library(variables).T.copy()[:, :, None])[:, :, 0].T

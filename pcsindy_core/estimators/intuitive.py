@@ -96,16 +96,14 @@ class GroupFit:
         last = self._frames - 1
         measured = np.concatenate([m.causal_variables(self._rate_hz) for m in self._members], 1)
         # A variable that did not vary in training has no coefficient, so it is held at zero.
-        variables = (measured[:, :, last:] - self._centre[..., None]) * (self._spread > 0)[
-            ..., None
-        ]
-        with np.errstate(over="ignore", invalid="ignore"):  # Divergence is a result.
-            slopes = self.models.derivatives(variables)
-            run, run_slopes = self.models.free_run(variables, self._rate_hz)
-            return {
-                member.device.der.name: self._frequencies(member, slopes, run, run_slopes)
-                for member in self._members
-            }
+        varied = self._spread[..., None] > 0
+        variables = (measured[:, :, last:] - self._centre[..., None]) * varied
+        slopes = self.models.derivatives(variables)
+        run, run_slopes = self.models.free_run(variables, self._rate_hz)
+        return {
+            member.device.der.name: self._frequencies(member, slopes, run, run_slopes)
+            for member in self._members
+        }
 
     def _frequencies(
         self, member: _Member, slopes: FloatArray, run: FloatArray, run_slopes: FloatArray

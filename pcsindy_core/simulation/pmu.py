@@ -19,6 +19,8 @@ FOLLOWING_CHANNELS = ("frequency", "rocof", "angle", "v_q")
 TERMINAL_CHANNELS = ("frequency", "rocof", "active_power", "power_setpoint", *PHASOR_CHANNELS)
 M_CLASS_LENGTH_FRAMES = 10
 M_CLASS_CUTOFF_PER_FRAME = 0.3
+COMPENSATED_HZ = 5.0
+LEAST_COMPENSATED_GAIN = 0.9
 
 
 def _profile(
@@ -131,6 +133,8 @@ def _terminal_channels(
     current = np.convolve(traces["current"], taps, "same")
     angle = np.unwrap(np.angle(voltage))
     deviation_hz = differentiate(angle, truth.rate_hz) / (2 * np.pi)
+    gain = _filter_gain(taps, truth.rate_hz, deviation_hz)
+    voltage, current = voltage / gain, current / gain
     return {
         "voltage_magnitude": np.abs(voltage),
         "voltage_angle": angle,
@@ -153,6 +157,14 @@ def _filter_taps(pmu_class: str | None, truth: Truth, rate_hz: float) -> FloatAr
     cycle_steps = truth.rate_hz / truth.microgrid.nominal_frequency_hz
     triangle = 1 - np.abs(np.arange(-int(cycle_steps), int(cycle_steps) + 1)) / cycle_steps
     return triangle / triangle.sum()
+
+
+def _filter_gain(taps: FloatArray, rate_hz: float, deviation_hz: FloatArray) -> FloatArray:
+    """What the filter takes from a phasor off nominal frequency; a PMU divides it out again."""
+    table_hz = np.linspace(0, COMPENSATED_HZ, 101)
+    delays_s = (np.arange(len(taps)) - len(taps) // 2) / rate_hz
+    gains = np.cos(2 * np.pi * np.outer(table_hz, delays_s)) @ taps
+    return np.interp(np.abs(deviation_hz), table_hz, np.maximum(gains, LEAST_COMPENSATED_GAIN))
 
 
 def _unit_noise(count: int, correlation: float, rng: np.random.Generator) -> FloatArray:

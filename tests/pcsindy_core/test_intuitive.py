@@ -48,6 +48,17 @@ def test_the_free_run_integrates_the_model_from_the_inputs_alone(rate_hz):
     np.testing.assert_allclose(variables[0, 0], time_s + np.expm1(-5 * time_s) / 5, atol=1e-7)
 
 
+def test_a_diverging_state_spoils_only_the_equations_that_use_it():
+    terms = generic_sindy.term_names(["x", "y"])
+    xi = np.zeros((1, 2, len(terms)))
+    xi[0, 0, terms.index("x*x")], xi[0, 1, terms.index("y")] = 50, -1
+    (x, y), *_ = generic_sindy.GenericModels(xi, np.arange(2)).free_run(np.ones((1, 2, 121)), 120)[
+        0
+    ]
+    assert x[-1] > 1e6
+    assert y[-1] == pytest.approx(np.exp(-1))
+
+
 def test_the_papers_case_has_185_terms_and_is_fitted_on_the_window_alone(paper):
     ders, signals = paper.microgrid.ders(), sim.measure(paper)
     cut_short = {
