@@ -180,7 +180,9 @@ def _stat_if_present(url: str) -> dict[str, _Stat]:
     except FileNotFoundError:
         return {}
     is_regular = stat.S_ISREG(status.st_mode)  # reading a pipe would never end
-    return {url: (status.st_size, status.st_mtime_ns)} if is_regular else {}
+    # A correction copied in with its old modification time still has a new change time.
+    changed_ns = max(status.st_mtime_ns, status.st_ctime_ns)
+    return {url: (status.st_size, changed_ns)} if is_regular else {}
 
 
 def _comtrade_partner(url: str) -> str | None:

@@ -21,8 +21,8 @@ _SPELLED_OUT = (
     (r"(?<=[a-z])(?=[A-Z][a-z]|[A-Z]\d)|(?<=\d)(?=[A-Z][a-z])", " "),
 )
 _UNIT_AT_END = re.compile(
-    r"(?i)[-_. ]((?:m?hz|rad|pu)[_/ ]?(?:per[_ ])?s(?:ec)?2?|m?hz|p\.?u\.?|rads?|radians|deg(?:rees)?"
-    r"|[km]?w|kv|ka|volts|amps|(?<=mag[-_. ])[va]|(?<=magnitude[-_. ])[va])$"
+    r"(?i)[-_. ]((?:m?hz|rad|pu)[_/ ]?(?:per[_ ])?s(?:ec)?2?|m?hz|p\.?u\.?|rads?|radians"
+    r"|deg(?:rees)?|[km]?w|kv|ka|volts|amps|(?<=mag[-_. ])[va]|(?<=magnitude[-_. ])[va])$"
 )
 _WORDS = {
     "other": "q reactive apparent var mvar kvar s pf vd id iq dc soc temp temperature digital "

@@ -94,7 +94,7 @@ def voltage_base_kv(usual_kv: float) -> tuple[float, str]:
     ]
     distance, level_kv, volts = min(options)
     return (
-        (level_kv, volts) if distance < 0.1 else (float(f"{usual_kv * math.sqrt(3):.3g}"), "phase")
+        (level_kv, volts) if distance < 0.12 else (float(f"{usual_kv * math.sqrt(3):.3g}"), "phase")
     )
 
 

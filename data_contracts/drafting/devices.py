@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from data_contracts.channels import CHANNELS, PHASORS
 from data_contracts.drafting import column_values
@@ -109,13 +109,12 @@ def _channels(candidates: Sequence[Candidate]) -> dict[str, list[Candidate]]:
     by_channel = defaultdict(list)
     has_controller = any(c.parts.channel in ("v_q", "power_setpoint") for c in candidates)
     present = {candidate.parts.channel for candidate in candidates}
+    # Beside a voltage that has no other angle, a bare angle is that voltage's.
+    lacks_angle = "voltage_magnitude" in present and "voltage_angle" not in present
+    renamed = {"angle": "voltage_angle"} if lacks_angle and not has_controller else {}
     for candidate in candidates:
-        # Beside a voltage and with no other angle, a bare angle is that voltage's.
-        if candidate.parts.channel == "angle" and "voltage_magnitude" in present:
-            if "voltage_angle" not in present and not has_controller:
-                parts = replace(candidate.parts, channel="voltage_angle")
-                candidate = replace(candidate, parts=parts)
-        by_channel[candidate.parts.channel].append(candidate)
+        channel = str(candidate.parts.channel)
+        by_channel[renamed.get(channel, channel)].append(candidate)
     channels = {name: _best(name, by_channel[name]) for name in CHANNELS if by_channel[name]}
     for size, angle in PHASORS.items():
         if channels.get(size) and channels[size][0].parts.part:

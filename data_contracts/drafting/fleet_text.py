@@ -63,7 +63,8 @@ def draft_fleet(files: Sequence[ArchiveFile], directory: Path | None) -> Draft:
 
 def _quoted(text: str) -> str:
     """As a YAML scalar that stays text, on one line."""
-    if re.fullmatch(r"[A-Za-z/][\w./-]*", text, re.ASCII) and len(text) > 5:
+    is_keyword = text.lower() in ("y", "n", "yes", "no", "on", "off", "true", "false", "null")
+    if re.fullmatch(r"[A-Za-z/][\w./-]*", text, re.ASCII) and not is_keyword:
         return text
     escaped = (
         c if c.isprintable() else f"\\U{ord(c):08x}" for c in json.dumps(text, ensure_ascii=False)

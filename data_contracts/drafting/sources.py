@@ -1,11 +1,11 @@
 """Sorting files into sources: sets with the same columns that follow each other in time."""
 
 import glob
-import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import Path
 
 from data_contracts.archive import ArchiveFile, find_files, is_url
@@ -82,7 +82,7 @@ def _name_lookalikes(sources: Sequence[DraftSource]) -> None:
             for other in sources
         )
     ]
-    shared = len(re.sub(r"[^/\\]*$", "", os.path.commonprefix([s.files[0].url for s in clashing])))
+    shared = len(re.sub(r"[^/\\]*$", "", _shared_start([s.files[0].url for s in clashing])))
     for number, source in enumerate(clashing, 1):
         name = re.sub(r"\d[\d_T:-]{3,}|\.\w+(\.gz)?$", "", source.files[0].url[shared:])
         name = re.sub(r"\W+", "_", name).strip("_")[:100]
@@ -94,8 +94,8 @@ def paths_for(files: Sequence[ArchiveFile], directory: Path | None) -> list[str]
     """One glob that matches just these files, or else each of them; relative to `directory`."""
     urls = sorted(file.url for file in files)
     if len(urls) > 1:
-        start = os.path.commonprefix(urls)
-        end = os.path.commonprefix([base_name(url[len(start) :])[::-1] for url in urls])[::-1]
+        start = _shared_start(urls)
+        end = _shared_start([base_name(url[len(start) :])[::-1] for url in urls])[::-1]
         # Without the digits that they share, so that tomorrow's files match too.
         loose, end = re.sub(r"[\d_T:-]*\d[\d_T:-]*$", "", start), re.sub(r"^[\dZ_T:-]+", "", end)
         folder = start[: len(start) - len(base_name(start))]
@@ -104,6 +104,11 @@ def paths_for(files: Sequence[ArchiveFile], directory: Path | None) -> list[str]
             if [file.url for file in find_files(pattern, Path())] == urls:
                 return [_relative(pattern, directory)]
     return [_relative(url, directory) for url in urls]
+
+
+def _shared_start(texts: Sequence[str]) -> str:
+    alike = takewhile(lambda letters: len(set(letters)) == 1, zip(*texts, strict=False))
+    return "".join(letters[0] for letters in alike)
 
 
 def _relative(path: str, directory: Path | None) -> str:
