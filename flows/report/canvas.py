@@ -1,32 +1,34 @@
 """Turns Matplotlib's drawing into a chart for the page.
 
 Matplotlib draws the data and chooses the ticks; the page sets the labels and grid lines. That is
-three times faster than drawing axes, and the drawing stretches to any size while text and strokes
+several times faster than drawing axes, and the drawing stretches to any size while text and strokes
 keep theirs.
 """
 
-import base64
 import io
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import lru_cache
 
-import matplotlib as mpl
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.backends.backend_svg import FigureCanvasSVG
-from matplotlib.dates import AutoDateLocator, num2date
+from matplotlib.dates import MINUTELY, SECONDLY, AutoDateLocator, num2date
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Bbox, BboxTransform
 
 from pcsindy_core.signals import NS_PER_S
 
-_SIZE_IN = (6, 2)
+_WIDTH_PT, _HEIGHT_PT = 576, 144
+_PT_PER_IN = 72
 _DAY_S = 86_400
 # The format for ticks that are at least so many seconds apart.
 _TIME_FORMATS = ((28 * _DAY_S, "%b %Y"), (_DAY_S, "%d %b"), (60, "%H:%M"), (0, "%H:%M:%S"))
-_NEEDLESS_DIGITS = re.compile(rb"(\d\.\d)\d{3,}")
-_NO_METADATA = dict.fromkeys(("Date", "Creator", "Type", "Format"))
+_PATH = re.compile(r"<path [^>]*/>")
+_NEEDLESS_DIGITS = re.compile(r"(\d\.\d)\d{3,}")
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,9 @@ class Axis:
         """Its values are seconds since the Unix epoch."""
         first_s, end_s = first_ns / NS_PER_S, end_ns / NS_PER_S
         ends = (datetime.fromtimestamp(time_s, UTC) for time_s in (first_s, end_s))
-        days = AutoDateLocator(UTC, minticks=3, maxticks=7).tick_values(*ends)
+        locator = AutoDateLocator(UTC, minticks=3, maxticks=6)
+        locator.intervald[MINUTELY] = locator.intervald[SECONDLY] = [1, 2, 5, 10, 15, 30]
+        days = locator.tick_values(*ends)
         times_s = sorted({round(num2date(day).timestamp()) for day in days})
         spacing_s = np.diff(times_s).max(initial=0)
         usual = next(text for least_s, text in _TIME_FORMATS if spacing_s >= least_s)
@@ -70,32 +74,21 @@ class Axis:
 
 @dataclass(frozen=True)
 class Chart:
-    image_url: str
+    svg: str
     x: Axis
     y: Axis
 
 
-class Canvas:
-    """One figure drawn again and again: making it costs more than drawing it."""
-
-    def __init__(self) -> None:
-        figure = Figure(_SIZE_IN, frameon=False)
-        self._svg = FigureCanvasSVG(figure)
-        self.axes = figure.add_axes((0, 0, 1, 1), autoscale_on=False)
-        self.axes.set_axis_off()
-        # A fixed position spares Matplotlib from measuring the hidden axes.
-        self.axes.set_title("", y=1)
-
-    def finish(self, x: Axis, y: Axis) -> Chart:
-        """The chart of what has been drawn; leaves the canvas empty."""
-        self.axes.set_xlim(x.low, x.high)
-        self.axes.set_ylim(y.low, y.high)
-        svg = io.BytesIO()
-        with mpl.rc_context({"svg.hashsalt": "pcsindy"}):
-            self._svg.print_svg(svg, metadata=_NO_METADATA)
-        for artist in (*self.axes.lines, *self.axes.collections, *self.axes.patches):
-            artist.remove()
-        drawing = b'<svg preserveAspectRatio="none"' + svg.getvalue().partition(b"<svg")[2]
-        drawing = drawing.replace(b"*{", b"*{vector-effect: non-scaling-stroke; ", 1)
-        compact = _NEEDLESS_DIGITS.sub(rb"\1", b" ".join(drawing.split()))
-        return Chart(f"data:image/svg+xml;base64,{base64.b64encode(compact).decode()}", x, y)
+def draw(x: Axis, y: Axis, artists: Iterable[Artist]) -> Chart:
+    """The chart of lines and patches that are given in the axes' values."""
+    figure = Figure((_WIDTH_PT / _PT_PER_IN, _HEIGHT_PT / _PT_PER_IN), frameon=False)
+    to_figure = BboxTransform(Bbox([[x.low, y.low], [x.high, y.high]]), figure.bbox)
+    for artist in artists:
+        artist.set_transform(to_figure)
+        figure.add_artist(artist)
+    document = io.StringIO()
+    FigureCanvasSVG(figure).print_svg(document)
+    # Bare paths have no identifiers or style sheet that could clash with another chart's.
+    paths = " ".join("".join(_PATH.findall(document.getvalue())).split())
+    frame = f'viewBox="0 0 {_WIDTH_PT} {_HEIGHT_PT}" preserveAspectRatio="none"'
+    return Chart(f"<svg {frame}>" + _NEEDLESS_DIGITS.sub(r"\1", paths) + "</svg>", x, y)

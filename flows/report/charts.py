@@ -1,12 +1,14 @@
 """The report's charts. Titles and legends are HTML, so no name from a file reaches Matplotlib."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
+from matplotlib.artist import Artist
+from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle, StepPatch
 
-from flows.report.canvas import Axis, Canvas, Chart
+from flows.report.canvas import Axis, Chart, draw
 from flows.report.queries import Timeline
 from pcsindy_core.drift.alerts import Z_95
 from pcsindy_core.results import INTUITIVE, NOISE_AWARE, PERSISTENCE, STLSQ, Status
@@ -31,90 +33,98 @@ CHANNEL_COLOURS = ("#1665c1", "#e08a00", "#2b9464", "#c2418f", "#6f54b8", "#7b87
 # A steady parameter should look steady, so its axis spans at least this share either way.
 LEAST_HALF_RANGE = 0.025
 MOST_MARKED_POINTS = 40
+EARLY_BINS = 5
+# Later lines cover earlier ones.
+_DRAWING_ORDER = (MEASURED, PERSISTENCE, INTUITIVE, STLSQ, NOISE_AWARE)
 
 Spans = Iterable[tuple[int, int]]
 
 
-class Charts:
-    def __init__(self) -> None:
-        self._canvas = Canvas()
+def parameter_chart(
+    timeline: Timeline,
+    bins: pd.DataFrame,
+    latest: pd.DataFrame,
+    baselines: pd.DataFrame,
+    nameplate: float | None,
+    alert_spans_ns: Spans,
+) -> Chart:
+    """A parameter's estimates and 95% intervals against its references and alerts.
 
-    def parameter(
-        self,
-        timeline: Timeline,
-        bins: pd.DataFrame,
-        baselines: pd.DataFrame,
-        nameplate: float | None,
-        alert_spans_ns: Spans,
-    ) -> Chart:
-        """A parameter's estimates and 95% intervals against its references and alerts."""
-        axes, time = self._canvas.axes, _time_axis(timeline)
-        value = _on_timeline(timeline, bins, "value")
-        margin = Z_95 * np.nan_to_num(_on_timeline(timeline, bins, "std_error"))
-        references = baselines["value"].tolist()
-        _shade(axes, alert_spans_ns)
-        _band(axes, timeline, value - margin, value + margin, COLOURS[NOISE_AWARE], 0.18)
-        _line(axes, timeline, value, COLOURS[NOISE_AWARE])
-        if references:
-            starts_s = np.maximum(baselines["valid_from_ns"].to_numpy() / NS_PER_S, time.low)
-            axes.step(
-                [time.low, *starts_s[1:], max(time.high, starts_s[-1])],
-                [*references, references[-1]],
-                where="post",
-                color=COLOURS["baseline"],
-                dashes=(1, 2),
-                lw=1.5,
-            )
-        if nameplate is not None:
-            references.append(nameplate)
-            style = {"color": COLOURS["nameplate"], "dashes": (5, 3), "lw": 1.5}
-            axes.plot([time.low, time.high], [nameplate] * 2, **style)
-        # One wide interval must not flatten the rest of the chart.
-        usual = np.minimum(margin, 2 * np.median(margin[~np.isnan(value)]))
-        shown = np.concatenate([value - usual, value + usual, references])
-        least = LEAST_HALF_RANGE * abs(np.nanmedian(value))
-        return self._canvas.finish(time, Axis.of_numbers(*_padded(shown, least)))
+    The `latest` estimate gets a dot, as the mean of its bin would hide a recent change.
+    """
+    value = _on_timeline(timeline, bins, "value")
+    margin = Z_95 * np.nan_to_num(_on_timeline(timeline, bins, "std_error"))
+    latest = latest[(latest["window_start_ns"] < timeline.end_ns) & (timeline.windows_per_bin > 1)]
+    references = [*baselines["value"], *([] if nameplate is None else [nameplate])]
+    # One wide interval must not flatten the rest of the chart.
+    usual = np.minimum(margin, 2 * np.median(margin[~np.isnan(value)]))
+    shown = np.concatenate([value - usual, value + usual, references, latest["value"]])
+    x = _time_axis(timeline)
+    y = Axis.of_numbers(*_padded(shown, LEAST_HALF_RANGE * abs(np.nanmedian(value))))
 
-    def statuses(self, timeline: Timeline, counts: pd.DataFrame) -> Chart:
-        """The share of windows with each status; blank where there are none."""
-        windows = {
-            status: np.nan_to_num(_on_timeline(timeline, rows, "windows"))
-            for status in Status
-            if len(rows := counts[counts["status"] == status])
-        }
-        total = np.sum(list(windows.values()), axis=0)
-        floor = np.where(total > 0, 0, np.nan)
-        for status, count in windows.items():
-            top = floor + 100 * count / np.maximum(total, 1)
-            _band(self._canvas.axes, timeline, floor, top, COLOURS[status], 1)
-            floor = top
-        share = Axis(0, 100, ((0, "0%"), (50, "50%"), (100, "100%")))
-        return self._canvas.finish(_time_axis(timeline), share)
+    blue = COLOURS[NOISE_AWARE]
+    artists = [
+        *_shades(alert_spans_ns, y),
+        _band(timeline, value - margin, value + margin, blue, 0.18),
+        *_line(timeline, value, blue),
+        _dots(latest["window_start_ns"].to_numpy() / NS_PER_S, latest["value"].to_numpy(), blue, 7),
+    ]
+    if len(baselines):
+        changes_s = baselines["valid_from_ns"].to_numpy()[1:] / NS_PER_S
+        times_s = np.repeat([x.low, *changes_s.clip(x.low, x.high), x.high], 2)[1:-1]
+        levels = np.repeat(baselines["value"].to_numpy(), 2)
+        artists.append(Line2D(times_s, levels, 1.5, (0, (1, 2)), COLOURS["baseline"]))
+    if nameplate is not None:
+        level = [nameplate, nameplate]
+        artists.append(Line2D([x.low, x.high], level, 1.5, (0, (5, 3)), COLOURS["nameplate"]))
+    return draw(x, y, artists)
 
-    def noise(
-        self,
-        timeline: Timeline,
-        channels: Sequence[tuple[str, pd.DataFrame]],
-        alert_spans_ns: Spans,
-    ) -> Chart:
-        """Each (colour, bins) channel's `ratio` to its early noise level."""
-        axes, highest = self._canvas.axes, 2.0
-        _shade(axes, alert_spans_ns)
-        for colour, bins in channels:
-            _line(axes, timeline, _on_timeline(timeline, bins, "ratio"), colour)
-            highest = max(highest, 1.15 * bins["ratio"].quantile(0.98))
-        return self._canvas.finish(_time_axis(timeline), Axis.of_numbers(0, highest, "×"))
 
-    def frequency(self, rate_hz: float, lines: Mapping[str, FloatArray]) -> Chart:
-        """Frequencies by method against seconds. The measured one alone sets the scale."""
-        measured = lines[MEASURED]
-        time_s = np.arange(1, len(measured) + 1) / rate_hz
-        low, high = _padded(measured, 1e-3, room=0.2)
-        for name, values in lines.items():
-            width = 6 if name == MEASURED else 1.2
-            bounded = np.clip(values, 2 * low - high, 2 * high - low)
-            self._canvas.axes.plot(time_s, bounded, color=COLOURS[name], lw=width)
-        return self._canvas.finish(Axis.of_numbers(0, time_s[-1], " s"), Axis.of_numbers(low, high))
+def status_chart(timeline: Timeline, counts: pd.DataFrame) -> Chart:
+    """The share of windows with each status; blank where there are none."""
+    windows = {
+        status: np.nan_to_num(_on_timeline(timeline, rows, "windows"))
+        for status in Status
+        if len(rows := counts[counts["status"] == status])
+    }
+    total = np.sum(list(windows.values()), axis=0)
+    floor, bands = np.where(total > 0, 0, np.nan), []
+    for status, count in windows.items():
+        top = floor + 100 * count / np.maximum(total, 1)
+        bands.append(_band(timeline, floor, top, COLOURS[status], 1))
+        floor = top
+    return draw(_time_axis(timeline), Axis(0, 100, ((0, "0%"), (50, "50%"), (100, "100%"))), bands)
+
+
+def noise_chart(
+    timeline: Timeline, channels: Sequence[tuple[str, pd.DataFrame]], alert_spans_ns: Spans
+) -> Chart:
+    """Each (colour, bins) channel's noise as a multiple of its early level."""
+    lines, highest = [], 2.0
+    for colour, bins in channels:
+        values = _on_timeline(timeline, bins, "value")
+        ratio = values / np.median(values[~np.isnan(values)][:EARLY_BINS])
+        lines += _line(timeline, ratio, colour)
+        highest = max(highest, 1.15 * np.nanquantile(ratio, 0.98))
+    y = Axis.of_numbers(0, highest, "×")
+    return draw(_time_axis(timeline), y, [*_shades(alert_spans_ns, y), *lines])
+
+
+def frequency_chart(rate_hz: float, curves: Mapping[str, FloatArray]) -> Chart:
+    """Frequencies by method against seconds. The measured one alone sets the scale."""
+    time_s = np.arange(1, len(curves[MEASURED]) + 1) / rate_hz
+    low, high = _padded(curves[MEASURED], 1e-3, room=0.2)
+    lines = [
+        Line2D(
+            time_s,
+            curves[name].clip(2 * low - high, 2 * high - low),
+            linewidth=6 if name == MEASURED else 1.2,
+            color=COLOURS[name],
+        )
+        for name in _DRAWING_ORDER
+        if name in curves
+    ]
+    return draw(Axis.of_numbers(0, time_s[-1], " s"), Axis.of_numbers(low, high), lines)
 
 
 def _time_axis(timeline: Timeline) -> Axis:
@@ -131,30 +141,33 @@ def _edges_s(timeline: Timeline) -> FloatArray:
     return np.linspace(timeline.first_ns, timeline.end_ns, timeline.bin_count + 1) / NS_PER_S
 
 
-def _line(axes: Axes, timeline: Timeline, values: FloatArray, colour: str) -> None:
+def _line(timeline: Timeline, values: FloatArray, colour: str) -> list[Artist]:
     """A line that breaks at gaps, with a dot wherever a point would otherwise not show."""
     missing = np.pad(np.isnan(values), 1, constant_values=True)
     marked = ~missing[1:-1] & ((missing[:-2] & missing[2:]) | (len(values) <= MOST_MARKED_POINTS))
     centres_s = _edges_s(timeline)[:-1] + timeline.bin_ns / NS_PER_S / 2
-    axes.plot(centres_s, values, color=colour, lw=1.6)
-    if marked.any():
-        # A dot that is all stroke stays round when the drawing is stretched.
-        axes.plot(centres_s[marked], values[marked], "o", color=colour, ms=0.2, mew=4)
+    line = Line2D(centres_s, values, linewidth=1.6, color=colour)
+    return [line, _dots(centres_s[marked], values[marked], colour, 4)]
+
+
+def _dots(times_s: FloatArray, values: FloatArray, colour: str, size: float) -> Artist:
+    """Lines of no length with round ends: unlike markers, they stay round when stretched."""
+    x, y = (np.outer(points, [1, 1, np.nan]).ravel() for points in (times_s, values))
+    return Line2D(x, y, linewidth=size, color=colour, solid_capstyle="round", visible=len(x) > 0)
 
 
 def _band(
-    axes: Axes, timeline: Timeline, low: FloatArray, high: FloatArray, colour: str, alpha: float
-) -> None:
-    times_s = np.repeat(_edges_s(timeline), 2)[1:-1]
-    low, high = np.repeat(low, 2), np.repeat(high, 2)
-    axes.fill_between(times_s, low, high, color=colour, alpha=alpha, lw=0)
+    timeline: Timeline, low: FloatArray, high: FloatArray, colour: str, alpha: float
+) -> Artist:
+    return StepPatch(high, _edges_s(timeline), baseline=low, color=colour, alpha=alpha, lw=0)
 
 
-def _shade(axes: Axes, spans_ns: Spans) -> None:
+def _shades(spans_ns: Spans, y: Axis) -> Iterator[Artist]:
+    red = COLOURS["alert"]
     for onset_ns, end_ns in spans_ns:
-        onset_s, end_s = onset_ns / NS_PER_S, end_ns / NS_PER_S
-        axes.axvspan(onset_s, end_s, color=COLOURS["alert"], alpha=0.07, lw=0)
-        axes.axvline(onset_s, color=COLOURS["alert"], lw=1.5)
+        onset_s, length_s = onset_ns / NS_PER_S, (end_ns - onset_ns) / NS_PER_S
+        yield Rectangle((onset_s, y.low), length_s, y.high - y.low, color=red, alpha=0.07, lw=0)
+        yield Line2D([onset_s, onset_s], [y.low, y.high], linewidth=1.5, color=red)
 
 
 def _padded(values: FloatArray, least_half: float, room: float = 0.08) -> tuple[float, float]:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from data_contracts.channels import CHANNELS
+from flows.report import charts
 from flows.report.canvas import Chart
-from flows.report.charts import CHANNEL_COLOURS, MEASURED, Charts
 from flows.report.predictions import Replay
 from flows.report.queries import Curves, History
 from flows.report.rendering import label
@@ -16,13 +17,10 @@ from pcsindy_core.devices import device_for
 from pcsindy_core.devices.base import Parameter
 from pcsindy_core.drift.alerts import Z_95, Kind
 from pcsindy_core.metrics import correlation, norm_ratio
-from pcsindy_core.results import INTUITIVE, METHODS, NOISE_AWARE, PERSISTENCE, STLSQ
+from pcsindy_core.results import METHODS, PERSISTENCE
 from pcsindy_core.signals import Der, FloatArray
 
-EARLY_BINS = 5
 MOST_SHADED_ALERTS = 30
-# Later lines cover earlier ones.
-_DRAWING_ORDER = (MEASURED, PERSISTENCE, INTUITIVE, STLSQ, NOISE_AWARE)
 
 
 @dataclass(frozen=True)
@@ -48,9 +46,9 @@ class XiTable:
 
 
 class DerView:
-    def __init__(self, der: Der, history: History, replay: Replay | None, charts: Charts) -> None:
+    def __init__(self, der: Der, history: History, replay: Replay | None) -> None:
         self.der, self.device, self.replay = der, device_for(der), replay
-        self._history, self._charts = history, charts
+        self._history = history
         self._latest = self._own(history.latest_estimates).set_index("parameter")
         self._baselines = self._own(history.baselines)
         self._alerts = self._own(history.alerts)
@@ -86,6 +84,10 @@ class DerView:
             )
         return rows
 
+    def remark(self) -> str:
+        """What the estimator said of the last usable window, such as why it left something out."""
+        return self._own(self._history.latest_windows)["reason"].fillna("").iloc[0]
+
     def xi_table(self) -> XiTable:
         identified = self.device.xi(self._latest["value"].to_dict())
         from_baseline = self._baseline.keys() - self.der.nameplate.keys()
@@ -102,10 +104,8 @@ class DerView:
 
     def prediction_charts(self, replay: Replay) -> dict[str, Chart]:
         return {
-            title: self._charts.frequency(
-                replay.rate_hz, {name: lines[name] for name in _DRAWING_ORDER if name in lines}
-            )
-            for title, lines in (("Free run", replay.free_run), ("One step ahead", replay.one_step))
+            "Free run": charts.frequency_chart(replay.rate_hz, replay.free_run),
+            "One step ahead": charts.frequency_chart(replay.rate_hz, replay.one_step),
         }
 
     def prediction_errors(self) -> list[dict[str, Any]]:
@@ -116,19 +116,17 @@ class DerView:
 
     def status_chart(self, curves: Curves) -> Chart | None:
         counts = self._own(curves.statuses)
-        return self._charts.statuses(curves.timeline, counts) if len(counts) else None
+        return charts.status_chart(curves.timeline, counts) if len(counts) else None
 
     def noise_colours(self) -> dict[str, str]:
         channels = self._own(self._history.curves.noise)["channel"].unique()
-        return dict(zip(channels, cycle(CHANNEL_COLOURS)))
+        return dict(zip(channels, cycle(charts.CHANNEL_COLOURS)))
 
     def noise_chart(self, curves: Curves) -> Chart | None:
-        colours, channels = self.noise_colours(), []
-        for channel, bins in self._own(curves.noise).groupby("channel"):
-            early = bins["value"].head(EARLY_BINS).median()
-            channels.append((colours[str(channel)], bins.assign(ratio=bins["value"] / early)))
+        colours, noise = self.noise_colours(), self._own(curves.noise)
+        channels = [(colours[str(name)], bins) for name, bins in noise.groupby("channel")]
         spans_ns = self._spans_ns(self._alerts["kind"] == Kind.SENSOR_DEGRADED)
-        return self._charts.noise(curves.timeline, channels, spans_ns) if channels else None
+        return charts.noise_chart(curves.timeline, channels, spans_ns) if channels else None
 
     def alert_chart(self, kind: str, parameter: str | None, curves: Curves) -> dict[str, Any]:
         """The `chart` of what an alert is about, and its `title`."""
@@ -138,15 +136,23 @@ class DerView:
             return {"title": "Sensor noise by channel", "chart": self.noise_chart(curves)}
         return {"title": label(parameter), "chart": self._parameter_chart(parameter, curves)}
 
+    def unit_of(self, name: str | None) -> str:
+        """The unit of a parameter or of a channel's noise."""
+        if name in CHANNELS:
+            return CHANNELS[name].unit
+        units = {parameter.name: parameter.unit for parameter in self.device.parameters}
+        return units.get(name or "", "1")
+
     def _parameter_chart(self, name: str, curves: Curves) -> Chart | None:
         bins = self._own(curves.parameters)
         bins = bins[bins["parameter"] == name]
         if bins.empty:
             return None
         alerts = self._alerts
-        return self._charts.parameter(
+        return charts.parameter_chart(
             curves.timeline,
             bins,
+            self._latest[self._latest.index == name],
             self._baselines[self._baselines["parameter"] == name],
             self.der.nameplate.get(name),
             self._spans_ns((alerts["parameter"] == name) | (alerts["kind"] == Kind.MODEL_MISMATCH)),

@@ -6,6 +6,7 @@ from typing import Any
 
 from flows.report.sections import Section
 from flows.summary import Problem
+from pcsindy_core.drift.alerts import Kind
 from pcsindy_core.signals import NS_PER_S
 
 # The page holds whole sections up to this many DERs, so that it stays small enough to mail.
@@ -13,6 +14,12 @@ MOST_INLINED_DERS = 32
 # A microgrid has fallen behind when the fleet's newest data is later by both of these.
 BEHIND_NS = 86_400 * NS_PER_S
 BEHIND_STEPS = 10
+_BY_SERIOUSNESS = (
+    Kind.MODEL_MISMATCH,
+    Kind.PARAMETER_DRIFT,
+    Kind.NAMEPLATE_DEVIATION,
+    Kind.SENSOR_DEGRADED,
+)
 
 
 class FleetView:
@@ -49,9 +56,9 @@ class FleetView:
         return sum(bool(self.findings(section)) for section in self.sections)
 
     def alerts(self) -> list[dict[str, Any]]:
-        """The open ones, latest first."""
+        """The open ones: the most serious kinds first, and then the latest."""
         alerts = [a | {"microgrid": s.name} for s in self.sections for a in s.open_alerts]
-        return sorted(alerts, key=lambda alert: -alert["onset_ns"])
+        return sorted(alerts, key=lambda a: (_BY_SERIOUSNESS.index(a["kind"]), -a["onset_ns"]))
 
     def blind_spots(self) -> list[tuple[Section, str]]:
         return [

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from data_contracts.fleet import Fleet, Microgrid
-from flows.report.charts import Charts
 from flows.report.fleet_view import FleetView
 from flows.report.queries import read_versions
 from flows.report.rendering import render, slug
@@ -36,11 +35,11 @@ def write_report(
     }
     settings = fleet.model_dump_json(include={"window_s", "step_s", "validation_s", "methods"})
     inputs = f"{common} {settings} {_own_code_digest()}"
-    charts, sections = Charts(), []
+    sections = []
     for microgrid in fleet.microgrids:
         state = f"{inputs} {microgrid.model_dump_json()} {versions.get(microgrid.name)}"
         digest = hashlib.sha256(state.encode()).hexdigest()
-        sections.append(_update_microgrid(workspace, fleet, microgrid, charts, digest, common))
+        sections.append(_update_microgrid(workspace, fleet, microgrid, digest, common))
         on_progress(len(sections), len(fleet.microgrids))
     _remove_retired(workspace.report_dir, {slug(section.name) for section in sections})
 
@@ -54,7 +53,6 @@ def _update_microgrid(
     workspace: Workspace,
     fleet: Fleet,
     microgrid: Microgrid,
-    charts: Charts,
     digest: str,
     common: dict[str, Any],
 ) -> Section:
@@ -62,7 +60,7 @@ def _update_microgrid(
     saved = workspace.report_dir / ".sections" / f"{page.stem}.json"
     section = Section.saved(saved, digest)
     if section is None or not page.exists():
-        section = build_section(workspace.warehouse, fleet, microgrid, charts, digest)
+        section = build_section(workspace.warehouse, fleet, microgrid, digest)
         _write_whole(page, render("microgrid_page.html", **common, section=section, now=_now()))
         _write_whole(saved, section.to_json())
     return section

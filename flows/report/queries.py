@@ -11,6 +11,7 @@ from duckdb import DuckDBPyConnection
 
 from data_contracts.fleet import Microgrid
 from flows.stores.warehouse import sql_list
+from pcsindy_core.results import PERSISTENCE
 
 MOST_BINS = 120
 # Prediction errors are summarised over this many steps, up to each DER's last usable window.
@@ -44,15 +45,20 @@ SELECT der, status,
     count(*) AS windows, arg_max(reason, window_start_ns) AS example
 FROM windows WHERE {_OWN} AND status <> 'ok' GROUP BY ALL ORDER BY windows DESC, der, cause"""
 
+# A prediction that diverged has no error, and counts as infinitely wrong.
 _PREDICTION_ERRORS = f"""
-SELECT der, method, max(window_start_ns) AS last_ns,
-    median(value) FILTER (metric = 'one_step_rmse_hz') AS one_step_hz,
-    median(value) FILTER (metric = 'free_run_rmse_hz') AS free_run_hz,
-    avg(value) FILTER (metric = 'diverged') AS diverged_share
-FROM metrics JOIN (SELECT unnest($scored) AS der, unnest($since_ns) AS since_ns) USING (der)
-WHERE {_OWN} AND window_start_ns > $earliest_ns AND window_start_ns > since_ns
-    AND metric IN ('one_step_rmse_hz', 'free_run_rmse_hz', 'diverged')
-GROUP BY ALL"""
+SELECT der, method, max(window_start_ns) AS last_ns, avg(diverged) AS diverged_share,
+    quantile_disc(coalesce(one_step_hz, 'inf'), 0.5) AS one_step_hz,
+    quantile_disc(coalesce(free_run_hz, 'inf'), 0.5) AS free_run_hz
+FROM (
+    SELECT der, method, window_start_ns, max(value) FILTER (metric = 'diverged') AS diverged,
+        max(value) FILTER (metric = 'one_step_rmse_hz') AS one_step_hz,
+        max(value) FILTER (metric = 'free_run_rmse_hz') AS free_run_hz
+    FROM metrics JOIN (SELECT unnest($scored) AS der, unnest($since_ns) AS since_ns) USING (der)
+    WHERE {_OWN} AND window_start_ns > $earliest_ns AND window_start_ns > since_ns
+        AND equation = 'frequency'
+    GROUP BY ALL)
+WHERE diverged IS NOT NULL GROUP BY ALL"""
 
 _ALERTS = f"""
 SELECT * FROM drift_alerts WHERE {_OWN} ORDER BY state <> 'open', onset_ns DESC, der, alert_id"""
@@ -102,6 +108,7 @@ class History:
     baselines: pd.DataFrame
     alerts: pd.DataFrame
     # Of each DER's last usable window.
+    latest_windows: pd.DataFrame
     latest_estimates: pd.DataFrame
     # Ξ of each DER's last window that had frames after it to score predictions on.
     scored_coefficients: pd.DataFrame
@@ -133,7 +140,7 @@ class MicrogridReader:
             since_ns=since_ns,
             earliest_ns=min(since_ns, default=last_ns),
         )
-        last_scored_ns = _latest_by_der(errors[errors["method"] == self.method])
+        last_scored_ns = _latest_by_der(errors[errors["method"] == PERSISTENCE])
         estimates = self._rows_at("estimates", last_ok_ns)
         coefficients = self._rows_at("coefficients", last_scored_ns)
         return History(
@@ -143,6 +150,7 @@ class MicrogridReader:
             prediction_errors=errors,
             baselines=self._table(_BASELINES),
             alerts=self._table(_ALERTS),
+            latest_windows=self._rows_at("windows", last_ok_ns),
             latest_estimates=estimates[estimates["method"] == self.method],
             scored_coefficients=coefficients,
         )

@@ -28,6 +28,7 @@ LABELS = {
     "damping": "Filter damping",
     Status.OK: "Usable",
 }
+_TIME_UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60))
 
 
 def slug(name: str) -> str:
@@ -39,8 +40,11 @@ def slug(name: str) -> str:
 def number(value: float | None, digits: int = 4) -> str:
     if value is None or not math.isfinite(value):
         return ABSENT
-    if value == 0 or not 1e-4 <= abs(value) < 1e6:
-        text = f"{value + 0:.{digits}g}"
+    if value == 0:
+        text = "0"
+    elif not 1e-4 <= abs(value) < 1e6:
+        mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+        text = f"{mantissa}e{int(exponent)}"
     else:
         magnitude = math.floor(math.log10(abs(float(f"{value:.{digits}g}"))))
         text = f"{value:,.{max(0, digits - 1 - magnitude)}f}"
@@ -67,8 +71,22 @@ def moment(time_ns: int) -> str:
     return f"{datetime.fromtimestamp(int(time_ns) // NS_PER_S, UTC):%Y-%m-%d %H:%M:%S}"
 
 
+def duration(span_ns: int) -> str:
+    seconds = span_ns / NS_PER_S
+    name, length_s = next((pair for pair in _TIME_UNITS if seconds >= 2 * pair[1]), ("seconds", 1))
+    return f"{seconds / length_s:.3g} {name}"
+
+
 def label(name: str) -> str:
     return LABELS.get(name, name.replace("_", " ").capitalize())
+
+
+def unit(text: str) -> str:
+    return "" if text == "1" else text
+
+
+def millihertz(error_hz: float) -> str:
+    return number(1000 * error_hz, 2) if math.isfinite(error_hz) else "diverged"
 
 
 def counted(count: int, noun: str) -> str:
@@ -84,7 +102,19 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    filters = (slug, number, percent, change, moment, label, counted, redact)
+    filters = (
+        slug,
+        number,
+        percent,
+        change,
+        moment,
+        duration,
+        label,
+        unit,
+        millihertz,
+        counted,
+        redact,
+    )
     environment.filters |= {function.__name__: function for function in filters}
     environment.globals |= {"COLOURS": COLOURS, "SYMBOLS": SYMBOLS, "STATUSES": list(Status)}
     return environment

@@ -9,7 +9,6 @@ from duckdb import DuckDBPyConnection
 
 from data_contracts.fleet import Fleet, Microgrid
 from flows.drift.evidence import source_files
-from flows.report.charts import Charts
 from flows.report.der_view import DerView
 from flows.report.predictions import read_recordings, replay
 from flows.report.queries import History, MicrogridReader
@@ -52,7 +51,7 @@ class Section:
 
 
 def build_section(
-    warehouse: Warehouse, fleet: Fleet, microgrid: Microgrid, charts: Charts, version: str
+    warehouse: Warehouse, fleet: Fleet, microgrid: Microgrid, version: str
 ) -> Section:
     ders = microgrid.core_ders()
     method = STLSQ if STLSQ in fleet.methods and NOISE_AWARE not in fleet.methods else NOISE_AWARE
@@ -73,11 +72,11 @@ def build_section(
         ]
 
     replays = replay(fleet, ders, history.scored_coefficients, recordings)
-    views = {der.name: DerView(der, history, replays.get(der.name), charts) for der in ders}
+    views = {der.name: DerView(der, history, replays.get(der.name)) for der in ders}
     for alert, curves in close_ups:
         alert |= views[alert["der"]].alert_chart(alert["kind"], alert["parameter"], curves)
     for alert in alerts:
-        alert["html"] = render("alert.html", alert=alert)
+        alert["html"] = render("alert.html", alert=alert, view=views[alert["der"]])
     end_ns = history.last_window_ns + round(fleet.window_s * NS_PER_S)
     span_ns = [history.curves.timeline.first_ns, end_ns]
     html = render(

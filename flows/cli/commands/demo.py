@@ -19,7 +19,7 @@ def demo(workspace: WorkspaceOption = DEFAULT_WORKSPACE) -> None:
     print_table(["Microgrid", "What was simulated"], STORIES.items())
     summary = run_fleet(fleet, workspace)
     print_summary(summary)
-    print_line(f"Fleet file: {fleet}")
+    print_line(f"Archive:   {fleet}")
     raise typer.Exit(summary.exit_status)
 
 
