@@ -8,9 +8,8 @@ import numpy as np
 from data_contracts.channels import CHANNELS, PHASORS
 from data_contracts.errors import ArchiveError
 from data_contracts.fleet import ChannelSpec, DerSpec, as_list
-from data_contracts.formats.base import Column, ReadLog, Rows
-from data_contracts.formats.selection import find_columns
-from pcsindy_core.signals import NS_PER_S, ComplexArray, FloatArray, IntArray
+from data_contracts.formats.base import ReadLog, Rows
+from pcsindy_core.signals import NS_PER_S, ComplexArray, FloatArray
 
 _ROOT_3 = math.sqrt(3)
 _TURN = np.exp(2j * np.pi / 3)
@@ -155,17 +154,6 @@ class Converter:
         seconds, within_ns = np.divmod(rows.stamps_ns, NS_PER_S)
         turns = seconds * (self._nominal_hz % 1) % 1 + within_ns * (self._nominal_hz / NS_PER_S)
         return wrap(angle - 2 * np.pi * turns)
-
-
-def channels_from_columns(
-    der: DerSpec, nominal_hz: float, time_ns: IntArray, columns: Mapping[str, FloatArray]
-) -> dict[str, FloatArray]:
-    """A DER's channels from evenly sampled columns that are named as in its archive."""
-    wanted = (label for spec in der.channels.values() for label in spec.columns)
-    found = find_columns(wanted, [Column(name) for name in columns])
-    rows = Rows(time_ns, {label: columns[column.name] for label, column in found.items()}, found)
-    rate_hz = NS_PER_S * (len(time_ns) - 1) / max(int(np.ptp(time_ns)), 1)
-    return with_power(Converter(der, der.channels, nominal_hz, ReadLog()).convert(rows, rate_hz))
 
 
 def with_power(channels: dict[str, FloatArray]) -> dict[str, FloatArray]:

@@ -225,7 +225,9 @@ class DriftSettings(_Section):
     """How far a parameter may lie from its nameplate."""
     baseline_windows: Annotated[int, Field(ge=1)] = 10
     """How many good windows make a baseline."""
-    webhook_url: Annotated[str, Field(pattern=r"^https?://")] | None = Field(None, repr=False)
+    webhook_url: Annotated[str, Field(pattern=r"^https?://")] | None = Field(
+        default=None, repr=False
+    )
     """New alerts are posted here as JSON."""
 
 

@@ -26,7 +26,7 @@ class _TextLoader(_SafeLoader):
         # Once merged, a mapping rightly holds the keys it overrides twice.
         if not hasattr(node, "keys_checked"):
             _refuse_repeated_keys(node)
-            node.keys_checked = True  # type: ignore[attr-defined]
+            node.keys_checked = True
         super().flatten_mapping(node)
 
 

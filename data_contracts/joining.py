@@ -58,7 +58,7 @@ class _Grid:
         return cls(round(first * period_ns), rate_hz, max(last - first + 1, 0))
 
     def position(self, time_ns: IntArray) -> FloatArray:
-        return (time_ns - self.start_ns) * (self.rate_hz / NS_PER_S)
+        return np.multiply(time_ns - self.start_ns, self.rate_hz / NS_PER_S)
 
     def frames(self, time_ns: IntArray) -> IntArray:
         return np.floor(self.position(time_ns) + _ROUNDING).astype(np.int64)

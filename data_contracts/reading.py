@@ -139,7 +139,7 @@ def reading_settings(microgrid: Microgrid, source_index: int) -> dict[str, Any]:
     """All that decides what is read from a source's files."""
     specs = _specs_by_der(microgrid, source_index)
     source = microgrid.sources[source_index]
-    ders = {}
+    ders: dict[str, dict[str, Any]] = {}
     for der in microgrid.ders:
         channels = specs[der.name]
         ders[der.name] = {

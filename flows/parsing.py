@@ -9,12 +9,12 @@ from enum import StrEnum
 from typing import IO
 
 import numpy as np
+
 from data_contracts.archive import ArchiveFile, content_hash
 from data_contracts.errors import ArchiveError
-from data_contracts.reading import read_measurements
-
 from data_contracts.fleet import Microgrid
 from data_contracts.measurements import MeasurementBlock
+from data_contracts.reading import read_measurements
 from flows.credentials import redact
 from flows.stores import scratch
 from pcsindy_core.signals import NS_PER_S

@@ -28,6 +28,10 @@ def measured_frequency_hz(device: Device, windows: Values, rate_hz: float) -> Fl
     return device.der.nominal_frequency_hz + omega / (2 * np.pi)
 
 
+def lead_frames(rate_hz: float, most: int) -> int:
+    return min(max(round(LEAD_S * rate_hz), 4), most)
+
+
 def predict_hz(
     device: Device, xi: FloatArray, windows: Values, rate_hz: float, lead: int
 ) -> tuple[FloatArray, FloatArray]:
@@ -80,7 +84,7 @@ def predict_spans(
     Predictions are (one-step, free-run), persistence among them. They are NaN for a window that
     has no data after it, or whose Ξ is incomplete.
     """
-    lead = min(max(round(LEAD_S * rate_hz), 4), frames)
+    lead = lead_frames(rate_hz, frames)
     recent = {name: values[:, frames - lead :] for name, values in spans.items()}
     if "power_setpoint" in spans:
         recent["power_setpoint"] = hold_last(spans["power_setpoint"])[:, frames - lead :]

@@ -59,8 +59,8 @@ class NameParts:
 
 def read_name(column: Column) -> NameParts:
     text, unit = _without_unit(column.name)
-    for pattern, words in _SPELLED_OUT:
-        text = re.sub(pattern, words, text)
+    for pattern, spelled in _SPELLED_OUT:
+        text = re.sub(pattern, spelled, text)
     words = re.findall(r"[^\W_]+", text.lower())
     is_phasor = any(_KIND_OF_WORD.get(word) in ("voltage", "current") for word in words)
     says_which = any(_KIND_OF_WORD.get(word) in ("magnitude", "angle") for word in words)

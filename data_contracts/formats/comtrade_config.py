@@ -94,7 +94,8 @@ def _analog_columns(analogs: Sequence[Analog]) -> Iterator[Column]:
             "f": "frequency",
             "df": "rocof",
         }
-        name, aliases = analog.name, ()
+        name = analog.name
+        aliases: tuple[str, ...] = ()
         if uses[name] > 1 and analog.phase:
             name, aliases = f"{name}:{analog.phase.capitalize()}", (name,)
         unit = analog.unit or ("rad" if analog.phase == "pa" else None)

@@ -67,7 +67,11 @@ class Pivot:
         self._signals: dict[tuple[str, ...], int] = {}
         self._offered: dict[Column, tuple[int, int]] = {}
         self._chosen: Mapping[str, Column] = {}
-        self._held = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty((len(fields), 0)))
+        self._held: tuple[np.ndarray, ...] = (
+            np.empty(0, np.int64),
+            np.empty(0, np.int64),
+            np.empty((len(fields), 0)),
+        )
 
     def add(
         self, stamps_ns: IntArray, batch: Mapping[int, pa.Array], values: Mapping[int, FloatArray]
@@ -76,9 +80,9 @@ class Pivot:
         new = (stamps_ns, self._signal_numbers(batch), np.array(list(values.values()), ndmin=2))
         if not values:
             raise ArchiveError("it has a column of signal names, but no column of values")
-        stamps_ns, signals, cells = (
-            np.concatenate(pair, axis=-1) for pair in zip(self._held, new, strict=True)
-        )
+        pairs = zip(self._held, new, strict=True)
+        joined: list[np.ndarray] = [np.concatenate(pair, axis=-1) for pair in pairs]
+        stamps_ns, signals, cells = joined
         earlier = np.flatnonzero(stamps_ns != stamps_ns[-1])
         end = earlier[-1] + 1 if len(earlier) else 0
         self._held = (stamps_ns[end:], signals[end:], cells[:, end:])

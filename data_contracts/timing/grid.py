@@ -69,7 +69,7 @@ def _free_running_rate(stamps_ns: IntArray) -> float | None:
 def _nearest_frames(stamps_ns: IntArray, rate_hz: float) -> Placement | None:
     origin_ns = whole_second(stamps_ns[0])
     position = (stamps_ns - origin_ns) * (rate_hz / NS_PER_S)
-    phase = _phase(position, stamps_ns, rate_hz)
+    phase = _phase(np.asarray(position, float), stamps_ns, rate_hz)
     frames = np.rint(position - phase)
     placed = np.abs(position - phase - frames) <= _REACH
     shared = np.diff(frames[placed]) == 0

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from prefect.artifacts import create_table_artifact
-from prefect.events import Event
+from prefect.events import Event, Resource
 from prefect.events.clients import get_events_client
 from prefect.utilities.asyncutils import run_coro_as_sync
 
@@ -30,12 +30,14 @@ def _event(alert: dict[str, Any], workspace_id: str) -> Event:
         # A receiver can tell by this id that an interrupted run has sent the event again.
         id=uuid.uuid5(uuid.UUID(workspace_id), alert["alert_id"]),
         event=f"pcsindy.alert.{alert['kind']}",
-        resource={
-            "prefect.resource.id": f"pcsindy.alert.{alert['alert_id']}",
-            "prefect.resource.name": f"{alert['microgrid']}/{alert['der']}",
-            "pcsindy.microgrid": alert["microgrid"],
-            "pcsindy.der": alert["der"],
-        },
+        resource=Resource(
+            {
+                "prefect.resource.id": f"pcsindy.alert.{alert['alert_id']}",
+                "prefect.resource.name": f"{alert['microgrid']}/{alert['der']}",
+                "pcsindy.microgrid": alert["microgrid"],
+                "pcsindy.der": alert["der"],
+            }
+        ),
         payload=alert,
     )
 

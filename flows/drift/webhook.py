@@ -17,7 +17,8 @@ BUDGET_S = 30.0
 
 def post_alerts(url: str, alerts: Sequence[dict[str, Any]]) -> tuple[list[str], str | None]:
     """The ids of the alerts that were delivered, and why the others were not."""
-    delivered, problem = [], None
+    delivered: list[str] = []
+    problem = None
     deadline = time.monotonic() + BUDGET_S
     try:
         with _url_kept_out_of_logs(), httpx.Client(timeout=TIMEOUT_S) as client:

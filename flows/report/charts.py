@@ -73,10 +73,12 @@ def parameter_chart(
         changes_s = baselines["valid_from_ns"].to_numpy()[1:] / NS_PER_S
         times_s = np.repeat([x.low, *changes_s.clip(x.low, x.high), x.high], 2)[1:-1]
         levels = np.repeat(baselines["value"].to_numpy(), 2)
-        artists.append(Line2D(times_s, levels, 1.5, (0, (1, 2)), COLOURS["baseline"]))
+        artists.append(Line2D(times_s, levels, lw=1.5, ls=(0, (1, 2)), color=COLOURS["baseline"]))
     if nameplate is not None:
         level = [nameplate, nameplate]
-        artists.append(Line2D([x.low, x.high], level, 1.5, (0, (5, 3)), COLOURS["nameplate"]))
+        artists.append(
+            Line2D([x.low, x.high], level, lw=1.5, ls=(0, (5, 3)), color=COLOURS["nameplate"])
+        )
     return draw(x, y, artists)
 
 
@@ -159,7 +161,8 @@ def _dots(times_s: FloatArray, values: FloatArray, colour: str, size: float) -> 
 def _band(
     timeline: Timeline, low: FloatArray, high: FloatArray, colour: str, alpha: float
 ) -> Artist:
-    return StepPatch(high, _edges_s(timeline), baseline=low, color=colour, alpha=alpha, lw=0)
+    # Matplotlib takes an array as the baseline, though its annotations do not say so.
+    return StepPatch(high, _edges_s(timeline), baseline=low, color=colour, alpha=alpha, lw=0)  # type: ignore[arg-type]
 
 
 def _shades(spans_ns: Spans, y: Axis) -> Iterator[Artist]:

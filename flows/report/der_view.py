@@ -138,7 +138,7 @@ class DerView:
 
     def unit_of(self, name: str | None) -> str:
         """The unit of a parameter or of a channel's noise."""
-        if name in CHANNELS:
+        if name is not None and name in CHANNELS:
             return CHANNELS[name].unit
         units = {parameter.name: parameter.unit for parameter in self.device.parameters}
         return units.get(name or "", "1")

@@ -70,7 +70,9 @@ class FleetView:
 
     def reasons(self) -> list[dict[str, Any]]:
         """One row for each status and cause, commonest first, with the DER that it hit most."""
-        rows = [row | {"microgrid": s.name} for s in self.sections for row in s.reasons]
+        rows: list[dict[str, Any]] = [
+            row | {"microgrid": s.name} for s in self.sections for row in s.reasons
+        ]
         merged: dict[tuple[str, str], dict[str, Any]] = {}
         for row in sorted(rows, key=lambda row: -row["windows"]):
             total = merged.setdefault(

@@ -53,7 +53,7 @@ def replay(
     recordings: Mapping[int, Mapping[str, Recording]],
 ) -> dict[str, Replay]:
     """By DER, except those whose measurements have passed their retention."""
-    replays = {}
+    replays: dict[str, Replay] = {}
     for start_ns, recorded in recordings.items():
         plan = WindowPlan(np.array([start_ns]), fleet.window_s, fleet.validation_s)
         present = [d for d in ders if d.name in recorded and recorded[d.name].signals.frame_count]

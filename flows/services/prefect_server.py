@@ -99,7 +99,7 @@ def _create_database(path: Path) -> None:
 
     prefect_db, config = provide_database_interface(), alembic_config()
     scripts = ScriptDirectory.from_config(config)
-    scripts.version_locations = [prefect_db.orm.versions_dir]
+    scripts.version_locations = [str(prefect_db.orm.versions_dir)]
 
     def all_steps(*_: Any) -> list[Any]:
         oldest_first = reversed(list(scripts.walk_revisions()))

@@ -44,15 +44,23 @@ def write_rows(relation: DuckDBPyRelation, file_format: str, file: IO[bytes]) ->
     if file_format == "parquet":
         _write_parquet(relation.to_arrow_reader(_BATCH_ROWS), file)
         return
-    text = io.TextIOWrapper(file, encoding="utf-8", newline="")  # type: ignore[type-var]
+    text = io.TextIOWrapper(file, encoding="utf-8", newline="")
     write = _write_csv if file_format == "csv" else _write_json
-    write(relation.columns, _rows(relation), text)
+    write(relation.columns, rows(relation), text)
     text.detach()
 
 
-def _rows(relation: DuckDBPyRelation) -> Iterator[tuple[Any, ...]]:
-    while rows := relation.fetchmany(_BATCH_ROWS):
-        yield from rows
+def rows(relation: DuckDBPyRelation) -> Iterator[tuple[Any, ...]]:
+    for batch in relation.to_arrow_reader(_BATCH_ROWS):
+        yield from zip(*map(_values, batch.columns), strict=True)
+
+
+def _values(column: pa.Array) -> list[Any]:
+    # Arrow has no integer as wide as DuckDB's sums, and gives them as decimals.
+    if pa.types.is_decimal(column.type):
+        number = float if column.type.scale else int
+        return [None if value is None else number(value) for value in column.to_pylist()]
+    return column.to_pylist(maps_as_pydicts="lossy")
 
 
 def _write_json(columns: list[str], rows: Iterator[tuple[Any, ...]], text: IO[str]) -> None:

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
-from data_contracts.archive import ArchiveFile
-from data_contracts.reading import reading_settings
 from duckdb import DuckDBPyConnection
 
+from data_contracts.archive import ArchiveFile
 from data_contracts.fleet import Microgrid
+from data_contracts.reading import reading_settings
 from flows.credentials import redact
 from flows.hashing import digest
 from flows.parsing import FileJob, FileOutcome, FileStatus

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
-from data_contracts.joining import JOIN_MARGIN_NS, join_blocks
 from duckdb import DuckDBPyConnection
 
 from data_contracts.channels import CHANNELS
 from data_contracts.fleet import Microgrid
+from data_contracts.joining import JOIN_MARGIN_NS, join_blocks
 from data_contracts.measurements import MeasurementBlock, Recording
 from flows.stores.warehouse import insert_rows, sql_list
 

@@ -8,9 +8,9 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
-from data_contracts.joining import JOIN_MARGIN_NS
 from duckdb import DuckDBPyConnection
 
+from data_contracts.joining import JOIN_MARGIN_NS
 from flows.chunks import WindowSettings
 from flows.period import Period
 from flows.stores.warehouse import sql_list

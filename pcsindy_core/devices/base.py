@@ -76,6 +76,10 @@ class Device(ABC):
         """The relations that these channels obey. Raises `MissingChannelsError`."""
 
     @abstractmethod
+    def require_inputs(self, channels: Collection[str]) -> None:
+        """Raises `MissingChannelsError` unless these channels can drive a prediction."""
+
+    @abstractmethod
     def one_step(self, xi: FloatArray, signals: Values, rate_hz: float, lead: int) -> FloatArray:
         """ω − ω0 in rad/s one frame ahead of each frame, by an Euler step from its measurements.
 

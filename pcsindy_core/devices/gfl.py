@@ -32,8 +32,11 @@ from pcsindy_core.devices.law import (
 from pcsindy_core.signals import Der, FloatArray
 
 FILTER, DAMPING = "filter_rad_s", "damping"
+BUS_PHASOR = ("voltage_angle", "voltage_magnitude")
 # C37.118.1 asks a PMU to follow modulations up to this share of its frame rate.
 PMU_PASSBAND_SHARE = 0.2
+# How well one term stands for the PMU's filter, and two for it and the PLL's filter together.
+BUS_MODEL_ERROR, LUMPED_MODEL_ERROR = 0.003, 0.05
 _GAINS = (
     Parameter("kp", "Kp", "rad/s per pu", (0.1, 1e4)),
     Parameter("ki", "Ki", "rad/s² per pu", (0.1, 1e6)),
@@ -166,7 +169,7 @@ class GridFollowing(Device):
                 values |= {FILTER: corner, DAMPING: x["lag"] * np.abs(corner) / 2}
             return values
 
-        left_out = {}
+        left_out, model_error = {}, BUS_MODEL_ERROR
         if self.der.output_filter and not filtered:
             left_out = dict.fromkeys((FILTER, DAMPING), "add the PLL's own frequency channel")
         elif filtered and from_bus and "angle" not in channels:
@@ -174,20 +177,26 @@ class GridFollowing(Device):
             # so its terms stand for all.
             left_out = dict.fromkeys((FILTER, DAMPING), "add the PLL's angle or v_q")
             priors = {"lag": (0.01, 0.02), "lag2": (0.0, 5e-4)}
+            model_error = LUMPED_MODEL_ERROR
         uses_bus = from_bus or not own
         law = Law(
             relations=tuple(relations),
             parameters=parameters,
             inputs=() if "lag" in priors else ("voltage_angle",) if uses_bus else ("v_q",),
             # Without integral action, a droop converter behind its impedance looks like a PLL.
-            essential=("ki",) if from_bus else (),
+            essential=("kp", "ki") if from_bus else (),
             typical={"kp": 60.0, "ki": 1000.0, "lag": 0.01, "lag2": 1e-4},
             left_out=left_out,
+            model_errors=dict.fromkeys(("kp", "ki"), model_error) if uses_bus else {},
             top_share=PMU_PASSBAND_SHARE if uses_bus else 0.5,
             priors=priors,
             context=("voltage_magnitude",) if from_bus else (),
         )
         return law if "lag2" in priors else law.with_pmu_filter(["voltage_angle"])
+
+    def require_inputs(self, channels: Collection[str]) -> None:
+        if "v_q" not in channels and not {"angle", *BUS_PHASOR} <= set(channels):
+            raise MissingChannelsError("add v_q, or the PLL's angle and the bus's voltage phasor")
 
     def one_step(self, xi: FloatArray, signals: Values, rate_hz: float, lead: int) -> FloatArray:
         omega = _frequency(signals, rate_hz)
@@ -231,7 +240,7 @@ def _require_enough(channels: Collection[str], has_own_reading: bool) -> None:
         raise MissingChannelsError(
             "a PLL does not show at the terminal: add the converter's own v_q, frequency or angle"
         )
-    elif absent := sorted({"voltage_angle", "voltage_magnitude"} - set(channels)):
+    elif absent := [name for name in BUS_PHASOR if name not in channels]:
         raise MissingChannelsError(f"add v_q, or the bus's {' and '.join(absent)}")
 
 
@@ -245,7 +254,10 @@ def _v_q(signals: Values, absent: FloatArray) -> FloatArray:
 def _frequency(signals: Values, rate_hz: float) -> FloatArray:
     if "frequency" in signals:
         return signals["frequency"]
-    return backward_difference(signals.get("angle", signals.get("voltage_angle")), rate_hz)  # type: ignore[arg-type]
+    for name in ("angle", "voltage_angle"):
+        if name in signals:
+            return backward_difference(signals[name], rate_hz)
+    return np.zeros_like(signals["v_q"])
 
 
 def _pi_output(column: FloatArray, signals: Values, rate_hz: float) -> FloatArray:

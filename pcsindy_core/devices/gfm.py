@@ -35,6 +35,8 @@ CUTOFF, DROOP = "cutoff_rad_s", "droop_rad_s_per_pu"
 WEAKEST_DROOP_PU = 0.3
 # Time constants that together span a converter's inner voltage and current loops.
 INNER_LOOP_LAGS_S = (0.008, 0.025, 0.08, 0.25)
+# How well those lags stand for loops of another shape.
+TERMINAL_MODEL_ERRORS = {CUTOFF: 0.01, "inertia_s": 0.01, DROOP: 0.001, "droop_percent": 0.001}
 
 
 class GridForming(Device):
@@ -124,8 +126,7 @@ class GridForming(Device):
 
     def law(self, channels: Collection[str]) -> Law:
         terminal = self.der.measured_at == "terminal"
-        if "active_power" not in channels:
-            raise MissingChannelsError("add active_power, or the voltage and current phasors")
+        self.require_inputs(channels)
         readings = [name for name in ("angle", "frequency", "rocof") if name in channels]
         if not {"angle", "frequency"} & set(readings):
             raise MissingChannelsError(
@@ -154,11 +155,16 @@ class GridForming(Device):
             own_clock=("power_setpoint",) if terminal else (),
             typical={"inertia": 0.005, "damping": 0.1},
             left_out=left_out,
+            model_errors=TERMINAL_MODEL_ERRORS if terminal else {},
             priors=priors,
             setpoint="power_setpoint",
         )
         # At the terminal the setpoint alone skips the PMU's filter, which is the same but for sign.
         return law.with_pmu_filter(["power_setpoint"]) if terminal else law
+
+    def require_inputs(self, channels: Collection[str]) -> None:
+        if "active_power" not in channels:
+            raise MissingChannelsError("add active_power, or the voltage and current phasors")
 
     def unresponsive(self, largest: Mapping[str, float]) -> str | None:
         if largest["damping"] * self.der.nominal_rad_s < 1 / WEAKEST_DROOP_PU:
@@ -179,14 +185,18 @@ class GridForming(Device):
         self, xi: FloatArray, signals: Values, rate_hz: float, lead: int
     ) -> tuple[FloatArray, FloatArray]:
         """ω − ω0, and the rest of dω/dt with its level (an unknown setpoint) set by the lead."""
+        drive = xi[:, 2, 1, None] * signals["active_power"]
+        if "power_setpoint" in signals:
+            drive = drive + xi[:, 3, 1, None] * np.nan_to_num(signals["power_setpoint"])
+        if not {"frequency", "angle"} & signals.keys():
+            drive = drive if "power_setpoint" in signals else drive - drive[:, :1]
+            at_rest = -drive / xi[:, 0, 1, None]
+            return at_rest, drive
         omega = (
             signals["frequency"]
             if "frequency" in signals
             else backward_difference(signals["angle"], rate_hz)
         )
-        drive = xi[:, 2, 1, None] * signals["active_power"]
-        if "power_setpoint" in signals:
-            drive = drive + xi[:, 3, 1, None] * np.nan_to_num(signals["power_setpoint"])
         modelled = (xi[:, 0, 1, None] * omega + drive)[:, 1:lead]
         measured = np.diff(omega[:, :lead], axis=1) * rate_hz
         level = measured[:, 1:] - (modelled[:, 1:] + modelled[:, :-1]) / 2

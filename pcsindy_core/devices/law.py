@@ -83,10 +83,14 @@ class Law:
     typical: Mapping[str, float]
     # Parameters that these channels cannot determine, with the reason.
     left_out: Mapping[str, str] = field(default_factory=dict)
+    # Where the law only approximates a PMU or a converter: the least relative standard errors.
+    model_errors: Mapping[str, float] = field(default_factory=dict)
     # Parameters without which the data do not show that this is the right law.
     essential: tuple[str, ...] = ()
     # Mean and standard deviation of nuisance unknowns that the data need not pin down.
     priors: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    # Those of them that could mimic the whole law if let loose, so they must stay near their mean.
+    corrections: tuple[str, ...] = ()
     # Channels that are in no relation, but that `law_signals` or `parameters` read.
     context: tuple[str, ...] = ()
     # Inputs that never share that clock, whatever file they come in.
@@ -106,8 +110,14 @@ class Law:
         terms = (term for relation in self.relations for term in relation.terms)
         return tuple(dict.fromkeys(term.signal for term in terms))
 
+    @property
+    def main_signals(self) -> set[str]:
+        """Those that enter otherwise than through nuisance terms."""
+        terms = (term for relation in self.relations for term in relation.terms)
+        return {term.signal for term in terms if self.priors.keys().isdisjoint(term.unknowns)}
+
     def with_pmu_filter(self, names: Collection[str]) -> "Law":
-        """For signals seen through a PMU's filter. That is symmetric in time: y = seen + a·seen''."""
+        """For signals seen through a PMU's filter, symmetric in time: y = seen + a·seen''."""
         unknowns = {name: f"filter of {name}" for name in names if name in self.signals}
         unknowns = {
             name: unknown for name, unknown in unknowns.items() if unknown not in self.priors
@@ -120,7 +130,12 @@ class Law:
             return relation
 
         priors = {**self.priors, **dict.fromkeys(unknowns.values(), (0.0, PMU_FILTER_S2))}
-        return replace(self, relations=tuple(map(widened, self.relations)), priors=priors)
+        return replace(
+            self,
+            relations=tuple(map(widened, self.relations)),
+            priors=priors,
+            corrections=(*self.corrections, *unknowns.values()),
+        )
 
 
 class MissingChannelsError(Exception):

@@ -219,7 +219,8 @@ def run_intuitive(
     usable: Mapping[str, BoolArray],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The benchmark's `coefficients` rows and its prediction `metrics` rows."""
-    coefficients, metrics = [], []
+    coefficients: list[pd.DataFrame] = []
+    metrics: list[pd.DataFrame] = []
     for group in groups(ders, signals):
         rate_hz = signals[group[0].name].rate_hz
         training_frames = round(window_s * rate_hz)

@@ -86,7 +86,7 @@ def thresholded_least_squares(
         coefficients = np.linalg.solve(system, (moments * active)[..., None])[..., 0]
         large = active & (np.abs(coefficients) >= threshold)
         if (large == active).all():
-            return coefficients
+            return np.asarray(coefficients, float)
         active = large
 
 
@@ -113,7 +113,7 @@ def _fit(
 def _centre_complete_frames(columns: FloatArray) -> tuple[BoolArray, FloatArray]:
     """Centres (column, frame) values in place and zeroes frames with a gap; gives known, mean."""
     missing = np.isnan(columns)
-    known = ~missing.all(axis=1)
+    known = np.asarray(~missing.all(axis=1))
     complete = ~missing[known].any(axis=0)
     if complete.sum() <= len(columns):
         known[:] = False

@@ -127,7 +127,7 @@ def main():
         verdict = f"{target}, {'met' if ratio >= target else 'missed'}"
         print(f"| `{method}` | {ms[method]:.2f} | {ms[peer]:.1f} | {ratio:.1f} | {verdict} |")
     print(
-        f"\n`pcsindy` per DER and window, in batches of 12 windows: {ms['few']:.2f} ms with 4 DERs, "
+        f"\n`pcsindy` per DER and window, 12 windows at once: {ms['few']:.2f} ms with 4 DERs, "
         f"{ms['large']:.2f} ms with 100; a ratio of {ms['large'] / ms['few']:.2f} (target: 1.5)."
     )
 

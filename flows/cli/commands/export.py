@@ -5,6 +5,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from itertools import islice
 from pathlib import Path
 from typing import IO, Annotated, Literal
 
@@ -69,7 +70,7 @@ def _query(workspace: Path, sql: str, file_format: str) -> None:
         return
     with reading as connection:
         relation = exports.select(connection, sql)
-        columns, rows = relation.columns, relation.fetchmany(_MOST_TABLE_ROWS + 1)
+        columns, rows = relation.columns, list(islice(exports.rows(relation), _MOST_TABLE_ROWS + 1))
     print_table(columns, rows[:_MOST_TABLE_ROWS])
     if len(rows) > _MOST_TABLE_ROWS:
         print_note(f"These are the first {_MOST_TABLE_ROWS} rows; --format csv gives them all.")

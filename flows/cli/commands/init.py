@@ -23,13 +23,13 @@ def register(app: typer.Typer) -> None:
         ] = None,
     ) -> None:
         """Draft a fleet file from archive files, with each guess marked."""
-        from data_contracts.archive import find_files
+        from data_contracts.archive import ArchiveFile, find_files
         from data_contracts.drafting.fleet_text import draft_fleet
         from data_contracts.errors import ArchiveError
 
         if output is not None and output.exists():
             raise UsageError(f"{output} exists already; remove it, or give another --output")
-        found = {}
+        found: dict[str, ArchiveFile] = {}
         for pattern in files:
             matches = find_files(pattern, Path.cwd())
             if not matches:

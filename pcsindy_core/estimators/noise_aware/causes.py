@@ -13,6 +13,7 @@ MISFIT_TOLERANCE_AT_TOP = 0.3
 FINE_MISFIT = 0.003
 MOST_UNEXPLAINED = 0.005
 LOUDEST_BURST = 50.0
+CORRECTION_SIGMAS = 2.5
 # Coloured noise is put down to a sensor only while it is within twice the steady-state limits of
 # C37.118.1a's M class (taken as 3σ), and its loudest band within this factor of its quietest.
 SENSOR_NOISE_STD = {
@@ -66,6 +67,10 @@ def misfit_cause(device: Device, fit: Fit) -> str | None:
         cause = f"{law} leaves {share:.1%} of the movement of {name} unexplained"
         unlogged = ", or the setpoint moves without a record" if fit.law.setpoint else ""
         return f"{cause}; {device.wiring_hint}{unlogged}"
+    for name in fit.law.corrections:
+        mean, spread = fit.law.priors[name]
+        if abs(fit.value(name) - mean) > CORRECTION_SIGMAS * spread:
+            return f"{law} fits only with a {name} that no PMU has; {device.wiring_hint}"
     band_hz = fit.grid.frequency_hz[fit.grid.bands.middles]
     top_share = band_hz / fit.grid.frequency_hz[-1]
     excess = fit.misfit.excess(MISFIT_TOLERANCE + MISFIT_TOLERANCE_AT_TOP * top_share**2)

@@ -46,8 +46,9 @@ def misfits(at: Linearisation) -> list[Misfit]:
     weight = at.signal_share
     terms, shares, errors = [], [], []
     precisions = [at.whitener.precision(i, i).real for i in range(at.whitener.size)]
+    tested = at.equations.law.main_signals.intersection(at.equations.noisy)
     for name, response in at.responses.items():
-        for index, gain in response.items() if name in at.equations.noisy else ():
+        for index, gain in response.items() if name in tested else ():
             term = gain * at.cleaned[Column(name, 0, 0.0)]
             information = weight * power(term) * precisions[index]
             total = bands.sum(information) + 1e-200

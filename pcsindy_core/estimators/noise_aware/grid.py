@@ -70,7 +70,7 @@ class Grid:
     @cached_property
     def s(self) -> ComplexArray:
         """The Laplace variable of each bin."""
-        return 2j * np.pi * self.frequency_hz
+        return np.multiply(2j * np.pi, self.frequency_hz)
 
     @cached_property
     def bands(self) -> Bands:

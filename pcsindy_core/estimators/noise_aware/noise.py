@@ -84,7 +84,7 @@ class NoiseScore:
         for source, vector in enumerate(self._white):
             for index, values in vector.items():
                 dense[:, :, index, source] = values[:, middles]
-        return dense * self.sigmas[:, :, None, :]
+        return np.multiply(dense, self.sigmas[:, :, None, :])
 
     @cached_property
     def sigmas(self) -> FloatArray:

@@ -71,7 +71,6 @@ def _search(
             break
         suspect |= peak
         mended = _interpolate(values, suspect | missing)
-    # A third of the limit, since smoothing a jump over several frames leaves little roughness.
     change = np.abs(mended - values)
     rough = np.abs(_roughness(mended)) > limit
     outlier = suspect & (change > limit / 2)
@@ -96,7 +95,7 @@ def _long_runs(flags: BoolArray) -> BoolArray:
 
 def _wild_ends(roughness: FloatArray, limit: FloatArray) -> BoolArray:
     """The outermost frames are only extrapolated and hardly weigh in, so they get more slack."""
-    return (roughness[:, [0, 1, -2, -1]] > 10 * limit).any(axis=1)
+    return roughness[:, [0, 1, -2, -1]].max(axis=1) > 10 * limit[:, 0]
 
 
 def _scale(roughness: FloatArray, values: FloatArray) -> FloatArray:

@@ -110,7 +110,9 @@ def _first_guess(problem: Problem, levels: FloatArray) -> FloatArray:
             for unknown in range(count, problem.free):
                 x[:, unknown] = _search_delay(at, weight, unknown)
                 at = problem.at(x, levels)
-        normal = NormalEquations.of(at, at.jacobian(dict(at.spectra.columns), count), weight)
+        jacobian = at.jacobian(dict(at.spectra.columns), count)
+        jacobian[:, [equations.unknowns.index(name) for name in equations.law.corrections]] = 0
+        normal = NormalEquations.of(at, jacobian, weight)
         x = moved(equations, x, normal.step(count)[0])
     return x
 

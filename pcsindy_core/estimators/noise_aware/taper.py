@@ -16,7 +16,7 @@ RAMP_S = 0.4
 FEWEST_RAMP_FRAMES = 14
 # Rises from 0 to 1 over [−1, 1], with five derivatives that vanish at both ends.
 _BUMP = (Polynomial([1, 0, -1]) ** 5).integ(lbnd=-1)
-_RAMP = [(_BUMP / _BUMP(1)).deriv(order) for order in range(7)]
+_RAMP = [np.asarray((_BUMP / _BUMP(1)).deriv(order).coef, float) for order in range(7)]
 
 
 def ramp_s(grid: Grid) -> float:
@@ -45,7 +45,7 @@ def taper(grid: Grid, spans: tuple[Span, ...], orders: int, shift_s: float = 0.0
         values[0, (rising >= 1) & (falling >= 1)] = 1
         for place, slope in ((rising, 1 / half_s), (falling, -1 / half_s)):
             on_ramp = np.abs(place) < 1
-            powers = np.vander(place[on_ramp], len(_RAMP[0].coef), increasing=True)
+            powers = np.vander(place[on_ramp], len(_RAMP[0]), increasing=True)
             for order, ramp in enumerate(_RAMP[: orders + 1]):
-                values[order, on_ramp] = powers[:, : len(ramp.coef)] @ ramp.coef * slope**order
+                values[order, on_ramp] = powers[:, : len(ramp)] @ ramp * slope**order
     return values

@@ -4,7 +4,7 @@ A search is a generator that yields a treatment and is sent its fit, so that the
 windows can be advanced together and their fits batched.
 """
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -43,7 +43,8 @@ def search(start: Treatment, grid: Grid, derived: Iterable[frozenset[str]]) -> S
     Each could also hide a miswired channel, so each needs its own evidence and none are combined.
     `derived` are the sets of readings that look computed from another reading.
     """
-    best = yield from _settle(start, grid)
+    first = yield start
+    best = yield from _settle(start, grid, fit=first)
     best = yield from _without_spell(best, start, grid)
     if fits_finely(best) and not best.treatment.all_delays and not unexplained(best)[0]:
         return best
@@ -65,7 +66,33 @@ def search(start: Treatment, grid: Grid, derived: Iterable[frozenset[str]]) -> S
         other = yield replace(start, coloured=True, negated_setpoint=True)
         if unexplained(other)[0] <= MOST_UNEXPLAINED:
             return other
+    if not _is_convincing(best) and best.largest_possible_error > MOST_UNEXPLAINED:
+        for treatment in _local_faults(first, best, grid):
+            other = yield from _settle(treatment, grid, may_delay=False)
+            if _is_convincing(other) and _is_quieter(other, best):
+                return other
     return best
+
+
+def _local_faults(first: Fit, best: Fit, grid: Grid) -> Iterator[Treatment]:
+    """A spell or a step so large that coloured noise took it up, and hid it from the tests."""
+    start = first.treatment
+    loud_s = grid.time_s[first.bursts > max(1, first.bursts.max() / 4)]
+    for after_s in SPELL_RECOVERIES_S if loud_s.size else ():
+        masked = _with_mask(start, (loud_s[0] - SPELL_ONSET_S, loud_s[-1] + after_s), grid)
+        if masked != start:
+            yield masked
+            break
+    if best.level_steps is not None and unexplained(best)[0] > MOST_UNEXPLAINED:
+        yield _with_step(start, grid.time_s[best.level_steps.argmax()], grid)
+
+
+def _is_quieter(fit: Fit, than: Fit) -> bool:
+    return any(
+        noise.peak_std < than.noise[name].peak_std / 3 and noise.std < than.noise[name].std
+        for name, noise in fit.noise.items()
+        if name in than.noise and than.noise[name].std_error < than.noise[name].std / 4
+    )
 
 
 def _is_convincing(fit: Fit) -> bool:
@@ -74,7 +101,7 @@ def _is_convincing(fit: Fit) -> bool:
 
 
 def _without_spell(fit: Fit, start: Treatment, grid: Grid) -> Search:
-    """Try leaving out all the troubled part, since a limit fades in and out and a fit adapts to it."""
+    """Try leaving out all the troubled part: a limit fades in and out, and a fit adapts to it."""
     treatment = fit.treatment
     times_s = [*treatment.steps_s, *np.ravel(treatment.masks[len(start.masks) :])]
     if not fits_finely(fit) or unexplained(fit)[0] > FINE_MISFIT:
@@ -85,17 +112,14 @@ def _without_spell(fit: Fit, start: Treatment, grid: Grid) -> Search:
         masked = _with_mask(start, (min(times_s) - SPELL_ONSET_S, max(times_s) + after_s), grid)
         if masked != start:
             other = yield from _settle(masked, grid)
-            quieter = any(
-                noise.peak_std < fit.noise[name].peak_std / 3 and noise.std < fit.noise[name].std
-                for name, noise in other.noise.items()
-                if fit.noise[name].std_error < fit.noise[name].std / 4
-            )
-            return other if quieter and fits_finely(other) else fit
+            return other if _is_quieter(other, fit) and fits_finely(other) else fit
     return fit
 
 
-def _settle(treatment: Treatment, grid: Grid, may_delay: bool = True) -> Search:
-    fit = yield treatment
+def _settle(
+    treatment: Treatment, grid: Grid, may_delay: bool = True, fit: Fit | None = None
+) -> Search:
+    fit = fit or (yield treatment)
     for _ in range(MOST_ROUNDS):
         following = _next(fit, grid, may_delay)
         if following == fit.treatment:

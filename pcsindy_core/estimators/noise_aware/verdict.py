@@ -79,14 +79,16 @@ def judge(device: Device, fit: Fit, means: Values, notes: list[str]) -> Verdict:
     if best_error > USEFUL_ERROR:
         return Verdict(Status.UNEXCITED, _advice(best_error, grid), noise=noise)
 
+    # Beside nuisance terms an error is itself uncertain, and the small ones go with low values.
+    given_error = USEFUL_ERROR if fit.law.priors and not fit.law.essential else GIVEN_ERROR
     for parameter in own:
         estimate = candidates[parameter.name]
         corner = candidates.get(parameter.corner or "", estimate)
-        if max(estimate.relative_error, corner.relative_error) > GIVEN_ERROR or estimate.value < 0:
+        if max(estimate.relative_error, corner.relative_error) > given_error or estimate.value < 0:
             left_out[parameter.name] = (
                 "too little excitation; probing or a longer window would help"
             )
-    for name in set(fit.law.essential) & left_out.keys():
+    for name in sorted(set(fit.law.essential) & left_out.keys()):
         advice = _advice(candidates[name].relative_error, grid)
         return Verdict(
             Status.UNEXCITED, f"{advice}; without {name}, `kind` is in doubt", noise=noise
@@ -123,7 +125,8 @@ def _physical(device: Device, fit: Fit, means: Values) -> dict[str, Estimate]:
     ends = np.array([np.diag(ends), np.diag(ends, len(values))])
     errors = np.maximum(np.abs(ends - values[:, 0]).max(axis=0) / INTERVAL_SIGMAS, linear)
     # What is unexplained may move with the signals, and then biases the fit by about its share.
-    errors = np.maximum(errors, max(MODEL_TOLERANCE, unexplained(fit)[0]) * np.abs(values[:, 0]))
+    least = [fit.law.model_errors.get(name, MODEL_TOLERANCE) for name in near]
+    errors = np.maximum(errors, np.maximum(least, unexplained(fit)[0]) * np.abs(values[:, 0]))
     return dict(zip(near, map(Estimate, values[:, 0].tolist(), errors.tolist()), strict=True))
 
 
@@ -173,7 +176,7 @@ def _unphysical(
 
 
 def _clock_offsets(fit: Fit) -> dict[str, Estimate]:
-    offsets = {}
+    offsets: dict[str, Estimate] = {}
     for name, moved in fit.delays.items():
         estimate = Estimate(fit.value(name), fit.std_error(name))
         # Otherwise the data have added little to the prior.

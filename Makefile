@@ -1,0 +1,42 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Marks an installation that is as new as the files that describe it.
+RUNTIME := .venv/installed-runtime
+DEVELOPMENT := .venv/installed-development
+# Bytecode makes every later start three times quicker.
+INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python \
+	--constraint requirements.lock
+
+.PHONY: install demo test lint lock
+
+install: $(RUNTIME)
+
+demo: $(RUNTIME)
+	$(BIN)/pcsindy demo --workspace demo-workspace
+
+test: $(DEVELOPMENT)
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile
+
+lint: $(DEVELOPMENT)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# Keeps the present pins where it can; add UPGRADE=--upgrade to move them all.
+lock: $(BIN)/uv
+	$(BIN)/uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 \
+		--no-header --no-annotate --quiet $(UPGRADE) --output-file requirements.lock
+
+$(BIN)/uv:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pcsindy needs Python 3.11 or later; name one with: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --constraint requirements.lock uv
+
+$(RUNTIME): pyproject.toml requirements.lock | $(BIN)/uv
+	$(INSTALL) --editable .
+	touch $@
+
+$(DEVELOPMENT): pyproject.toml requirements.lock | $(BIN)/uv
+	$(INSTALL) --editable '.[dev]'
+	touch $@ $(RUNTIME)

@@ -1,0 +1,8 @@
+from hypothesis import settings
+
+from flows.environment import set_default_environment
+
+set_default_environment()
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
