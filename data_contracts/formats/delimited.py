@@ -86,8 +86,16 @@ def read_text(name: str, blocks: Iterator[bytes], request: Request) -> Iterator[
 
 def utf8_lines(blocks: Iterator[bytes]) -> Iterator[bytes]:
     """The text as UTF-8, in blocks that end where a line does."""
-    rest = b""
-    for block in _as_utf8(blocks):
+    rest, utf8 = b"", _as_utf8(blocks)
+    while True:
+        try:
+            block = next(utf8)
+        except StopIteration:
+            break
+        except TruncatedError:
+            if whole := rest[: rest.rfind(b"\n") + 1]:
+                yield _valid_utf8(whole)
+            raise
         if b"\n" not in block[: limits.LINE_BYTES]:
             block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         block = rest + block

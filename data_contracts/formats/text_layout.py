@@ -147,6 +147,9 @@ def _header_rows(above: Sequence[Cells], filled: int, delimiter: str) -> list[Ce
             block.insert(0, row)
         elif any(_name_count(each) >= filled - 1 for each in block):
             break
+    # A header may itself be written as a comment, but not if a plain one is there.
+    plain = [row for row in block if not row[0].startswith("#")]
+    block = plain if any(_name_count(row) >= filled for row in plain) else block
     if not block:
         return []
     counts = [_name_count(row) for row in block]

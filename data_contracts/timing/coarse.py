@@ -9,7 +9,7 @@ import numpy as np
 from data_contracts.timing.grid import STANDARD_RATES_HZ, Placement, frame_times, whole_second
 from pcsindy_core.signals import NS_PER_S, IntArray
 
-_RESOLUTIONS_NS = (1_000_000, 10_000_000, 100_000_000, NS_PER_S)
+_RESOLUTIONS_NS = tuple(10**digits for digits in range(3, 10))
 # The frames that a stamp may mean, in resolutions from it, and whether the last is included.
 _ROUNDINGS = ((0.0, 1.0, False), (-0.5, 0.5, False), (-0.5, 0.5, True), (0.0, 1.0, True))
 _SLIVER = 1e-4

@@ -12,6 +12,9 @@ STANDARD_RATES_HZ = (10, 12, 15, 20, 24, 25, 30, 48, 50, 60, 100, 120, 200, 240)
 _REACH = 0.42
 _MOST_MISFITS = 0.02
 _SMOOTHED_ROWS = 31
+_STRETCH_ROWS = 60
+# Stamps within this share of a frame of their grid are neither rounded nor jittery.
+_EXACT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,8 @@ def _nearest_frames(stamps_ns: IntArray, rate_hz: float) -> Placement | None:
     shared = np.diff(frames[placed]) == 0
     if (~placed).sum() + shared.sum() > _MOST_MISFITS * len(frames):
         return None
-    if _drifts((position - phase - frames)[placed]):
+    errors = (position - phase - frames)[placed]
+    if _drifts(errors) or _changes_grid(stamps_ns[placed], errors, rate_hz):
         return None
     return Placement(rate_hz, frame_times(origin_ns, frames + phase, rate_hz), placed)
 
@@ -88,6 +92,25 @@ def _drifts(errors: FloatArray) -> bool:
     means = errors[: len(errors) // parts * parts].reshape(parts, -1).mean(axis=1)
     scatter = np.diff(errors).std() / np.sqrt(len(errors) / parts)
     return bool(np.ptp(means) > 0.1 + 6 * scatter)
+
+
+def _changes_grid(stamps_ns: IntArray, errors: FloatArray, rate_hz: float) -> bool:
+    """Whether some stretch keeps closely to another phase or rate, which would pass for jitter."""
+    usable = len(errors) // _STRETCH_ROWS * _STRETCH_ROWS
+    if usable < 2 * _STRETCH_ROWS or np.abs(errors).max() < _EXACT:
+        return False
+    parts = errors[:usable].reshape(-1, _STRETCH_ROWS)
+    scatter = parts.std(axis=1)
+    phases = parts[scatter < _EXACT].mean(axis=1)
+    if len(phases) and np.ptp(phases) > 0.06:
+        return True
+    rough = stamps_ns[:usable].reshape(parts.shape)[scatter > 0.1]
+    elapsed_s = (rough - rough[:, :1]) / NS_PER_S
+    for other_hz in set(STANDARD_RATES_HZ) - {rate_hz}:
+        misfit = (elapsed_s * other_hz - np.arange(_STRETCH_ROWS)).std(axis=1)
+        if (misfit < 0.04).any():
+            return True
+    return False
 
 
 def _phase(position: FloatArray, stamps_ns: IntArray, rate_hz: float) -> float:
@@ -126,6 +149,8 @@ def place_by_order(stamps_ns: IntArray, rate_hz: float | None) -> Placement | No
     origin_ns = whole_second(stamps_ns.min())
     lead = (stamps_ns - origin_ns) * (rate_hz / NS_PER_S) - np.arange(count)
     smooth = median_filter(lead, _SMOOTHED_ROWS, mode="mirror")
+    if np.median(np.abs(lead - smooth)) < 0.03:
+        return None  # no jitter, so a change of rate or phase
     phase = float(np.angle(np.exp(2j * np.pi * smooth).mean()) / (2 * np.pi))
     skipped = np.rint(smooth - phase)
     if (np.abs(smooth - phase - skipped) > 0.3).mean() > 0.1:

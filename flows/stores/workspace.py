@@ -42,6 +42,8 @@ class Workspace:
         """Become the only run on this workspace, creating or migrating it first."""
         if self.root.exists() and not self.root.is_dir():
             raise UsageError(f"the workspace {self.root} is a file, not a folder")
+        if "?" in str(self.root):
+            raise UsageError(f"DuckDB cannot write to a path with '?' in it, as {self.root} has")
         self.warehouse.is_current()  # refuses a newer one before anything is written
         self.root.mkdir(parents=True, exist_ok=True)
         # The system releases the lock when its process ends, however it ends.

@@ -36,7 +36,7 @@ BUS_PHASOR = ("voltage_angle", "voltage_magnitude")
 # C37.118.1 asks a PMU to follow modulations up to this share of its frame rate.
 PMU_PASSBAND_SHARE = 0.2
 # How well one term stands for the PMU's filter, and two for it and the PLL's filter together.
-BUS_MODEL_ERROR, LUMPED_MODEL_ERROR = 0.003, 0.05
+BUS_MODEL_ERROR, LUMPED_MODEL_ERROR = 0.005, 0.05
 _GAINS = (
     Parameter("kp", "Kp", "rad/s per pu", (0.1, 1e4)),
     Parameter("ki", "Ki", "rad/s² per pu", (0.1, 1e6)),

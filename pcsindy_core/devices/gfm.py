@@ -36,7 +36,7 @@ WEAKEST_DROOP_PU = 0.3
 # Time constants that together span a converter's inner voltage and current loops.
 INNER_LOOP_LAGS_S = (0.008, 0.025, 0.08, 0.25)
 # How well those lags stand for loops of another shape.
-TERMINAL_MODEL_ERRORS = {CUTOFF: 0.01, "inertia_s": 0.01, DROOP: 0.001, "droop_percent": 0.001}
+TERMINAL_MODEL_ERRORS = {CUTOFF: 0.01, "inertia_s": 0.01, DROOP: 5e-4, "droop_percent": 5e-4}
 
 
 class GridForming(Device):
@@ -56,7 +56,8 @@ class GridForming(Device):
     )
     wiring_hint = (
         "likely a channel is miswired or belongs to another converter, the converter is not "
-        "grid-forming (check `kind`), or a PMU at its terminal needs `measured_at: terminal`"
+        "grid-forming (check `kind`), its setpoint moves without a record, or a PMU at its "
+        "terminal needs `measured_at: terminal`"
     )
 
     def xi(self, values: Mapping[str, ArrayLike]) -> FloatArray:

@@ -195,7 +195,7 @@ def test_comtrade_refusals(tmp_path):
         read(tmp_path, data, "lone.dat")
     with pytest.raises(ArchiveError, match=r"no \.dat"):
         read(tmp_path, configuration, "other.cfg")
-    with pytest.raises(ArchiveError, match=r"line 6 .* is missing"):
+    with pytest.raises(ArchiveError, match=r"line 5 .* is missing"):
         record(tmp_path, "\n".join(configuration.splitlines()[:4]), data)
     with pytest.raises(ArchiveError, match=r"declares 60 .* show 30; set time\.rate_hz"):
         record(tmp_path, configuration.replace("30,360", "60,360"), data)

@@ -37,7 +37,7 @@ def done(tmp_path_factory):
     first.write_text(first.read_text() + first.read_text().splitlines(keepends=True)[-1])
     first.with_name("junk.csv").write_bytes(bytes(range(256)) * 8)
     before = contents(folder / "archive")
-    workspace = folder / "work [1] ? 100%"
+    workspace = folder / "work [1] * 100%"
     process = runs.pcsindy("run", fleet, "--workspace", workspace, cwd=folder)
     assert contents(folder / "archive") == before
     return SimpleNamespace(folder=folder, fleet=fleet, workspace=workspace, process=process)

@@ -55,7 +55,7 @@ def test_a_diverging_state_spoils_only_the_equations_that_use_it():
     (x, y), *_ = generic_sindy.GenericModels(xi, np.arange(2)).free_run(np.ones((1, 2, 121)), 120)[
         0
     ]
-    assert x[-1] > 1e6
+    assert x[-1] == generic_sindy.RUNAWAY
     assert y[-1] == pytest.approx(np.exp(-1))
 
 

@@ -65,7 +65,9 @@ class Case:
 
     def each_window(self):
         count = len(next(iter(self.windows.values())))
-        return [{name: values[row] for name, values in self.windows.items()} for row in range(count)]
+        return [
+            {name: values[row] for name, values in self.windows.items()} for row in range(count)
+        ]
 
 
 def cases(truth, rate_hz=120, noise="limit", seed=0, measured_at="controller", **options):

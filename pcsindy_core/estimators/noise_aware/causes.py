@@ -65,8 +65,7 @@ def misfit_cause(device: Device, fit: Fit) -> str | None:
     share, name = unexplained(fit)
     if share > MOST_UNEXPLAINED:
         cause = f"{law} leaves {share:.1%} of the movement of {name} unexplained"
-        unlogged = ", or the setpoint moves without a record" if fit.law.setpoint else ""
-        return f"{cause}; {device.wiring_hint}{unlogged}"
+        return f"{cause}; {device.wiring_hint}"
     for name in fit.law.corrections:
         mean, spread = fit.law.priors[name]
         if abs(fit.value(name) - mean) > CORRECTION_SIGMAS * spread:

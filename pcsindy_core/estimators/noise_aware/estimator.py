@@ -11,8 +11,8 @@ from pcsindy_core.estimators.noise_aware.derived import derived_readings
 from pcsindy_core.estimators.noise_aware.fitting import Fit, Treatment, fit_windows
 from pcsindy_core.estimators.noise_aware.grid import Grid, grid_for
 from pcsindy_core.estimators.noise_aware.preparation import Prepared, prepare
-from pcsindy_core.estimators.noise_aware.taper import kept_spans
-from pcsindy_core.estimators.noise_aware.treatment import LEAST_KEPT_SHARE, Search, search
+from pcsindy_core.estimators.noise_aware.taper import LEAST_KEPT_SHARE, kept_share
+from pcsindy_core.estimators.noise_aware.treatment import Search, search
 from pcsindy_core.estimators.noise_aware.verdict import Verdict, judge
 from pcsindy_core.results import Status
 
@@ -57,10 +57,12 @@ def fit_noise_aware(
 def _unusable(
     prepared: Prepared, deviations: Values, grid: Grid, setpoint: str | None
 ) -> dict[int, Verdict]:
-    verdicts = {}
+    verdicts = {
+        row: Verdict(Status.POOR_FIT, f"{name} is cut off at a limit too often to leave that out")
+        for row, name in prepared.clipped.items()
+    }
     for row, treatment in enumerate(prepared.treatments):
-        kept_s = sum(until - since for since, until in kept_spans(grid, treatment.masks))
-        if kept_s < LEAST_KEPT_SHARE * grid.duration_s:
+        if kept_share(grid, treatment.masks) < LEAST_KEPT_SHARE:
             verdicts[row] = Verdict(Status.BAD_DATA, "gap: gaps leave less than half of the window")
     for name in sorted(prepared.signals.keys() - {setpoint}):
         shares = np.isnan(deviations[name]).mean(axis=1)

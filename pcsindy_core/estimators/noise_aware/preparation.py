@@ -9,7 +9,8 @@ from pcsindy_core.devices.base import Device
 from pcsindy_core.devices.law import Law, Values
 from pcsindy_core.estimators.noise_aware.fitting import Treatment
 from pcsindy_core.estimators.noise_aware.grid import Grid
-from pcsindy_core.estimators.noise_aware.repair import repair, runs, widen
+from pcsindy_core.estimators.noise_aware.repair import clipped_spells, repair, runs, widen
+from pcsindy_core.estimators.noise_aware.taper import LEAST_KEPT_SHARE, kept_share
 from pcsindy_core.signals import BoolArray, FloatArray, IntArray
 
 ANGLES = ("angle", "voltage_angle")
@@ -29,6 +30,8 @@ class Prepared:
     means: Values
     treatments: list[Treatment]
     outlier_counts: IntArray
+    # Windows in which a channel is cut off at a limit too often to leave that out.
+    clipped: dict[int, str]
 
 
 def prepare(device: Device, law: Law, deviations: Values, grid: Grid) -> Prepared:
@@ -65,11 +68,17 @@ def prepare(device: Device, law: Law, deviations: Values, grid: Grid) -> Prepare
     means = {name: values.mean(axis=1) for name, values in signals.items()}
     signals = {name: values - means[name][:, None] for name, values in signals.items()}
     _remove_common_ramp(signals, grid)
-    treatments = [
-        Treatment(own, breaks_s=_breaks_s(sizes, grid), masks=_gaps(absent, grid))
-        for own, sizes, absent in zip(channels, jump, missing, strict=True)
-    ]
-    return Prepared(signals, means, treatments, outlier_counts)
+    treatments, clipped = [], {}
+    spells = {name: clipped_spells(values, grid) for name, (values, _) in repairs.items()}
+    for row, own in enumerate(channels):
+        masks = _gaps(missing[row], grid)
+        for name in (name for name in spells if row in spells[name]):
+            if kept_share(grid, (*masks, *spells[name][row])) >= LEAST_KEPT_SHARE:
+                masks += spells[name][row]
+            elif len(spells[name][row]) > 2:  # one or two are a noise-free signal at rest
+                clipped[row] = name
+        treatments.append(Treatment(own, breaks_s=_breaks_s(jump[row], grid), masks=masks))
+    return Prepared(signals, means, treatments, outlier_counts, clipped)
 
 
 def _unwrap_past_outliers(angle_rad: FloatArray) -> FloatArray:

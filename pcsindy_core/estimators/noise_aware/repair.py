@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcsindy_core.calculus import fill_gaps
+from pcsindy_core.estimators.noise_aware.grid import Grid
+from pcsindy_core.estimators.noise_aware.taper import Span
 from pcsindy_core.signals import BoolArray, FloatArray, IntArray
 
 OUTLIER_SIGMAS = 6.0
@@ -13,6 +15,9 @@ SEARCHES = 4
 MAD_TO_SIGMA = 1.4826
 # In a flat noise-free recording, only what is large against the signal's range stands out.
 SMALLEST_SHARE_OF_RANGE = 1e-4
+LEAST_CLIPPED_SHARE = 0.02
+# With fewer distinct values, a signal repeats its extremes by rounding alone.
+FEWEST_LEVELS = 30
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,19 @@ def repair(values: FloatArray) -> Repair:
         outlier[rows], jump[rows] = _search(mended[rows], missing[rows], limit[rows])
         mended[rows] = _interpolate(bridged[rows], missing[rows] | outlier[rows])
     return Repair(mended, outlier, jump)
+
+
+def clipped_spells(values: FloatArray, grid: Grid) -> dict[int, tuple[Span, ...]]:
+    """By window, where a finely resolved signal sits exactly at its highest or lowest value."""
+    spells: dict[int, tuple[Span, ...]] = {}
+    for extreme in (np.fmax, np.fmin):
+        at_limit = values == extreme.reduce(values, axis=1, keepdims=True)
+        for row in np.flatnonzero(at_limit.mean(axis=1) > LEAST_CLIPPED_SHARE).tolist():
+            counts = np.unique(values[row, ~at_limit[row]], return_counts=True)[1]
+            if len(counts) > FEWEST_LEVELS and at_limit[row].sum() > 3 * counts.max():
+                spans = grid.time_s[runs(widen(at_limit[row], 2)) - [0, 1]]
+                spells[row] = (*spells.get(row, ()), *map(tuple, spans.tolist()))
+    return spells
 
 
 def runs(flags: BoolArray) -> IntArray:

@@ -12,6 +12,7 @@ from pcsindy_core.signals import FloatArray
 Span = tuple[float, float]
 
 RAMP_S = 0.4
+LEAST_KEPT_SHARE = 0.5
 # A shorter ramp would itself alias.
 FEWEST_RAMP_FRAMES = 14
 # Rises from 0 to 1 over [−1, 1], with five derivatives that vanish at both ends.
@@ -32,6 +33,10 @@ def kept_spans(grid: Grid, masks: Sequence[Span], margin_s: float = 0.0) -> tupl
             spans.append((start_s + margin_s, from_s - margin_s))
         start_s = max(start_s, until_s)
     return tuple(spans)
+
+
+def kept_share(grid: Grid, masks: Sequence[Span]) -> float:
+    return sum(until - since for since, until in kept_spans(grid, masks)) / grid.duration_s
 
 
 @lru_cache(maxsize=64)

@@ -20,7 +20,7 @@ from pcsindy_core.estimators.noise_aware.fitting import Fit, Treatment, step_nam
 from pcsindy_core.estimators.noise_aware.grid import Grid
 from pcsindy_core.estimators.noise_aware.preparation import BREAK_REACH_FRAMES, MOST_BREAKS
 from pcsindy_core.estimators.noise_aware.repair import runs, widen
-from pcsindy_core.estimators.noise_aware.taper import Span, kept_spans
+from pcsindy_core.estimators.noise_aware.taper import LEAST_KEPT_SHARE, Span, kept_share, kept_spans
 
 Search = Generator[Treatment, Fit, Fit]
 
@@ -30,7 +30,6 @@ EVIDENCE_SIGMAS = 4.0
 STEP_SEARCH_SIGMAS = 4.5
 SPELL_ONSET_S = 0.3
 SPELL_RECOVERIES_S = (1.5, 0.7, 0.1)
-LEAST_KEPT_SHARE = 0.5
 MOST_STEPS = 4
 # A band this narrow leaves out aliases, and fast dynamics that the law lacks.
 NARROW_SHARE = 0.2
@@ -185,9 +184,9 @@ def _with_step(treatment: Treatment, at_s: float, grid: Grid) -> Treatment:
 
 def _with_mask(treatment: Treatment, span: Span, grid: Grid) -> Treatment:
     masks = (*treatment.masks, span)
-    kept = kept_spans(grid, masks)
-    if sum(until - since for since, until in kept) < LEAST_KEPT_SHARE * grid.duration_s:
+    if kept_share(grid, masks) < LEAST_KEPT_SHARE:
         return treatment
+    kept = kept_spans(grid, masks)
 
     def piece(time_s: float) -> int:
         """Odd inside a kept span, even in what is left out."""

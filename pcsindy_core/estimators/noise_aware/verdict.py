@@ -25,6 +25,7 @@ USEFUL_ERROR = 0.12
 ADVISED_ERROR = 0.02
 # A value is unphysical only if it lies this many standard errors outside its range.
 UNPHYSICAL_SIGMAS = 4.0
+JUMP_FACTOR, LARGEST_MODEL_ERROR = 10, 0.05
 CLOCK_OFFSET, SETPOINT_CLOCK_OFFSET = "clock_offset_s", "setpoint_clock_offset_s"
 
 
@@ -80,7 +81,7 @@ def judge(device: Device, fit: Fit, means: Values, notes: list[str]) -> Verdict:
         return Verdict(Status.UNEXCITED, _advice(best_error, grid), noise=noise)
 
     # Beside nuisance terms an error is itself uncertain, and the small ones go with low values.
-    given_error = USEFUL_ERROR if fit.law.priors and not fit.law.essential else GIVEN_ERROR
+    given_error = USEFUL_ERROR if fit.law.priors else GIVEN_ERROR
     for parameter in own:
         estimate = candidates[parameter.name]
         corner = candidates.get(parameter.corner or "", estimate)
@@ -125,9 +126,17 @@ def _physical(device: Device, fit: Fit, means: Values) -> dict[str, Estimate]:
     ends = np.array([np.diag(ends), np.diag(ends, len(values))])
     errors = np.maximum(np.abs(ends - values[:, 0]).max(axis=0) / INTERVAL_SIGMAS, linear)
     # What is unexplained may move with the signals, and then biases the fit by about its share.
-    least = [fit.law.model_errors.get(name, MODEL_TOLERANCE) for name in near]
+    least = [_model_error(fit, name) for name in near]
     errors = np.maximum(errors, np.maximum(least, unexplained(fit)[0]) * np.abs(values[:, 0]))
     return dict(zip(near, map(Estimate, values[:, 0].tolist(), errors.tolist()), strict=True))
+
+
+def _model_error(fit: Fit, parameter: str) -> float:
+    error = fit.law.model_errors.get(parameter)
+    if error is None:
+        return MODEL_TOLERANCE
+    # A jump drives hardest just what the law only approximates.
+    return min(JUMP_FACTOR * error, LARGEST_MODEL_ERROR) if fit.treatment.breaks_s else error
 
 
 def _noise(fit: Fit) -> dict[str, NoiseLevel]:
