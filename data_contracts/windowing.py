@@ -20,7 +20,9 @@ def window_starts(first_ns: int, last_ns: int, window_s: float, step_s: float) -
 
 def windows_holding_frames(time_ns: IntArray, window_s: float, step_s: float) -> IntArray:
     """Starts of the windows that hold at least two of these frames, given in any order."""
-    time_ns = np.unique(time_ns)
+    # Merging sorted runs is many times quicker than the hashing in `np.unique`.
+    time_ns = np.sort(time_ns, kind="stable")
+    time_ns = time_ns[np.diff(time_ns, prepend=time_ns[:1] - 1) != 0]
     window_ns = round(window_s * NS_PER_S)
     spans = np.split(time_ns, np.flatnonzero(np.diff(time_ns) >= window_ns) + 1)
     found = [window_starts(span[0], span[-1], window_s, step_s) for span in spans if len(span)]

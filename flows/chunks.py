@@ -10,6 +10,7 @@ from data_contracts.fleet import Fleet, Microgrid
 from data_contracts.joining import JOIN_MARGIN_NS, join_blocks
 from data_contracts.measurements import MeasurementBlock, Recording
 from data_contracts.windowing import window_starts, windows_holding_frames
+from flows.environment import reuse_freed_memory
 from pcsindy_core.identification import identify_microgrid
 from pcsindy_core.results import INTUITIVE, Results
 from pcsindy_core.signals import NS_PER_S, IntArray, Signals, WindowPlan
@@ -97,6 +98,7 @@ class Chunk:
         plan: WindowPlan,
         rejections: Mapping[str, Mapping[int, str]],
     ) -> Results:
+        reuse_freed_memory()
         ders, settings = self.microgrid.core_ders(), self.settings
         return identify_microgrid(
             ders, signals, plan, rejections, settings.methods, settings.intuitive_every

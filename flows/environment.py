@@ -1,9 +1,15 @@
 """Process-wide settings that must be in place before the heavy libraries are imported."""
 
+import ctypes
+import gc
 import logging
 import os
+import platform
 import traceback
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 from flows.credentials import redact
@@ -27,6 +33,7 @@ _SHORT_WAITS = {
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
     "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
 }
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _VERBOSE = "PCSINDY_VERBOSE"
 
 
@@ -34,6 +41,29 @@ def set_default_environment() -> None:
     """Set the variables that the user has not set; child processes inherit them."""
     for name, value in (_NO_TELEMETRY | _ONE_THREAD | _SHORT_WAITS).items():
         os.environ.setdefault(name, value)
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Keep glibc from handing each freed array back to the system, as Dask tells it to.
+
+    Fetching the pages again would double the time of a fit.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, 4 << 20)
+        libc.mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+
+
+@contextmanager
+def collecting_no_garbage() -> Iterator[None]:
+    """Imports make millions of objects that all stay; scanning them again and again is waste."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def is_verbose() -> bool:

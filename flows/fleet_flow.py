@@ -5,13 +5,13 @@ from prefect.runtime import flow_run
 from flows.chunks import Chunk, split_into_chunks
 from flows.drift.notifications import announce
 from flows.report import write_report
-from flows.stages import review
 from flows.stages.context import Jobs, Run, stage_flow
 from flows.stages.identify import identify
 from flows.stages.ingest import ingest
+from flows.stages.review import review
 from flows.stages.track import track
 from flows.stages.validate import validate
-from flows.stores import catalog, changes, overview, pending, readings
+from flows.stores import catalog, overview, pending, readings
 
 # Validated chunks wait in the scratch folder for identification; this bounds how many.
 _CHUNKS_PER_WORKER = 12
@@ -22,7 +22,7 @@ def fleet_flow(run: Run) -> None:
     _begin(run)
     run.on_workers(ingest)(run)
     _validate_and_identify(run, _due_chunks(run))
-    _review(run)
+    review(run, run.fleet.microgrids)
     track(run)
     with run.tolerating("The report was not updated"):
         run.summary.report = write_report(run.workspace)
@@ -52,19 +52,11 @@ def _due_chunks(run: Run) -> list[Chunk]:
 def _validate_and_identify(run: Run, chunks: list[Chunk]) -> None:
     windows = sum(len(chunk.starts_ns) for chunk in chunks)
     bar = run.progress.add_task("Identifying", total=windows, visible=bool(chunks))
+    run.chunks_left.update(chunk.microgrid.name for chunk in chunks)
     round_size = _CHUNKS_PER_WORKER * run.workers.count
     for first in range(0, len(chunks), round_size):
         validated = run.on_workers(validate)(run, Jobs(chunks[first : first + round_size]))
         run.on_workers(identify)(run, validated, bar)
-
-
-def _review(run: Run) -> None:
-    with run.warehouse.read() as connection:
-        changed = changes.unseen_changes(connection, review.STAGE)
-    for microgrid in run.fleet.microgrids:
-        if microgrid.name in changed:
-            with run.isolating(microgrid.name), run.warehouse.write() as connection:
-                review.review_microgrid(connection, run.fleet, microgrid)
 
 
 def _end(run: Run) -> None:

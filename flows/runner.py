@@ -1,12 +1,10 @@
 """Sets the scene for the fleet flow: the lock, a Prefect server, workers and a scratch folder."""
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from data_contracts.fleet import load_fleet
 from flows.cli.output import progress_bars
+from flows.environment import collecting_no_garbage
 from flows.period import ALL_TIME, Period
 from flows.services.prefect_server import prefect_server
 from flows.stores.workspace import Workspace
@@ -32,7 +30,7 @@ def run_fleet(
     ):
         starting = progress.add_task("Starting", total=None)
         # Prefect reads its settings on import, and the server boots during these seconds.
-        with _collecting_no_garbage():
+        with collecting_no_garbage():
             from flows.fleet_flow import fleet_flow
             from flows.services.workers import open_workers
             from flows.stages.context import Run
@@ -50,14 +48,3 @@ def run_fleet(
             progress.remove_task(starting)
             fleet_flow(run)
     return run.summary
-
-
-@contextmanager
-def _collecting_no_garbage() -> Iterator[None]:
-    """Imports make millions of objects that all stay; scanning them again and again is waste."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()

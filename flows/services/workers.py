@@ -1,19 +1,26 @@
 """Where tasks run: on a thread of this process, or on a Dask cluster."""
 
+import importlib
 import logging
 import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 from urllib.parse import urlsplit
 
 from prefect.futures import PrefectFuture
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from flows.credentials import redact
-from flows.environment import configure_logging, is_verbose, set_default_environment
+from flows.environment import (
+    collecting_no_garbage,
+    configure_logging,
+    is_verbose,
+    reuse_freed_memory,
+    set_default_environment,
+)
 from flows.errors import FatalError
 from flows.services.supervisor import LOOPBACK
 from flows.stores import scratch
@@ -25,6 +32,13 @@ if TYPE_CHECKING:
 _CONNECT_S = 15
 _WAIT_FOR_WORKERS_S = 120
 _CHECK_EVERY_S = 5
+# These serve the dashboard, which is off, and each interrupts the work many times a second.
+_LOCAL_SETTINGS = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.worker.memory.monitor-interval": "10s",
+}
 
 
 @dataclass(frozen=True)
@@ -33,6 +47,7 @@ class Workers:
 
     task_runner: TaskRunner[Any]
     count: int
+    are_processes: ClassVar[bool] = False
 
     def check_access(self, folder: scratch.Scratch, prefect_url: str) -> None:
         """Refuse workers that cannot reach what their tasks need."""
@@ -45,6 +60,7 @@ class Workers:
 class DaskWorkers(Workers):
     client: "Client"
     address: str
+    are_processes: ClassVar[bool] = True
 
     def check_access(self, folder: scratch.Scratch, prefect_url: str) -> None:
         probe_url = folder.new_url()
@@ -111,24 +127,31 @@ def open_workers(count: int, scheduler: str | None, spill_dir: Path) -> Iterator
 
 @contextmanager
 def _local_cluster(count: int, spill_dir: Path) -> Iterator[str]:
+    import dask
     from distributed import LocalCluster
 
     # Its workers watch this process, and exit when it dies.
-    with LocalCluster(
-        n_workers=count,
-        threads_per_worker=1,
-        host=LOOPBACK,
-        # Even without a dashboard, each node has an HTTP port, by default on all interfaces.
-        dashboard_address=f"{LOOPBACK}:0",
-        scheduler_kwargs={"dashboard": False},
-        local_directory=str(spill_dir),
-        memory_limit=None,
-        silence_logs=logging.WARNING if is_verbose() else logging.CRITICAL,
-        preload=[__name__],
-    ) as cluster:
+    with (
+        dask.config.set(_LOCAL_SETTINGS),
+        LocalCluster(
+            n_workers=count,
+            threads_per_worker=1,
+            host=LOOPBACK,
+            # Even without a dashboard, each node has an HTTP port, by default on all interfaces.
+            dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            local_directory=str(spill_dir),
+            memory_limit=None,
+            silence_logs=logging.WARNING if is_verbose() else logging.CRITICAL,
+            preload=[__name__],
+        ) as cluster,
+    ):
         yield cluster.scheduler_address
 
 
 def dask_setup(worker: object) -> None:
     """Dask calls this in each local worker as it starts."""
     configure_logging(verbose=False)
+    reuse_freed_memory()
+    with collecting_no_garbage():
+        importlib.import_module("flows.stages.validate")

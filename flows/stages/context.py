@@ -1,7 +1,7 @@
 """What the stages of one run share, and how they hand tasks to the workers."""
 
 import errno
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial, wraps
@@ -64,7 +64,9 @@ class Parcel(Generic[Job]):
 
 class Run(_StaysHere):
     __slots__ = (
+        "chunks_left",
         "fleet",
+        "mlflow_failed",
         "period",
         "progress",
         "run_id",
@@ -95,6 +97,8 @@ class Run(_StaysHere):
         self.progress = progress
         self.summary = RunSummary(workspace.root)
         self.run_id = 0
+        self.chunks_left: Counter[str] = Counter()
+        self.mlflow_failed = False
 
     def on_workers(self, stage: Flow[Any, Any]) -> Flow[Any, Any]:
         return stage.with_options(task_runner=self.workers.task_runner)

@@ -3,6 +3,8 @@
 from rich.progress import TaskID
 
 from flows.stages.context import Jobs, Parcel, Run, stage_flow, stage_task
+from flows.stages.review import review
+from flows.stages.track import track_early
 from flows.stages.validate import ValidatedChunk
 from flows.stores import scratch
 from flows.stores.results import store_chunk
@@ -26,3 +28,9 @@ def identify(run: Run, chunks: Jobs[ValidatedChunk], bar: TaskID) -> None:
             run.summary.windows_computed += len(results.windows)
         scratch.remove(validated.signals_url)
         run.progress.advance(bar, len(validated.chunk.starts_ns))
+        microgrid = validated.chunk.microgrid
+        run.chunks_left[microgrid.name] -= 1
+        if not run.chunks_left[microgrid.name] and run.workers.are_processes:
+            # Only this process can do these, and it would otherwise wait for the workers.
+            review(run, [microgrid])
+            track_early(run, microgrid)

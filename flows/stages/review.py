@@ -1,8 +1,9 @@
 """Results → drift: look for changes, and score each window against its reference."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 from duckdb import DuckDBPyConnection
 
@@ -15,10 +16,23 @@ from pcsindy_core.metrics import reference_metrics
 from pcsindy_core.results import INTUITIVE
 from pcsindy_core.signals import Der
 
+if TYPE_CHECKING:  # `pcsindy baseline` reviews too, and should not wait for Prefect to load
+    from flows.stages.context import Run
+
 STAGE = "review"
 _WINDOWS_AT_ONCE = 20_000
 _END_NS = 2**63 - 1
 _SPAN = "microgrid = ? AND der = ? AND window_start_ns >= ? AND window_start_ns < ?"
+
+
+def review(run: "Run", microgrids: Iterable[Microgrid]) -> None:
+    """Review those of the microgrids whose results have changed."""
+    with run.warehouse.read() as connection:
+        changed = changes.unseen_changes(connection, STAGE)
+    for microgrid in microgrids:
+        if microgrid.name in changed:
+            with run.isolating(microgrid.name), run.warehouse.write() as connection:
+                review_microgrid(connection, run.fleet, microgrid)
 
 
 def review_microgrid(connection: DuckDBPyConnection, fleet: Fleet, microgrid: Microgrid) -> None:

@@ -1,6 +1,8 @@
 """DuckDB → MLflow: catch up with whatever MLflow has not seen, however long it was away."""
 
+from data_contracts.fleet import Microgrid
 from flows.drift.tracking import publish_to_mlflow
+from flows.errors import FatalError
 from flows.stages.context import Run, stage_flow, stage_task
 from flows.stores import changes
 from flows.stores.mlflow_runs import log_microgrid
@@ -22,8 +24,29 @@ def track(run: Run) -> None:
             unseen = changes.unseen_changes(connection, tracking.identity)
         for microgrid in run.progress.track(run.fleet.microgrids, description="Logging to MLflow"):
             with run.tolerating(f"MLflow is behind on {microgrid.name}"):
-                if microgrid.name in unseen:
-                    log_changes(run, tracking, microgrid.name, unseen[microgrid.name])
-                publish_to_mlflow(run.warehouse, microgrid, tracking)
+                _catch_up(run, tracking, microgrid, unseen.get(microgrid.name))
                 continue
             tracking.check_reachable()  # if the server has gone, do not wait on it for the others
+
+
+def track_early(run: Run, microgrid: Microgrid) -> None:
+    """Do one microgrid's share of `track` now. After a failure, leave all to `track` to report."""
+    if run.mlflow_failed:
+        return
+    try:
+        tracking = open_tracking(run.workspace)
+        with run.warehouse.read() as connection:
+            unseen = changes.unseen_changes(connection, tracking.identity)
+        _catch_up(run, tracking, microgrid, unseen.get(microgrid.name))
+    except FatalError:
+        raise
+    except Exception:
+        run.mlflow_failed = True
+
+
+def _catch_up(
+    run: Run, tracking: Tracking, microgrid: Microgrid, change: changes.Change | None
+) -> None:
+    if change:
+        log_changes(run, tracking, microgrid.name, change)
+    publish_to_mlflow(run.warehouse, microgrid, tracking)

@@ -33,6 +33,8 @@ from tests.support.estimation import (
 )
 
 WINDOWS_PER_RUN = 10
+# PySINDy's ensembles are slow, so it gets only the first runs.
+PEER_RUNS = 5
 FIRST_SEED, TUNING_SEED = 100, 9000
 
 
@@ -138,7 +140,7 @@ def measure_row(row, runs):
             median_errors(
                 [
                     (case.der, peers.fit_best(case.der, window, row.rate_hz, tuning))
-                    for case in found
+                    for case in found[: len(found) // runs * PEER_RUNS]
                     for window in case.each_window()
                 ]
             ),

@@ -103,7 +103,7 @@ def test_the_registered_model_predicts_from_an_archive_table(told, monkeypatch):
         column = f"{der}.frequency"
         return np.std(model.predict(table)[column] - table[column])
 
-    assert error_hz(first, "gfm1") < 0.001
+    assert error_hz(first, "gfm1") < 0.01 * first["gfm1.frequency"].std()
     assert error_hz(first, "gfl2") < 0.01
     assert error_hz(last, "gfm1") > 2 * error_hz(first, "gfm1")
     with pytest.raises(ValueError, match=r"gfm1\.active_power"):
