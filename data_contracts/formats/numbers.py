@@ -1,6 +1,7 @@
 """Numbers as people and locales write them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -16,6 +17,8 @@ _GROUPING = "' \u00a0\u202f\u2009\u2019"
 _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 # Words hold no digit, except in the spellings of old C libraries.
 _WORD = r"^(?:\D*|[+-]?1[.,]#\w+|#DIV/0!)$"
+# As spreadsheets may write negative numbers: (1.5) or 1.5-.
+_LEDGER_NEGATIVE = r"^(?:\((\d[\d.,]*)\)|(\d[\d.,]*)-)$"
 _TRUTH = {"true": "1", "false": "0", "wahr": "1", "falsch": "0"}
 
 
@@ -30,7 +33,8 @@ _NUMBER = {decimal: re.compile(_pattern(decimal), re.ASCII) for decimal in ".,"}
 
 
 def _tidy(cell: str) -> str:
-    return cell.strip(_SPACES + "\"'=").replace("−", "-")
+    cell = unicodedata.normalize("NFKC", cell).strip(_SPACES + "\"'=").replace("−", "-")
+    return re.sub(_LEDGER_NEGATIVE, r"-\1\2", cell)
 
 
 def is_number(cell: str) -> bool:
@@ -62,7 +66,10 @@ def find_decimal_mark(cells: Iterable[str], delimiter: str) -> str:
 
 def plain_numbers(cells: pa.Array, decimal: str) -> pa.Array:
     """Text that a cast to a number accepts, and null for any cell that is not a number."""
-    cells = pc.replace_substring(pc.utf8_trim(cells, _SPACES + "\"'="), "−", "-")
+    if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
+        cells = pc.replace_substring(pc.utf8_normalize(cells, "NFKC"), "−", "-")
+    cells = pc.utf8_trim(cells, _SPACES + "\"'=")
+    cells = pc.replace_substring_regex(cells, _LEDGER_NEGATIVE, r"-\1\2")
     numbers = pc.if_else(pc.match_substring_regex(cells, _pattern(decimal)), cells, None)
     other_mark = "," if decimal == "." else "."
     numbers = pc.replace_substring_regex(numbers, f"[{other_mark}{_GROUPING}]|^\\+", "")

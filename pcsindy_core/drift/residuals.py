@@ -18,6 +18,8 @@ MIN_MISFIT_SHARE = math.log(0.05)
 # A residual is taken to follow the signal if that rose by this share of its own rise, or more.
 FOLLOWING = 0.8
 MEMORY_WINDOWS = 5
+# A lull must not make the usual signal look like a rise, and so excuse a noisier sensor.
+LULL_MEMORY_WINDOWS = 100
 
 
 class Blame(Enum):
@@ -40,7 +42,8 @@ class UsualResidual:
         rise = level.value - baseline.value if baseline else 0.0
         if baseline is None or rise < RISE_SIGMAS * math.hypot(level.std_error, baseline.std_error):
             self.colour += (residual.colour - self.colour) / MEMORY_WINDOWS
-            self.signal += (residual.signal - self.signal) / MEMORY_WINDOWS
+            memory = MEMORY_WINDOWS if residual.signal > self.signal else LULL_MEMORY_WINDOWS
+            self.signal += (residual.signal - self.signal) / memory
             return Blame.NOTHING
         is_slight = level.value - residual.signal < MIN_MISFIT_SHARE
         if residual.colour > MIN_COLOUR and residual.colour - self.colour > rise / 2:

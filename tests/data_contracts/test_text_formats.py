@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import zipfile
 
 import numpy as np
@@ -72,6 +73,9 @@ DIALECTS = {
     "decimal commas": as_text(TABLE, sep=";", decimal=",").replace(".", ","),
     "quoted decimal commas": as_text(TABLE, decimal=","),
     "thousands": as_text(TABLE.assign(Power=TABLE.Power.map("{:,.2f}".format))),
+    "negatives in brackets": re.sub(r",-([\d.]+)", r",(\1)", CLEAN),
+    "trailing minus": re.sub(r",-([\d.]+)", r",\1-", CLEAN),
+    "full-width digits": CLEAN.replace(",60.", ",６０."),
     "pipes": as_text(TABLE, sep="|"),
     "blanks": as_text(TABLE, NS, "# time", sep="\t").replace("\t", "   "),
     "blanks after commas": CLEAN.replace(",", ", "),
