@@ -12,7 +12,7 @@ from data_contracts.timing.repair import repair_time
 from tests.support.archives import START_NS, as_text, assert_same, frame_times, read, recording
 
 RATES_HZ = (10, 25, 30, 50, 60, 100, 120, 240)
-SEEDED = settings(max_examples=150, derandomize=True, deadline=None, database=None)
+SEEDED = settings(max_examples=150)
 
 
 def repaired(stamps_ns, rows=None, rate_hz=None):

@@ -8,12 +8,11 @@ import mlflow
 import numpy as np
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
-from flows.cli.app import build_app
 from flows.drift.webhook import post_alerts
 from flows.simulated_archive import RecordingPlan, Scenario, write_archive
 from pcsindy_core.simulation import LoadStep, PmuFault, Retune, large_microgrid
+from tests.support.commands import invoke
 from tests.support.runs import editing, mlflow_client, shared_prefect, wait_until
 from tests.support.webhook_receiver import webhook_receiver
 
@@ -23,10 +22,6 @@ HARBOUR = Scenario(
     events=[LoadStep(44, 2, 0.2), Retune(120, "gfm1", "droop_rad_s_per_pu", 1.05)],
     faults=[PmuFault("gfl2", 130, kind="frozen")],
 )
-
-
-def pcsindy(*arguments):
-    return CliRunner().invoke(build_app(), list(map(str, arguments)), catch_exceptions=False)
 
 
 @pytest.fixture(scope="module")
@@ -39,8 +34,8 @@ def told(tmp_path_factory):
     with webhook_receiver(503) as webhook, shared_prefect(folder / "prefect") as api:
         with editing(fleet) as document:
             document["drift"] = {"webhook_url": webhook.url}
-        runs = [pcsindy("run", fleet, "-w", workspace, "--fail-on-alert") for _ in range(2)]
-        alerts = json.loads(pcsindy("export", "alerts", "-w", workspace).stdout)
+        runs = [invoke("run", fleet, "-w", workspace, "--fail-on-alert") for _ in range(2)]
+        alerts = json.loads(invoke("export", "alerts", "-w", workspace).stdout)
         yield SimpleNamespace(**locals())
 
 
@@ -74,7 +69,7 @@ def test_an_alert_leads_back_to_its_windows_and_files(told):
         "20260105T000140Z.parquet"
     ]
     query = f"SELECT status, url FROM alert_windows WHERE alert_id = '{key}'"
-    rows = json.loads(pcsindy("query", query, "-w", told.workspace, "--format", "json").stdout)
+    rows = json.loads(invoke("query", query, "-w", told.workspace, "--format", "json").stdout)
     assert rows == [{"status": "ok", "url": body["source_files"][0]}] * 2
 
 

@@ -8,22 +8,19 @@ import re
 import shutil
 import sqlite3
 from contextlib import closing
-from pathlib import Path
 from types import SimpleNamespace
 
 import pandas as pd
 import pytest
-from typer.testing import CliRunner
 
-from flows.cli.app import build_app
 from flows.services.supervisor import free_port
 from pcsindy_core.errors import UsageError
 from pcsindy_core.results import METHODS
-from tests.support import runs
+from tests.support import outside_data, runs
+from tests.support.commands import invoke
 
 MICROGRID = "=1+1'); DROP TABLE windows; -- ../<b>[red]"
 DER = '@gfm "1" * (a/b) ../é'
-OUTSIDE_DATA = Path(__file__).parents[3] / "shared" / "data"
 
 
 @pytest.fixture(scope="module")
@@ -45,10 +42,6 @@ def done(tmp_path_factory):
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-def invoke(*arguments):
-    return CliRunner().invoke(build_app(), list(map(str, arguments)), catch_exceptions=False)
 
 
 def export(done, table, *options):
@@ -181,9 +174,9 @@ def test_the_mlflow_ui_shows_runs_and_curves_in_a_browser(done, tmp_path):
         page.locator(".scatterlayer path.js-line").first.wait_for(state="attached")
 
 
-@pytest.mark.skipif(not OUTSIDE_DATA.is_dir(), reason="needs the outside data")
+@outside_data.needed
 def test_it_recovers_the_nameplates_of_another_simulator(tmp_path):
-    process = runs.pcsindy("run", OUTSIDE_DATA / "andes" / "fleet.yaml", "-w", tmp_path)
+    process = runs.pcsindy("run", outside_data.ANDES / "fleet.yaml", "-w", tmp_path)
     assert process.returncode == 0, process.stderr
     errors = runs.sql(
         tmp_path,

@@ -1,0 +1,73 @@
+"""The demo finds exactly what was simulated, and its report shows that in a browser."""
+
+import shutil
+
+import pytest
+
+from flows.report import write_report
+from flows.stores.workspace import Workspace
+from tests.support import runs
+from tests.support.stretched_fleet import copy_warehouse, stretch
+
+needs_browser = pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
+
+
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    workspace = tmp_path_factory.mktemp("demo")
+    process = runs.pcsindy("demo", "--workspace", workspace)
+    assert (process.returncode, process.stderr) == (0, "")
+    assert "Alerts: 3 new, 3 open." in process.stdout
+    return Workspace(workspace)
+
+
+@pytest.fixture
+def page():
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
+        yield browser.new_page(viewport={"width": 1280, "height": 800}, offline=True)
+
+
+def test_it_finds_what_was_simulated_and_nothing_else(demo):
+    alerts = runs.results(demo.root)["alerts"]
+    assert alerts[["microgrid", "der", "kind"]].to_numpy().tolist() == [
+        ["harbour", "gfm1", "parameter_drift"],
+        ["quarry", "gfl3", "parameter_drift"],
+        ["village", "gfl2", "sensor_degraded"],
+    ]
+    assert alerts["parameter"][:2].tolist() == ["droop_rad_s_per_pu", "kp"]
+
+
+@needs_browser
+def test_the_report_is_one_file_that_shows_the_findings_at_laptop_width(demo, page, tmp_path):
+    requests = []
+    page.on("request", lambda request: requests.append(request.url))
+    mailed = shutil.copy(demo.report_dir / "index.html", tmp_path / "mailed.html")
+    page.goto(mailed.as_uri())
+    assert requests == [mailed.as_uri()]
+    assert page.evaluate("document.documentElement.scrollWidth") <= 1280
+    attention = page.locator("#attention")
+    assert "campus" not in attention.inner_text()
+    for finding in ("stepped up 10.0%", "kp crept up", "noise rose"):
+        assert finding in attention.inner_text()
+    attention.get_by_role("link", name="quarry / gfl3").click()
+    target = page.locator(":target")
+    for part in ("dθ/dt =", "Norm ratio", "persistence", "Data quality"):
+        assert part in target.inner_text()
+    assert target.locator("svg").count() >= 7
+
+
+@needs_browser
+def test_a_large_fleet_gets_a_page_for_each_microgrid_and_names_stay_text(demo, page, tmp_path):
+    names = ["campus <script>document.title='x'</script> ../&", *(f"site {n}" for n in range(15))]
+    workspace = copy_warehouse(demo, tmp_path)
+    stretch(workspace, names, history_s=30 * 86_400, every_s=3600)
+    index = write_report(workspace)
+    assert index.stat().st_size < 1e6
+    page.goto(index.as_uri())
+    page.get_by_role("link", name=names[0]).first.click()
+    assert page.url.startswith((workspace.report_dir / "microgrids").as_uri())
+    assert names[0] in page.locator("h1").first.inner_text()
+    assert not page.locator("script").count()
