@@ -50,5 +50,5 @@ def mlflow_server(workspace: Workspace, port: int) -> Iterator[MlflowServer]:
     with supervised(command, log, settings) as process:
         wait_until_ready(process, lambda: is_listening(port), "the MLflow server", log)
         # In a workspace's own store, ours is the first experiment after MLflow's default.
-        page = "" if configured_uri() else "/#/experiments/1/runs"
+        page = "" if configured_uri() else "/#/experiments/1/runs?workflowType=machine_learning"
         yield MlflowServer(process, f"http://{LOOPBACK}:{port}{page}", log)

@@ -150,7 +150,7 @@ def measure_row(row, runs):
     for name in PARAMETERS:
         score, ours = scores.get(name), "–"
         if score and score.given:
-            share = f", in {score.given:.0%}" if score.given < 0.985 else ""
+            share = f", in {len(score.errors)} of {score.windows}" if score.given < 1 else ""
             ours = f"**{percent(score.median_error)}** ({100 * score.coverage:.0f}{share})"
         theirs = (percent(errors[name]) if name in errors else "–" for errors in rivals)
         cells.append(f"{ours}<br>{' / '.join(theirs)}" if score else "")

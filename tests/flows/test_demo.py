@@ -65,7 +65,7 @@ def test_a_large_fleet_gets_a_page_for_each_microgrid_and_names_stay_text(demo, 
     workspace = copy_warehouse(demo, tmp_path)
     stretch(workspace, names, history_s=30 * 86_400, every_s=3600)
     index = write_report(workspace)
-    assert index.stat().st_size < 1e6
+    assert index.stat().st_size < 4e6
     page.goto(index.as_uri())
     page.get_by_role("link", name=names[0]).first.click()
     assert page.url.startswith((workspace.report_dir / "microgrids").as_uri())

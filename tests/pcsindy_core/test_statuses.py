@@ -45,6 +45,14 @@ def test_a_terminal_pmu_taken_for_the_controller():
     assert_all(gfm.declared(measured_at="controller"), "poor_fit", "measured_at: terminal")
 
 
+def test_a_power_that_often_meets_a_limit_does_not_pass_for_noise():
+    [exact, *_], [noisy, *_] = (cases(truth_of(3), noise=noise) for noise in ("clean", "limit"))
+    power = exact.windows["active_power"]
+    excess = np.maximum(power - np.quantile(power, 0.8, axis=1, keepdims=True), 0)
+    limited = noisy.with_channels(active_power=noisy.windows["active_power"] - excess)
+    assert_all(limited, "poor_fit", "not linear")
+
+
 def test_an_unphysical_value(converters):
     gfl = converters[1]
     assert_all(gfl.with_channels(v_q=gfl.windows["v_q"] / 1000), "poor_fit", "unphysical", "units")

@@ -28,6 +28,7 @@ SENSOR_NOISE_STD = {
 SENSOR_PEAK_TO_FLOOR = 45.0
 # A sensor's noise falls or rises with frequency; a hump is the mark of another converter's signal.
 HUMP_SIGMAS = 2.5
+CURVATURE_SIGMAS = 4.0
 # Sampling and computing delay a signal by up to this, without any clock being wrong.
 INNOCENT_DELAY_FRAMES = 0.6
 
@@ -50,6 +51,7 @@ def unexplained(fit: Fit) -> tuple[float, str]:
         if noise.std > SENSOR_NOISE_STD[name] * RADIANS_PER_UNIT.get(name, 1.0)
         or noise.peak_std > SENSOR_PEAK_TO_FLOOR * noise.floor_std
         or noise.hump_sigmas > HUMP_SIGMAS
+        or noise.curvature_sigmas > CURVATURE_SIGMAS
     ]
     return max(shares, default=(0.0, "")) if fit.treatment.coloured else (0.0, "")
 
@@ -65,6 +67,8 @@ def misfit_cause(device: Device, fit: Fit) -> str | None:
     share, name = unexplained(fit)
     if share > MOST_UNEXPLAINED:
         cause = f"{law} leaves {share:.1%} of the movement of {name} unexplained"
+        if fit.noise[name].curvature_sigmas > CURVATURE_SIGMAS:
+            cause += " and is not linear in it, as at a limit or a dead band"
         return f"{cause}; {device.wiring_hint}"
     for name in fit.law.corrections:
         mean, spread = fit.law.priors[name]

@@ -8,6 +8,7 @@ from pcsindy_core.estimators.noise_aware.equations import Column
 from pcsindy_core.estimators.noise_aware.grid import moving_mean, power
 from pcsindy_core.estimators.noise_aware.linearisation import Linearisation
 from pcsindy_core.estimators.noise_aware.repair import MAD_TO_SIGMA
+from pcsindy_core.estimators.noise_aware.whitening import inner, squared_norm
 from pcsindy_core.signals import BoolArray, FloatArray
 
 # Thresholds are set so that chance passes them in about one window in a thousand, or fewer.
@@ -108,6 +109,23 @@ def level_steps(at: Linearisation) -> FloatArray:
     overlap = grid.to_time(reach.astype(complex)) * 2 / grid.frame_count
     variance = (overlap[:, :1] - overlap) * at.spectra.bin_correlation[:, None]
     return np.abs(np.cumsum(pull, axis=1)) / np.sqrt(np.maximum(variance, variance[:, 3:4]))
+
+
+def curvature_sigmas(at: Linearisation, name: str) -> FloatArray:
+    """The evidence that the residual follows a signal's square or cube, as no noise would.
+
+    A limit or a dead band does that, while its spectrum may look like coloured noise.
+    """
+    grid = at.spectra.grid
+    shape = grid.to_time(at.cleaned[Column(name, 0, 0.0)] * at.signal_share)
+    shape /= shape.std(axis=1, keepdims=True)
+    sigmas = []
+    for bent in (shape**2, shape**3 - shape * (shape**4).mean(axis=1, keepdims=True)):
+        spectrum = np.fft.rfft(bent)[:, 1 : grid.bin_count + 1]
+        white = at.whiten({index: gain * spectrum for index, gain in at.responses[name].items()})
+        variance = squared_norm(white).sum(axis=1) * at.spectra.bin_correlation / 2
+        sigmas.append(np.abs(inner(white, at.residual).real.sum(axis=1)) / np.sqrt(variance))
+    return np.max(sigmas, axis=0)
 
 
 def unexplained_shares(at: Linearisation) -> dict[str, FloatArray]:

@@ -9,6 +9,7 @@ from pcsindy_core.devices.law import Law, Unknown, Values, signal
 from pcsindy_core.estimators.noise_aware import diagnostics
 from pcsindy_core.estimators.noise_aware.equations import LARGEST_DELAY_S, Equations
 from pcsindy_core.estimators.noise_aware.grid import TOP_SHARE_OF_RATE, Grid, grid_for
+from pcsindy_core.estimators.noise_aware.linearisation import Linearisation
 from pcsindy_core.estimators.noise_aware.noise import NoiseModel, NoiseScore
 from pcsindy_core.estimators.noise_aware.solver import Problem, moved, solve
 from pcsindy_core.estimators.noise_aware.spectra import Spectra
@@ -54,6 +55,7 @@ class ChannelNoise:
     floor_std: float
     peak_std: float
     hump_sigmas: float
+    curvature_sigmas: float
     signal_std: float
     unexplained_share: float
 
@@ -117,7 +119,7 @@ def fit_windows(
     misfits, holds = diagnostics.misfits(at), diagnostics.noise_model_holds(at)
     bursts = diagnostics.bursts(at)
     steps = diagnostics.level_steps(at) if law.setpoint and problem.noise.coloured else None
-    noise = _channel_noise(problem, score, at.variances, diagnostics.unexplained_shares(at))
+    noise = _channel_noise(problem, score, at)
     fitted = equations.unknowns[:free]
     own = [fitted.index(name) for name in law.typical if name in fitted and name not in law.priors]
     errors = np.sqrt(covariance[:, own, own]) / np.abs(x[:, own])
@@ -203,14 +205,15 @@ def _known_shapes(law: Law, grid: Grid, treatments: Sequence[Treatment]) -> dict
     return shapes
 
 
-def _channel_noise(
-    problem: Problem, score: NoiseScore, variances: list[FloatArray], unexplained: Values
-) -> dict[str, FloatArray]:
+def _channel_noise(problem: Problem, score: NoiseScore, at: Linearisation) -> dict[str, FloatArray]:
     """(window, field of ChannelNoise) for each noisy signal."""
     spectra, hats = problem.spectra, problem.noise.hats
+    unexplained, law = diagnostics.unexplained_shares(at), problem.equations.law
+    # A law with nuisance terms is known to be only nearly linear.
+    may_bend = law.inputs if problem.noise.coloured and not law.model_errors else ()
     figures = {}
     for source, name in enumerate(problem.equations.noisy):
-        variance = np.broadcast_to(variances[source], spectra.smooth_power[name].shape)
+        variance = np.broadcast_to(at.variances[source], spectra.smooth_power[name].shape)
         knots = slice(source * len(hats), (source + 1) * len(hats))
         parts = (variance @ hats.T) / variance.sum(axis=1, keepdims=True)
         relative = np.einsum("wi,wij,wj->w", parts, score.covariance[:, knots, knots], parts)
@@ -221,6 +224,7 @@ def _channel_noise(
             np.sqrt(spectra.floor[name]),
             np.sqrt(variance.max(axis=1)),
             score.hump_sigmas(source),
+            diagnostics.curvature_sigmas(at, name) if name in may_bend else np.zeros_like(std),
             np.sqrt(spectra.smooth_power[name].mean(axis=1)),
             unexplained[name],
         ]
