@@ -189,7 +189,7 @@ class BlockParser:
                         break
                 else:
                     # A stray quote makes Arrow take several lines for one.
-                    if b'"' not in block or block.count(b'"') % 2 == 0:
+                    if b'"' not in block or table.num_rows == block.strip().count(b"\n") + 1:
                         return table
         mended = self._mended(block)
         return self._arrow(mended, as_text) if mended else None

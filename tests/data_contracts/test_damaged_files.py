@@ -5,7 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from data_contracts.errors import ArchiveError
@@ -78,6 +78,7 @@ def test_a_garbled_file_without_checksums_is_refused_or_gains_no_rows(content, e
 
 @MANY
 @given(st.lists(st.tuples(st.integers(5, 90), st.text("abc #,;\t\"'-", max_size=15)), max_size=4))
+@example([(5, ';",,"'), (6, '","')])
 def test_stray_lines_in_a_table_cost_no_row_its_truth(strays):
     lines = CSV.decode().splitlines()
     for at, text in strays:
