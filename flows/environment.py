@@ -26,7 +26,7 @@ _NO_TELEMETRY = {
     "GX_ANALYTICS_ENABLED": "false",
 }
 # The matrices are small, so threads inside the linear algebra only compete with the workers.
-_ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+_ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
 # MLflow's own patience with a dead server is minutes a call; a later run catches up anyway.
 _SHORT_WAITS = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
@@ -47,12 +47,12 @@ def set_default_environment() -> None:
 def reuse_freed_memory() -> None:
     """Keep glibc from handing each freed array back to the system, as Dask tells it to.
 
-    Fetching the pages again would double the time of a fit.
+    Fetching the pages again would double the time of a fit, and slow the readers.
     """
     if platform.libc_ver()[0] == "glibc":
         libc = ctypes.CDLL(None)
-        libc.mallopt(_M_MMAP_THRESHOLD, 4 << 20)
-        libc.mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+        libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        libc.mallopt(_M_TRIM_THRESHOLD, 128 << 20)
 
 
 @contextmanager

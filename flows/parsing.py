@@ -16,6 +16,7 @@ from data_contracts.fleet import Microgrid
 from data_contracts.measurements import MeasurementBlock
 from data_contracts.reading import read_measurements
 from flows.credentials import redact
+from flows.environment import reuse_freed_memory
 from flows.stores import scratch
 from pcsindy_core.signals import NS_PER_S
 
@@ -93,6 +94,7 @@ def parse_files(
     microgrid: Microgrid, jobs: list[FileJob], blocks_url: str, last_attempt: bool
 ) -> list[FileOutcome]:
     """Write the files' blocks to `blocks_url`, each marked with its file's place in `jobs`."""
+    reuse_freed_memory()
     outcomes = []
     with scratch.open_file(blocks_url, "wb") as output:
         for origin, job in enumerate(jobs):

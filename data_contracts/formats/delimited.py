@@ -20,7 +20,7 @@ from data_contracts.formats.numbers import find_decimal_mark
 from data_contracts.formats.tabular import Table, read_table
 from data_contracts.formats.text_layout import BLANKS, Layout, find_layout, padded, split_line
 
-BLOCK_BYTES = 16 * limits.MIB
+BLOCK_BYTES = 8 * limits.MIB
 _SAMPLE_LINES = 300
 _SAMPLE_BYTES = 2 * limits.MIB
 # Only a shortcut: a block with any other word takes the slower path, which knows them all.
@@ -98,16 +98,15 @@ def utf8_lines(blocks: Iterator[bytes]) -> Iterator[bytes]:
             raise
         if b"\n" not in block[: limits.LINE_BYTES]:
             block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        block = rest + block
-        _check_line_lengths(block)
         end = block.rfind(b"\n") + 1
-        is_last = len(block) < BLOCK_BYTES // 4
-        if is_last:  # kept whole, so that a short file's sample has its last line
-            rest = block
+        is_last = len(rest) + len(block) < BLOCK_BYTES // 4
+        if is_last or not end:  # kept whole, so that a short file's sample has its last line
+            _check_line_lengths(rest := rest + block)
             continue
-        rest = block[end:]
-        if end:
-            yield _valid_utf8(block[:end])
+        lines, rest = b"".join([rest, memoryview(block)[:end]]), block[end:]
+        _check_line_lengths(lines)
+        _check_line_lengths(rest)
+        yield _valid_utf8(lines)
     if rest := rest.rstrip(b"\x1a\0"):
         yield _valid_utf8(rest)
 
@@ -153,7 +152,7 @@ class BlockParser:
     ) -> Iterator[dict[int, pa.Array]]:
         for block in blocks:
             whole, cut_line = self._without_cut_line(block)
-            if whole.strip() and (table := self._parse(whole, types)) is not None:
+            if whole and not whole.isspace() and (table := self._parse(whole, types)) is not None:
                 yield {index: table[str(index)].combine_chunks() for index in types}
             if cut_line:
                 raise TruncatedError("it is truncated: its last line stops in the middle of a row")

@@ -16,6 +16,7 @@ import numpy as np
 from data_contracts.archive import list_files
 from data_contracts.fleet import load_fleet
 from data_contracts.reading import read_measurements
+from flows.environment import reuse_freed_memory
 from flows.parsing import FileJob, parse_files
 from flows.simulated_archive import RecordingPlan, Scenario, write_archive
 from flows.stores import scratch
@@ -25,6 +26,7 @@ from tests.support import archive_frames as frames
 from tests.support.archives import frame_times, write_fleet
 
 HOUR_S, RATE_HZ = 3600, 120
+QUIET = "SET enable_progress_bar = false"
 
 
 def only_file(fleet_path):
@@ -35,6 +37,7 @@ def only_file(fleet_path):
 
 def read(fleet_path):
     """Parsing, units and time repair."""
+    reuse_freed_memory()
     assert sum(len(block.time_ns) for block in read_measurements(*only_file(fleet_path)))
 
 
@@ -50,12 +53,12 @@ def ingest(fleet_path):
 
 
 def bare_read(fleet_path):
-    duckdb.connect().read_csv(only_file(fleet_path)[0].url).to_arrow_table()
+    duckdb.connect().execute(QUIET).read_csv(only_file(fleet_path)[0].url).to_arrow_table()
 
 
 def bare_ingest(fleet_path):
     with tempfile.TemporaryDirectory() as folder, duckdb.connect(f"{folder}/db") as connection:
-        connection.read_csv(only_file(fleet_path)[0].url).create("measurements")
+        connection.execute(QUIET).read_csv(only_file(fleet_path)[0].url).create("measurements")
 
 
 def _best_of_three(function, fleet_path):
