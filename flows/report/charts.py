@@ -119,7 +119,7 @@ def frequency_chart(rate_hz: float, curves: Mapping[str, FloatArray]) -> Chart:
     lines = [
         Line2D(
             time_s,
-            curves[name].clip(2 * low - high, 2 * high - low),
+            _until_it_runs_away(curves[name], 3 * low - 2 * high, 3 * high - 2 * low),
             linewidth=6 if name == MEASURED else 1.2,
             color=COLOURS[name],
         )
@@ -127,6 +127,12 @@ def frequency_chart(rate_hz: float, curves: Mapping[str, FloatArray]) -> Chart:
         if name in curves
     ]
     return draw(Axis.of_numbers(0, time_s[-1], " s"), Axis.of_numbers(low, high), lines)
+
+
+def _until_it_runs_away(values: FloatArray, low: float, high: float) -> FloatArray:
+    """A diverging curve ends where it leaves the chart, or its swings would stripe all of it."""
+    outside = (values < low) | (values > high)
+    return np.where(np.cumsum(outside) > outside, np.nan, values.clip(low, high))
 
 
 def _time_axis(timeline: Timeline) -> Axis:

@@ -132,9 +132,8 @@ def insert_rows(connection: DuckDBPyConnection, table: str, rows: Any, **constan
     if not len(rows):
         return
     extra = "".join(f", ${name} AS {name}" for name in constants)
-    connection.register("new_rows", rows)
-    connection.execute(f"INSERT INTO {table} BY NAME SELECT *{extra} FROM new_rows", constants)
-    connection.unregister("new_rows")
+    # DuckDB finds `rows` by its name. A registered view would hold on to it until the commit.
+    connection.execute(f'INSERT INTO {table} BY NAME SELECT *{extra} FROM "rows"', constants)
 
 
 def sql_list(integers: Iterable[int]) -> str:

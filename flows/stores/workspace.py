@@ -13,6 +13,8 @@ from pcsindy_core.errors import PcsindyError, UsageError
 class Workspace:
     def __init__(self, root: Path) -> None:
         self.root = root.absolute()
+        if "?" in str(self.root):
+            raise UsageError(f"DuckDB cannot write to a path with '?' in it, as {self.root} has")
         self.warehouse = Warehouse(self.root / "warehouse.duckdb")
         self.mlflow_dir = self.root / "mlflow"
         self.prefect_dir = self.root / "prefect"
@@ -42,8 +44,6 @@ class Workspace:
         """Become the only run on this workspace, creating or migrating it first."""
         if self.root.exists() and not self.root.is_dir():
             raise UsageError(f"the workspace {self.root} is a file, not a folder")
-        if "?" in str(self.root):
-            raise UsageError(f"DuckDB cannot write to a path with '?' in it, as {self.root} has")
         self.warehouse.is_current()  # refuses a newer one before anything is written
         self.root.mkdir(parents=True, exist_ok=True)
         # The system releases the lock when its process ends, however it ends.

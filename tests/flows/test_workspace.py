@@ -7,6 +7,7 @@ import duckdb
 import pytest
 
 from flows.credentials import redact
+from flows.hashing import digest
 from flows.stores import schema
 from flows.stores.workspace import Workspace
 from tests.support import runs
@@ -24,6 +25,11 @@ def test_an_older_workspace_migrates_and_keeps_its_results(tmp_path, monkeypatch
     assert exported.stdout.splitlines()[1:] == ["m,d,1970-01-01T00:00:00Z,ok,fits"]
     assert sql(tmp_path, "SELECT max(version) FROM schema_version") == [(len(schema.MIGRATIONS),)]
     assert sql(tmp_path, "FROM alerts") == []
+
+
+def test_released_migrations_are_never_edited():
+    released = ["6e1009c9303d456c", "9fdf3018a0c54b88"]
+    assert [digest(text) for text in schema.MIGRATIONS[: len(released)]] == released
 
 
 def test_a_newer_workspace_is_refused_untouched(tmp_path):
@@ -47,6 +53,7 @@ def test_a_newer_workspace_is_refused_untouched(tmp_path):
         (["run", "f.yaml", "--start=2026-02-01", "--end=2026-01-01"], "--end must be later"),
         (["run", "f.yaml", "--workers=2", "--scheduler=tcp://127.0.0.1:1"], "give one"),
         (["export", "windows"], "is not a workspace"),
+        (["demo", "--workspace", "what?"], "DuckDB cannot write"),
     ],
 )
 def test_a_mistake_gets_one_line_and_leaves_nothing_behind(tmp_path, arguments, cause):
