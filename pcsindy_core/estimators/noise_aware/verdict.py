@@ -25,7 +25,6 @@ USEFUL_ERROR = 0.12
 ADVISED_ERROR = 0.02
 # A value is unphysical only if it lies this many standard errors outside its range.
 UNPHYSICAL_SIGMAS = 4.0
-NYQUIST_SIGMAS = 4.0
 JUMP_FACTOR, LARGEST_MODEL_ERROR = 10, 0.05
 CLOCK_OFFSET, SETPOINT_CLOCK_OFFSET = "clock_offset_s", "setpoint_clock_offset_s"
 
@@ -158,7 +157,7 @@ def _above_nyquist(device: Device, estimates: Mapping[str, Estimate], grid: Grid
         if corner is None:
             continue
         # Near the limit only low estimates would be given, and they would be biased.
-        margin = NYQUIST_SIGMAS * corner.std_error if corner.relative_error < GIVEN_ERROR else 0
+        margin = 3 * corner.std_error if corner.relative_error < USEFUL_ERROR else 0
         if not abs(corner.value) + margin < nyquist_rad_s:
             left_out[parameter.name] = (
                 f"the filter is absent, or not clearly below the Nyquist frequency of "
