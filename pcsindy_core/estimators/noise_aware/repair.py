@@ -57,7 +57,7 @@ def clipped_spells(values: FloatArray, grid: Grid) -> dict[int, tuple[Span, ...]
         for row in np.flatnonzero(at_limit.mean(axis=1) > LEAST_CLIPPED_SHARE).tolist():
             counts = np.unique(values[row, ~at_limit[row]], return_counts=True)[1]
             if len(counts) > FEWEST_LEVELS and at_limit[row].sum() > 3 * counts.max():
-                spans = grid.time_s[runs(widen(at_limit[row], 2)) - [0, 1]]
+                spans = (runs(widen(at_limit[row], 2)) - np.array([0, 1])) / grid.rate_hz
                 spells[row] = (*spells.get(row, ()), *map(tuple, spans.tolist()))
     return spells
 
