@@ -69,5 +69,5 @@ def test_a_large_fleet_gets_a_page_for_each_microgrid_and_names_stay_text(demo, 
     page.goto(index.as_uri())
     page.get_by_role("link", name=names[0]).first.click()
     assert page.url.startswith((workspace.report_dir / "microgrids").as_uri())
-    assert names[0] in page.locator("h1").first.inner_text()
+    assert names[0] in page.locator("h2").first.inner_text()
     assert not page.locator("script").count()
