@@ -47,7 +47,9 @@ def read_yaml(path: Path) -> dict[str, Any]:
         document = yaml.load(text, _TextLoader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise UsageError(f"{path}{line}: invalid YAML: {error.problem}") from None
+        is_token = "cannot start any token" in str(error.problem)
+        hint = "; indent with spaces, not tabs, and quote values that start with a sign" * is_token
+        raise UsageError(f"{path}{line}: invalid YAML: {error.problem}{hint}") from None
     except (yaml.YAMLError, ValueError) as error:
         raise UsageError(f"{path}: invalid YAML: {str(error).splitlines()[0]}") from None
     if not isinstance(document, dict):

@@ -1,6 +1,7 @@
 """The `pcsindy` command: finds the commands, and turns failures into one line and a status."""
 
 import importlib
+import io
 import os
 import pkgutil
 import signal
@@ -61,6 +62,8 @@ def _verbose_first(arguments: Sequence[str]) -> list[str]:
 
 def main() -> None:
     set_default_environment()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name need not fit the locale's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     # Unwind on SIGTERM as on Ctrl-C, so that servers stop and the warehouse closes.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -1,6 +1,5 @@
 """A microgrid's drift run in MLflow: scores and open alerts in data time, and a table of alerts."""
 
-import json
 import math
 from collections.abc import Collection
 
@@ -12,7 +11,7 @@ from flows.cli.output import json_ready
 from flows.drift.baselines import Row, fetch_rows
 from flows.drift.subject_runs import run_about
 from flows.stores.catalog import workspace_id
-from flows.stores.mlflow_runs import Points, logged_points, still_true
+from flows.stores.mlflow_runs import Points, logged_points, still_true, table_tag
 from flows.stores.mlflow_store import Tracking
 from flows.stores.warehouse import Warehouse, sql_list
 
@@ -48,8 +47,7 @@ def log_scores(warehouse: Warehouse, microgrid: str, tracking: Tracking) -> None
     ]
     tags = {
         "open_alerts": str(sum(alert["state"] == "open" for alert in alerts)),
-        # This tag makes the UI show the file as a table.
-        "mlflow.loggedArtifacts": json.dumps([{"path": ALERTS_FILE, "type": "table"}]),
+        **table_tag(ALERTS_FILE),
     }
     client.log_dict(run.info.run_id, _as_table(alerts), ALERTS_FILE)
     client.log_batch(run.info.run_id, metrics, tags=[RunTag(*tag) for tag in tags.items()])

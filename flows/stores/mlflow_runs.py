@@ -4,6 +4,7 @@ It looks at what MLflow has and adds what is missing, so it can be interrupted a
 point. MLflow cannot take a point back: a run that holds an outdated one is replaced.
 """
 
+import json
 import math
 import tempfile
 from collections.abc import Iterable, Mapping
@@ -22,7 +23,7 @@ from flows.stores.heat_map import draw_heat_map
 from flows.stores.mlflow_series import DAY_NS, Description
 from flows.stores.mlflow_store import Tracking
 from flows.stores.warehouse import Warehouse
-from pcsindy_core.results import Status
+from pcsindy_core.results import PERSISTENCE, Status
 from pcsindy_core.signals import NS_PER_S
 
 Series = tuple[str, str]  # DER, method
@@ -31,6 +32,7 @@ Points = dict[tuple[str, int], float]  # by metric key and the window's start in
 _OWNER_TAG = "pcsindy.owner"
 # Set last, so a run without it was never logged to the end.
 _DATA_TAG = "data_hash"
+_XI_FILE = "xi.json"
 _MAX_POINTS = 250
 _NS_PER_MS = 1_000_000
 
@@ -130,8 +132,15 @@ def _create_run(tracking: Tracking, owner: str, microgrid: str, series: Series) 
         "method": method,
         "mlflow.source.name": "pcsindy",
     }
+    if method != PERSISTENCE:
+        tags |= table_tag(_XI_FILE)
     name = f"{microgrid[:100]} / {der[:100]} / {method}"
     return tracking.client.create_run(tracking.experiment_id, tags=tags, run_name=name)
+
+
+def table_tag(artifact: str) -> dict[str, str]:
+    """Makes the UI show a JSON artifact of columns and data as a table."""
+    return {"mlflow.loggedArtifacts": json.dumps([{"path": artifact, "type": "table"}])}
 
 
 def _params(microgrid: str, series: Series, description: Description) -> list[Param]:
@@ -157,8 +166,7 @@ def _log_xi(tracking: Tracking, runs: Mapping[Series, Run], coefficients: pd.Dat
         xi = xi.loc[rows["term"].unique(), rows["equation"].unique()]
         title = f"{method}, window from {rows['window_start'].iloc[0]:%Y-%m-%d %H:%M:%S} UTC"
         with tempfile.TemporaryDirectory() as folder:
-            # MLflow shows this layout as a table.
-            xi.reset_index().to_json(Path(folder, "xi.json"), orient="split", index=False)
+            xi.reset_index().to_json(Path(folder, _XI_FILE), orient="split", index=False)
             draw_heat_map(xi, title).save(Path(folder, "xi.png"))
             tracking.client.log_artifacts(runs[str(der), str(method)].info.run_id, folder)
 

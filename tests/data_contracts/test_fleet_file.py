@@ -50,11 +50,12 @@ def test_defaults(tmp_path):
         (GOOD + "        nameplate: {kp: 5}\n", "has no kp"),
         (GOOD + "        kind: gfl\n", "kind.*twice"),
         (GOOD.replace('"*.csv"', "*.csv"), "line 5"),
+        (GOOD.replace("  - name: north", "\t- name: north"), "line 3.*not tabs"),
         (ALIAS_BOMB, "limit"),
         ("[" * 500, "deep"),
         ("#" * 9_000_000, "limit"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_mistake_is_named(tmp_path, text, message):
     with pytest.raises(UsageError, match=rf"(?s)fleet\.yaml.*{message}"):

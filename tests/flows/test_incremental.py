@@ -6,6 +6,7 @@ import shutil
 import pandas as pd
 import pytest
 
+from data_contracts import archive
 from flows.period import parse_period
 from flows.runner import run_fleet
 from tests.support import runs
@@ -139,6 +140,25 @@ def test_retention_drops_measurements_keeps_results_and_reads_them_again_when_ne
     pd.testing.assert_frame_equal(
         runs.results(case.workspace)["estimates"], case.expected["estimates"]
     )
+
+
+def test_a_transient_error_is_retried_and_a_lasting_one_is_left_to_the_next_run(case, monkeypatch):
+    outages = {str(case.files[0]): 1, str(case.files[2]): 2}
+    open_url = archive.open_url
+
+    def flaky(url):
+        if outages.get(url):
+            outages[url] -= 1
+            raise ConnectionResetError("the share went away")
+        return open_url(url)
+
+    monkeypatch.setattr(archive, "open_url", flaky)
+    summary = case.run()
+    [problem] = summary.problems
+    assert summary.files_read == 2
+    assert case.files[2].name in problem.message
+    assert case.run().exit_status == 0
+    assert_same_results(case.workspace, case.expected)
 
 
 def test_a_bad_file_or_microgrid_costs_only_itself_until_it_is_mended(case):
