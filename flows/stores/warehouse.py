@@ -26,8 +26,6 @@ _CONFIG: dict[str, Any] = {
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
     "memory_limit": "1GB",
-    # Trying it on every block of measurements takes a tenth of the time, and saves no space.
-    "disabled_compression_methods": "alprd",
 }
 
 
