@@ -22,6 +22,8 @@ class Baseline(NamedTuple):
 @dataclass
 class Memory:
     parameters: dict[str, LevelWatch] = field(default_factory=dict)
+    # Whether each of the latest good windows gave the parameter.
+    given: dict[str, list[bool]] = field(default_factory=dict)
     noise: dict[str, LevelWatch] = field(default_factory=dict)
     residuals: dict[str, UsualResidual] = field(default_factory=dict)
     bad_data: RateWatch = field(default_factory=RateWatch)

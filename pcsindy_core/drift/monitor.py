@@ -22,6 +22,7 @@ from pcsindy_core.signals import Der
 MIN_NOISE_RATIO = 1.5
 # A law ties two signals, so more channels than that can only be spoilt by their sensor.
 MAX_MISSED_CHANNELS = 2
+GIVEN_MEMORY_WINDOWS = 8
 
 
 @dataclass(frozen=True)
@@ -169,7 +170,7 @@ class Monitor:
 
     def _watch_parameters(self, window: Observation) -> dict[str, float]:
         scores = {}
-        for name in (name for name in self._names if name in window.parameters):
+        for name in self._usually_given(window):
             watch = _watch_of(self.memory.parameters, name)
             watch.observe(window.parameters[name], self._for_parameters)
             scores[name] = watch.score(self._for_parameters)
@@ -179,6 +180,22 @@ class Monitor:
                 declared, tolerance = self.der.nameplate[name], self.rules.nameplate_tolerance
                 self._ledger.review_nameplate(name, watch, declared, tolerance, window.start_ns)
         return scores
+
+    def _usually_given(self, window: Observation) -> list[str]:
+        """The window's parameters that at least half of the latest good windows gave.
+
+        One that is seldom precise enough gets through when its error flatters it, and is biased.
+        """
+        if window.status != Status.OK:
+            return []
+        names = []
+        for name in self._names:
+            given = self.memory.given.setdefault(name, [])
+            given.append(name in window.parameters)
+            del given[:-GIVEN_MEMORY_WINDOWS]
+            if given[-1] and 2 * sum(given) >= len(given):
+                names.append(name)
+        return names
 
     def _watch_noise(self, window: Observation) -> dict[str, float]:
         scores = []

@@ -3,7 +3,7 @@
 Every window goes through the simulator, the contracts, the estimator and the detectors, with the
 default settings. Beside them stand limits on the paper's ρ and norm ratio.
 
-    python -m tests.benchmarks.drift [--stable-hours 80] [--trials 40] [--workers 2]
+    python -m tests.benchmarks.drift [--stable-hours 160] [--trials 40] [--workers 2]
 """
 
 import argparse
@@ -245,7 +245,7 @@ def report_paper_limits(stable, changed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--stable-hours", type=int, default=80, help="1,440 DER-windows each")
+    parser.add_argument("--stable-hours", type=int, default=160, help="1,440 DER-windows each")
     parser.add_argument("--trials", type=int, default=40, help="of each kind of change")
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()

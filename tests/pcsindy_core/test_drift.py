@@ -230,6 +230,23 @@ def test_a_wrong_nameplate_shows_in_a_short_archive(count):
     assert watched(windows_of(np.ones(count)), nameplate=19.3).alerts == []
 
 
+def test_a_parameter_that_is_seldom_precise_enough_raises_nothing():
+    is_lucky = np.arange(300) % 20 == 10
+    windows = windows_of(np.where(is_lucky, 0.85, 1), error=np.where(is_lucky, 0.03, 0.15))
+    assert sum(DROOP in window.parameters for window in windows) == 15
+    monitor = watched(windows, nameplate=20)
+    assert monitor.alerts == []
+    assert monitor.baselines == []
+
+
+def test_a_parameter_is_watched_again_once_it_is_usually_given():
+    error = steps((0.003, 20), (0.15, 50), (0.003, 20))
+    monitor = watched(windows_of(steps((1, 40), (1.1, 50)), error=error))
+    [alert] = monitor.alerts
+    assert alert.detected_at_ns == 75 * WINDOW_NS
+    assert alert.after.value == pytest.approx(22, rel=0.005)
+
+
 def test_a_nameplate_alert_ends_when_the_setting_is_corrected():
     monitor = watched(windows_of(steps((1, 20), (0.9, 20))), nameplate=18)
     assert story(monitor) == [("nameplate_deviation", 0, "ended"), ("parameter_drift", 20, "open")]
