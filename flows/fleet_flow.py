@@ -38,8 +38,8 @@ def fleet_flow(
     for some in journal.progress.track(workers.rounds_of(chunks), description="Identifying"):
         validated = validate(some, warehouse, workspace.data_docs_dir, workers, journal)
         identify(validated, warehouse, run_id, workers, journal)
-    review(fleet, warehouse, journal)
-    track(fleet, workspace, journal)
+    review(fleet, warehouse, workers, journal)
+    track(fleet, workspace, workers, journal)
     with journal.tolerating("The Parquet results are behind, and the next run will catch them up"):
         publish_results(warehouse, workspace.results_dir)
     with journal.tolerating("The report was not updated"):

@@ -1,18 +1,62 @@
 """Windows → assessments → alerts: pool the evidence, look for changes, and score each window."""
 
-from data_contracts.fleet import Fleet
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from data_contracts.fleet import Fleet, Microgrid
 from flows.ground.journal import Journal
-from flows.runtime.stages import stage_flow
+from flows.runtime.spool import Spool, Spools, spool
+from flows.runtime.stages import stage_flow, stage_task
+from flows.runtime.workers import Workers
 from flows.warehouse.connection import Warehouse
-from flows.warehouse.review import awaiting_review, review_microgrid
+from flows.warehouse.review import Review, awaiting_review, read_review, store_review
+
+# Replaying so many takes about as long as identifying a full chunk.
+_DER_WINDOWS_PER_JOB = 12_000
+
+
+@dataclass(frozen=True)
+class SpooledReview:
+    review: Review
+    spools: Spools
+
+    @property
+    def load(self) -> float:
+        replay = self.review.replay
+        return replay.der_windows / _DER_WINDOWS_PER_JOB if replay else 0
+
+
+@stage_task("review-microgrid")
+def replay_detectors(job: SpooledReview) -> Spool:
+    return spool(job.spools.folder, job.review.findings())
 
 
 @stage_flow("review")
-def review(fleet: Fleet, warehouse: Warehouse, journal: Journal) -> None:
+def review(fleet: Fleet, warehouse: Warehouse, workers: Workers, journal: Journal) -> None:
     """Review the microgrids whose results have changed."""
     with warehouse.read() as connection:
         changed = awaiting_review(connection)
     due = [microgrid for microgrid in fleet.microgrids if microgrid.name in changed]
-    for microgrid in journal.progress.track(due, description="Assessing"):
-        with journal.isolating(microgrid.name), warehouse.write() as connection:
-            review_microgrid(connection, fleet, microgrid)
+    outcomes = workers.submit_each(replay_detectors, _read(fleet, due, warehouse, workers, journal))
+    for job, outcome in journal.progress.track(outcomes, len(due), description="Assessing"):
+        with journal.isolating(job.review.microgrid.name):
+            findings = outcome()
+            with warehouse.write() as connection:
+                store_review(connection, job.review, findings)
+            findings.remove()
+        job.spools.remove()
+
+
+def _read(
+    fleet: Fleet,
+    microgrids: Sequence[Microgrid],
+    warehouse: Warehouse,
+    workers: Workers,
+    journal: Journal,
+) -> Iterator[SpooledReview]:
+    for microgrid in microgrids:
+        with journal.isolating(microgrid.name):
+            spools = Spools(workers.scratch)
+            with warehouse.read() as connection:
+                due = read_review(connection, fleet, microgrid, spools.add)
+            yield SpooledReview(due, spools)

@@ -11,8 +11,10 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 from prefect import flow, task
 from prefect.cache_policies import NO_CACHE
+from prefect.context import SettingsContext, get_settings_context
 from prefect.futures import PrefectFuture
 from prefect.states import State
+from pydantic import PrivateAttr
 
 from data_contracts.credentials import redact
 from flows.runtime.parsing import is_transient
@@ -41,8 +43,24 @@ class _LocalCall(_Call):
         return str, ("a call that stays with the coordinator",)
 
 
+class _DumpedOnce(SettingsContext):
+    """Prefect's settings travel with each task, and dumping them costs more than sending it."""
+
+    _dumps: dict[bool, dict[str, Any]] = PrivateAttr(default_factory=dict)
+
+    def serialize(self, include_secrets: bool = True) -> dict[str, Any]:
+        if include_secrets not in self._dumps:
+            self._dumps[include_secrets] = super().serialize(include_secrets)
+        return self._dumps[include_secrets]
+
+
 def _run_flow(call: _LocalCall) -> None:
-    call.make()
+    context = get_settings_context()
+    if isinstance(context, _DumpedOnce):
+        call.make()
+        return
+    with _DumpedOnce(profile=context.profile, settings=context.settings):
+        call.make()
 
 
 def stage_flow(name: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:

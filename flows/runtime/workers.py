@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
 from urllib.parse import urlsplit
 
 from prefect.futures import PrefectFuture
@@ -83,6 +83,7 @@ class Workers:
     scratch: Scratch
     # Whether they see the workspace's files.
     are_local: bool
+    are_processes: ClassVar[bool] = False
 
     def rounds_of(self, jobs: Sequence[Job]) -> list[list[Job]]:
         return list(_gathered(jobs, _LOAD_PER_ROUND * self.count))
@@ -135,6 +136,7 @@ class Workers:
 class DaskWorkers(Workers):
     client: "Client"
     address: str
+    are_processes: ClassVar[bool] = True
 
     def check_access(self, prefect_url: str) -> None:
         probe_url = self.scratch.new_url()

@@ -4,8 +4,8 @@ A call to MLflow's database costs more than identifying a minute of data. So new
 `pcsindy` run, drift run and baseline at once, and the microgrids take turns for all the rest.
 """
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from mlflow.entities import Run
@@ -13,10 +13,11 @@ from mlflow.exceptions import MlflowException
 
 from data_contracts.fleet import Microgrid
 from flows.ground.errors import FatalError, describe_error
-from flows.tracking import der_files, der_runs, registry, runs, views
+from flows.tracking import der_runs, registry, runs, views
 from flows.tracking.drift_run import DRIFT
 from flows.tracking.mlflow_store import Tracking
 from flows.tracking.planning import Backlog, Plan, make_plan
+from flows.tracking.sending import Parcel, pack, send_runs
 from flows.warehouse import changes, mlflow_ledger, mlflow_series
 from flows.warehouse.mlflow_ledger import Ledger
 from flows.warehouse.mlflow_series import Description
@@ -26,6 +27,10 @@ RUNS_IN_TURN = 68
 _BATCH = 20
 _GONE = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
 
+# A plan, and a function that waits for the ledger from its `send_runs`, or gives None if not sent.
+Delivery = tuple[Plan, Callable[[], Ledger | None]]
+Courier = Callable[[Iterator[Parcel]], Iterator[Delivery]]
+
 
 @dataclass(frozen=True)
 class _Sent:
@@ -34,31 +39,50 @@ class _Sent:
     has_new_runs: bool
 
 
+def keep_parcels(parcels: Iterator[Parcel]) -> Iterator[Delivery]:
+    """The courier that leaves all to the caller."""
+    return ((parcel.plan, lambda: None) for parcel in parcels)
+
+
 def catch_up(
     tracking: Tracking,
     microgrids: Sequence[Microgrid],
     runs_in_turn: int = RUNS_IN_TURN,
     on_progress: Callable[[float], object] = lambda share: None,
+    courier: Courier = keep_parcels,
 ) -> list[str]:
     """Returns warnings. It raises if MLflow has gone away. The caller holds the run lock."""
     views.save_fleet_view(tracking)
-    backlogs = _backlogs(tracking, microgrids, runs_in_turn)
+    backlogs = {each.microgrid.name: each for each in _backlogs(tracking, microgrids, runs_in_turn)}
+    with tracking.workspace.warehouse.read() as connection:
+        descriptions = mlflow_series.describe(connection, backlogs)
     warnings: list[str] = []
     unrecorded: list[_Sent] = []
-    for done, (backlog, description) in enumerate(_described(tracking, backlogs), 1):
+
+    @contextmanager
+    def isolating(microgrid: str) -> Iterator[None]:
         try:
-            unrecorded.append(_carry_out(tracking, backlog, description, warnings))
+            yield
         except FatalError:
             raise
         except Exception as error:  # MLflow's stores and clients share no narrower base
-            name = backlog.microgrid.name
-            warnings.append(f"MLflow is behind on {name}: {describe_error(error)}")
+            warnings.append(f"MLflow is behind on {microgrid}: {describe_error(error)}")
             _record(tracking, unrecorded)
             tracking.check_reachable()  # if it has gone, do not wait on it for the others
+
+    def parcels() -> Iterator[Parcel]:
+        for name in filter(descriptions.__contains__, backlogs):
+            with isolating(name):
+                plan = _plan(tracking, backlogs[name], descriptions[name])
+                yield pack(tracking, plan, backlogs[name].ledger)
+
+    for done, (plan, receipt) in enumerate(courier(parcels()), 1):
+        with isolating(name := plan.description.microgrid):
+            unrecorded.append(_carry_out(tracking, backlogs[name], plan, receipt(), warnings))
         # New runs that no ledger lists would be superseded after a kill.
         if len(unrecorded) >= _BATCH or any(each.has_new_runs for each in unrecorded):
             _record(tracking, unrecorded)
-        on_progress(done / len(backlogs))
+        on_progress(done / len(descriptions))
     _record(tracking, unrecorded)
     return warnings
 
@@ -84,25 +108,17 @@ def _backlogs(
     ]
 
 
-def _described(
-    tracking: Tracking, backlogs: Sequence[Backlog]
-) -> list[tuple[Backlog, Description]]:
+def _plan(tracking: Tracking, backlog: Backlog, description: Description) -> Plan:
     with tracking.workspace.warehouse.read() as connection:
-        found = mlflow_series.describe(connection, [each.microgrid.name for each in backlogs])
-    return [(each, found[each.microgrid.name]) for each in backlogs if each.microgrid.name in found]
+        return make_plan(connection, tracking, backlog, description)
 
 
 def _carry_out(
-    tracking: Tracking, backlog: Backlog, description: Description, warnings: list[str]
+    tracking: Tracking, backlog: Backlog, plan: Plan, sent: Ledger | None, warnings: list[str]
 ) -> _Sent:
-    def planned() -> Plan:
-        with tracking.workspace.warehouse.read() as connection:
-            return make_plan(connection, tracking, backlog, description)
-
-    known_ids = {run.run_id for run in backlog.ledger.runs.values()}
-    plan = planned()
+    """`sent` is the ledger, if a worker has sent the runs."""
     try:
-        _send(tracking, backlog, plan, warnings)
+        sent = sent or send_runs(tracking, pack(tracking, plan, backlog.ledger))
     except MlflowException as error:
         ledger = backlog.ledger
         lost = error.error_code in _GONE and [
@@ -113,10 +129,12 @@ def _carry_out(
         # Someone deleted these. Points that went to the others are sent again, which is harmless.
         gone_ids = [*plan.outdated_ids, *(ledger.runs.pop(key).run_id for key in lost)]
         backlog.needs_all = True
-        plan = planned()
+        plan = _plan(tracking, backlog, plan.description)
         plan.outdated_ids += gone_ids
-        _send(tracking, backlog, plan, warnings)
-    has_new_runs = any(run.run_id not in known_ids for run in backlog.ledger.runs.values())
+        sent = send_runs(tracking, pack(tracking, plan, ledger))
+    has_new_runs = bool(sent.runs.keys() - backlog.ledger.runs.keys())
+    _conclude(tracking, plan, sent, has_new_runs, warnings)
+    backlog.ledger = sent
     return _Sent(backlog, plan, has_new_runs)
 
 
@@ -129,24 +147,12 @@ def _is_active(tracking: Tracking, run_id: str) -> bool:
         return False
 
 
-def _send(tracking: Tracking, backlog: Backlog, plan: Plan, warnings: list[str]) -> None:
-    """The backlog gets its new ledger only once all is sent."""
-    ledger, description = backlog.ledger.copy(), plan.description
-    name, new = description.microgrid, plan.updates.keys() - ledger.runs.keys()
-    # Those that exist go first, so that a deleted one is noticed before any is created.
-    for key in sorted(plan.updates, key=lambda key: key in new):
-        if key in new:
-            ledger.runs[key] = runs.create(tracking, plan.updates[key])
-        runs.send(tracking, ledger.runs[key], plan.updates[key], description.last_ns)
-    if plan.is_whole:
-        run_ids = {each: ledger.runs[der_runs.key_of(each)].run_id for each in plan.series}
-        born = [each for each in plan.series if der_runs.key_of(each) in new]
-        der_files.upload_days(tracking, name, run_ids, plan.from_ns, born)
-        ledger.turn = time.time_ns()
-    ledger.arrears_from_ns = None if plan.is_whole else plan.from_ns
-    for key in new:
-        tracking.client.set_terminated(ledger.runs[key].run_id)
-    if new or plan.outdated_ids or ledger.swept_epoch != tracking.epoch:
+def _conclude(
+    tracking: Tracking, plan: Plan, ledger: Ledger, has_new_runs: bool, warnings: list[str]
+) -> None:
+    """Supersede runs and move the alias. A worker must not, since it may outlive the run lock."""
+    name = plan.description.microgrid
+    if has_new_runs or plan.outdated_ids or ledger.swept_epoch != tracking.epoch:
         _supersede_others(tracking, name, ledger)
     if plan.model:
         model = registry.as_logged(tracking, plan.model, ledger.model)
@@ -155,9 +161,8 @@ def _send(tracking: Tracking, backlog: Backlog, plan: Plan, warnings: list[str])
             warning = registry.register(tracking, name, plan.model, model.content_hash)
             warnings += filter(None, [warning])
         ledger.model = model
-    ledger.settings_hash, ledger.past = description.settings_hash, plan.past
+    ledger.settings_hash, ledger.past = plan.description.settings_hash, plan.past
     ledger.swept_epoch = tracking.epoch
-    backlog.ledger = ledger
 
 
 def _supersede_others(tracking: Tracking, microgrid: str, ledger: Ledger) -> None:

@@ -2,22 +2,26 @@
 
 import io
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 
 import pyarrow.parquet as pq
 from duckdb import DuckDBPyConnection
 
+from flows.ground.batches import Tables
 from flows.tracking import runs
 from flows.tracking.heat_map import draw_heat_map
 from flows.tracking.mlflow_store import Tracking
 from flows.tracking.runs import Update
 from flows.tracking.sampling import Sampling
 from flows.warehouse import mlflow_series
+from flows.warehouse.changes import BEGINNING_NS
+from flows.warehouse.connection import Warehouse
 from flows.warehouse.mlflow_series import Series
 from pcsindy_core.signals import NS_PER_S
 
 XI_FILE = "xi.json"
+_NS_PER_US = 1000
 
 
 def add_xi(
@@ -45,27 +49,38 @@ def add_xi(
             update.files["xi.png"] = draw_heat_map(xi, title)
 
 
+def read_days(
+    warehouse: Warehouse, microgrid: str, from_ns: int, has_new_runs: bool
+) -> Iterator[Tables]:
+    with warehouse.read() as connection:
+        days_ns = mlflow_series.days_with_windows(
+            connection, microgrid, BEGINNING_NS if has_new_runs else _day_ns(from_ns)
+        )
+    for day_ns in days_ns:
+        with warehouse.read() as connection:
+            day = mlflow_series.read_day(connection, microgrid, day_ns)
+        yield day
+
+
 def upload_days(
     tracking: Tracking,
-    microgrid: str,
+    days: Iterable[Tables],
     run_ids: Mapping[Series, str],
     from_ns: int,
     new: Collection[Series],
 ) -> None:
     """A file a day: those from `from_ns` on, and for the `new` runs all of them."""
-    warehouse, first_day_ns = tracking.workspace.warehouse, from_ns - from_ns % mlflow_series.DAY_NS
-    with warehouse.read() as connection:
-        days_ns = mlflow_series.days_with_windows(
-            connection, microgrid, -(2**62) if new else first_day_ns
-        )
-    for day_ns in days_ns:
-        with warehouse.read() as connection:
-            tables = mlflow_series.whole_day(connection, microgrid, day_ns)
-        for series, table in tables:
-            if series in run_ids and (day_ns >= first_day_ns or series in new):
+    for day in days:
+        for series, table in mlflow_series.by_series(day):
+            day_ns = _day_ns(table["window_start"][0].value * _NS_PER_US)
+            if series in run_ids and (day_ns >= _day_ns(from_ns) or series in new):
                 pq.write_table(table, file := io.BytesIO())
                 name = f"{_time(day_ns):%Y-%m-%d}.parquet"
                 runs.upload(tracking, run_ids[series], {name: file.getvalue()}, "windows")
+
+
+def _day_ns(time_ns: int) -> int:
+    return time_ns - time_ns % mlflow_series.DAY_NS
 
 
 def _time(time_ns: int) -> datetime:

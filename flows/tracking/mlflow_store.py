@@ -15,6 +15,7 @@ from flows.tracking import embedded
 from flows.tracking.embedded import artifact_root, embedded_database, sqlite_uri
 from flows.warehouse.catalog import workspace_id
 from flows.warehouse.workspace import Workspace
+from pcsindy_core.errors import PcsindyError
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -24,6 +25,17 @@ EXPERIMENT = "pcsindy"
 UI_PORT = 5000
 # Without this tag the UI opens in its mode for language models, and shows no runs.
 _EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
+
+
+@dataclass(frozen=True)
+class Address:
+    """Lets a worker find the same experiment. It holds no URI, since that may hold a password."""
+
+    workspace: Workspace
+    workspace_id: str
+    experiment_id: str
+    identity: str
+    is_local: bool
 
 
 @dataclass(frozen=True)
@@ -41,6 +53,8 @@ class Tracking:
     identity: str
     # Changes when the experiment is restored, which brings back every deleted run in it.
     epoch: int
+    # Whether neither runs nor artifacts lie on a disk of this machine's.
+    is_served: bool
 
     @property
     def short_id(self) -> str:
@@ -50,6 +64,11 @@ class Tracking:
     def place(self) -> str:
         """The same for a workspace that is made anew where another was."""
         return digest([socket.gethostname(), str(self.workspace.root.resolve())])
+
+    def address(self, is_local: bool) -> Address:
+        return Address(
+            self.workspace, self.workspace_id, self.experiment_id, self.identity, is_local
+        )
 
     def check_reachable(self) -> None:
         self.client.get_experiment(self.experiment_id)
@@ -78,13 +97,10 @@ def create_embedded_store(workspace: Workspace) -> None:
 
 def open_tracking(workspace: Workspace) -> Tracking:
     """Connect, creating or restoring the experiment if need be."""
-    from mlflow import MlflowClient
-
     create_embedded_store(workspace)
     with workspace.warehouse.read() as connection:
         own_id = workspace_id(connection)
-    uri = configured_uri() or sqlite_uri(embedded_database(workspace))
-    client = MlflowClient(tracking_uri=uri, registry_uri=os.environ.get("MLFLOW_REGISTRY_URI", uri))
+    client = _client(workspace)
     # A server keeps artifacts itself; a bare database would put them in the current folder.
     artifacts = None if server_url() else artifact_root(workspace)
     experiment = common = _experiment(client, EXPERIMENT, artifacts)
@@ -96,6 +112,35 @@ def open_tracking(workspace: Workspace) -> Tracking:
     if experiment.lifecycle_stage == "deleted":
         client.restore_experiment(experiment.experiment_id)
         experiment = client.get_experiment(experiment.experiment_id)
+    return _tracking(client, workspace, own_id, experiment, common)
+
+
+def rejoin(address: Address) -> Tracking:
+    """Connect a worker, by its own `MLFLOW_TRACKING_URI`."""
+    if not (address.is_local or server_url()):
+        raise PcsindyError("its MLFLOW_TRACKING_URI names no server")
+    client = _client(address.workspace)
+    experiment = client.get_experiment(address.experiment_id)
+    tracking = _tracking(client, address.workspace, address.workspace_id, experiment, experiment)
+    if tracking.identity != address.identity:
+        raise PcsindyError("its MLFLOW_TRACKING_URI names another server")
+    return tracking
+
+
+def _client(workspace: Workspace) -> "MlflowClient":
+    from mlflow import MlflowClient
+
+    uri = configured_uri() or sqlite_uri(embedded_database(workspace))
+    return MlflowClient(tracking_uri=uri, registry_uri=os.environ.get("MLFLOW_REGISTRY_URI", uri))
+
+
+def _tracking(
+    client: "MlflowClient",
+    workspace: Workspace,
+    own_id: str,
+    experiment: "Experiment",
+    common: "Experiment",
+) -> Tracking:
     searched = [each for each in (experiment, common) if each.lifecycle_stage != "deleted"]
     return Tracking(
         client,
@@ -106,6 +151,7 @@ def open_tracking(workspace: Workspace) -> Tracking:
         sorted({each.experiment_id for each in searched}),
         f"mlflow {digest([experiment.experiment_id, experiment.creation_time])}",
         experiment.last_update_time or 0,
+        bool(server_url()) and urlsplit(experiment.artifact_location).scheme not in ("", "file"),
     )
 
 

@@ -26,9 +26,13 @@ def as_json(memory: Memory) -> str:
     return _MEMORY.dump_json(memory).decode()
 
 
+def from_json(state_json: str | None) -> Memory:
+    return Memory() if state_json is None else _MEMORY.validate_json(state_json)
+
+
 def resume(
     connection: DuckDBPyConnection, microgrid: str, ders: Collection[str], changed_from_ns: int
-) -> tuple[int, Mapping[str, Memory]]:
+) -> tuple[int, Mapping[str, str]]:
     """The last position before a change at which every DER has a checkpoint, and those."""
     rows = connection.execute(
         """
@@ -39,9 +43,7 @@ def resume(
         """,
         [microgrid, changed_from_ns, len(ders)],
     ).fetchall()
-    if not rows:
-        return EARLIEST_NS, {der: Memory() for der in ders}
-    return rows[0][0], {der: _MEMORY.validate_json(state) for _, der, state in rows}
+    return rows[0][0] if rows else EARLIEST_NS, {der: state for _, der, state in rows}
 
 
 def prune(connection: DuckDBPyConnection, microgrid: str, resumed_ns: int, latest_ns: int) -> None:

@@ -52,7 +52,8 @@ def pin(
     """Record that the windows starting from `first_ns` to `last_ns` are a DER's baseline."""
     parameter = _watched_as(der, parameter)
     names = {parameter} if parameter else set(_parameter_names(der))
-    windows = list(history.der_observations(connection, microgrid, der.name, first_ns, last_ns + 1))
+    period = history.read_period(connection, microgrid, first_ns, last_ns + 1)
+    windows = list(history.der_observations(period, der.name))
     starts_ns = [window.start_ns for window in windows if names & window.parameters.keys()]
     # Some settings show only over minutes, and in no single window.
     if windows and _was_assessed(connection, microgrid, der, names, first_ns, last_ns):

@@ -1,4 +1,4 @@
-"""Bring a microgrid's assessments, alerts, baselines and scores up to date with its windows.
+"""Replays a microgrid's detectors, which gives its assessments, alerts, baselines and scores.
 
 They are a function of the windows, the evidence, the settings and the recorded decisions. After a
 change the detectors are replayed from the last checkpoint before it, so how the data arrived
@@ -6,96 +6,108 @@ cannot matter.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 from duckdb import DuckDBPyConnection
 
-from data_contracts.fleet import Fleet, Microgrid
-from flows.warehouse import checkpoints, drift_progress, history
+from data_contracts.fleet import Microgrid
+from flows.ground.batches import Carrier, Tables
+from flows.warehouse import checkpoints, history
 from flows.warehouse.decisions import Ruling, read_rulings
-from flows.warehouse.findings import Findings, forget_after
-from flows.warehouse.history import EARLIEST_NS, LATEST_NS
+from flows.warehouse.findings import Findings
+from flows.warehouse.history import LATEST_NS
 from pcsindy_core.assessment.records import Evidence
 from pcsindy_core.assessment.stretches import STRETCH_NS
-from pcsindy_core.drift.monitor import DriftRules, Monitor
+from pcsindy_core.drift.monitor import Decision, DriftRules, Monitor
 from pcsindy_core.drift.observations import Observation
 from pcsindy_core.signals import Der
 
-
-def update_drift(
-    connection: DuckDBPyConnection, fleet: Fleet, microgrid: Microgrid, changed_from_ns: int
-) -> None:
-    """Judge the results from this time on, and any new decision, in the caller's transaction."""
-    review_hash = drift_progress.review_hash(fleet, microgrid)
-    judged_with, decided_ns = drift_progress.read_progress(connection, microgrid.name)
-    if (judged_with, decided_ns) != (review_hash, None):
-        changed_from_ns = min(changed_from_ns, LATEST_NS if decided_ns is None else decided_ns)
-        if judged_with != review_hash:
-            changed_from_ns = EARLIEST_NS
-        drift_progress.mark_judged(connection, microgrid, review_hash)
-    if changed_from_ns < LATEST_NS:
-        rules = drift_progress.drift_rules(fleet)
-        _replay(connection, microgrid.name, microgrid.core_ders(), rules, changed_from_ns)
-        drift_progress.mark_unpublished(connection, microgrid.name)
+# A pin comes with the windows of its period, and an accept with None.
+_Decided = tuple[Decision, Iterable[Tables] | None]
 
 
-def _replay(
+@dataclass(frozen=True)
+class Replay:
+    """From the checkpoints at `position_ns` to the last window, which starts at `latest_ns`."""
+
+    microgrid: str
+    ders: Sequence[Der]
+    rules: DriftRules
+    position_ns: int
+    latest_ns: int
+    state_jsons: Mapping[str, str]
+    decisions: Mapping[str, Sequence[_Decided]]
+    batches: Iterable[Tables]
+    der_windows: int
+
+    def findings(self) -> Iterator[Tables]:
+        """This is the work, and it needs no warehouse."""
+        findings = Findings(self.microgrid)
+        replays = {der.name: _DerReplay(self, der, findings) for der in self.ders}
+        for batch in self.batches:
+            yield findings.take()
+            windows = history.observations_by_der(batch)
+            evidence = history.evidence_by_der(batch, self.ders)
+            for name, replay in replays.items():
+                replay.take(windows.get(name, []), evidence.get(name, []))
+        for replay in replays.values():
+            replay.finish()
+        yield findings.take()
+
+
+def read_replay(
     connection: DuckDBPyConnection,
-    microgrid: str,
-    ders: Iterable[Der],
+    microgrid: Microgrid,
     rules: DriftRules,
     changed_from_ns: int,
-) -> None:
-    ders = list(ders)
+    carry: Carrier,
+) -> Replay:
+    name, ders = microgrid.name, microgrid.core_ders()
     names = [der.name for der in ders]
-    position_ns, memories = checkpoints.resume(connection, microgrid, names, changed_from_ns)
-    spans, last_ns = history.batches(connection, microgrid, position_ns)
-    latest_ns = position_ns if last_ns is None else last_ns
-    checkpoints.prune(connection, microgrid, position_ns, latest_ns)
-    forget_after(connection, microgrid, position_ns)
+    position_ns, state_jsons = checkpoints.resume(connection, name, names, changed_from_ns)
+    spans, last_ns, der_windows = history.batches(connection, name, position_ns)
 
-    findings, rulings = Findings(microgrid), read_rulings(connection, microgrid, ders, position_ns)
-    replays = {
-        der.name: _Replay(
-            Monitor(der, rules, memories[der.name]),
-            rulings[der.name],
-            partial(history.der_observations, connection, microgrid, der.name),
-            findings,
-            (position_ns, latest_ns),
+    def decided(ruling: Ruling) -> _Decided:
+        decision, from_ns = ruling
+        if from_ns is None:
+            return decision, None
+        return decision, carry(
+            history.read_period(connection, name, from_ns, decision.effective_ns)
         )
-        for der in ders
-    }
-    read_until_ns = position_ns
-    for from_ns, before_ns in spans:
-        findings.store(connection)
-        # A window further, for a decision on the last of these windows.
-        ahead_ns = min(before_ns + rules.window_ns, LATEST_NS)
-        evidence = history.read_evidence(connection, microgrid, ders, read_until_ns, ahead_ns)
-        windows = history.read_observations(connection, microgrid, from_ns, before_ns)
-        read_until_ns = ahead_ns
-        for name, replay in replays.items():
-            replay.take(windows.get(name, []), evidence.get(name, []))
-    for replay in replays.values():
-        replay.finish()
-    findings.store(connection)
+
+    def batches() -> Iterator[Tables]:
+        read_until_ns = position_ns
+        for from_ns, before_ns in spans:
+            # A window further, for a decision on the last of these windows.
+            ahead_ns = min(before_ns + rules.window_ns, LATEST_NS)
+            evidence = history.read_evidence(connection, name, read_until_ns, ahead_ns)
+            yield evidence | history.read_windows(connection, name, from_ns, before_ns)
+            read_until_ns = ahead_ns
+
+    rulings = read_rulings(connection, name, ders, position_ns)
+    return Replay(
+        name,
+        ders,
+        rules,
+        position_ns,
+        position_ns if last_ns is None else last_ns,
+        state_jsons,
+        {der: list(map(decided, own)) for der, own in rulings.items()},
+        carry(batches()),
+        der_windows,
+    )
 
 
-class _Replay:
+class _DerReplay:
     """Gives one DER's monitor its windows, evidence and decisions, in their one fixed order."""
 
-    def __init__(
-        self,
-        monitor: Monitor,
-        rulings: Iterable[Ruling],
-        read_period: Callable[[int, int], Iterable[Observation]],
-        findings: Findings,
-        span_ns: tuple[int, int],
-    ) -> None:
-        self._monitor, self._read_period, self._findings = monitor, read_period, findings
-        self._rulings = deque(rulings)
+    def __init__(self, replay: Replay, der: Der, findings: Findings) -> None:
+        memory = checkpoints.from_json(replay.state_jsons.get(der.name))
+        self._monitor, self._findings = Monitor(der, replay.rules, memory), findings
+        self._decisions = deque(replay.decisions[der.name])
         self._evidence: deque[Evidence] = deque()
-        self._position_ns, self._latest_ns = span_ns
+        self._position_ns, self._latest_ns = replay.position_ns, replay.latest_ns
         self._weighed_until_ns = self._position_ns
 
     def take(self, windows: Iterable[Observation], evidence: Iterable[Evidence]) -> None:
@@ -129,12 +141,12 @@ class _Replay:
         self._weighed_until_ns = max(self._weighed_until_ns, before_ns)
 
     def _decide(self, until_ns: int) -> None:
-        while self._rulings and self._rulings[0].decision.effective_ns <= until_ns:
-            decision, pinned_from_ns = self._rulings.popleft()
+        while self._decisions and self._decisions[0][0].effective_ns <= until_ns:
+            decision, period = self._decisions.popleft()
             # Whoever decided had seen the evidence of every stretch that the last window is in.
             self._weigh(decision.effective_ns - 1 + self._monitor.rules.window_ns)
-            if pinned_from_ns is None:
+            if period is None:
                 self._monitor.accept(decision)
             else:
-                period = self._read_period(pinned_from_ns, decision.effective_ns)
-                self._monitor.pin(decision, period)
+                windows = history.der_observations(period, self._monitor.der.name)
+                self._monitor.pin(decision, windows)

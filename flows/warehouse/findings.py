@@ -9,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
+from flows.ground.batches import Tables
 from flows.ground.hashing import digest
 from flows.ground.json_text import to_json
 from flows.warehouse.connection import insert_rows
@@ -34,6 +35,11 @@ def forget_after(connection: DuckDBPyConnection, microgrid: str, position_ns: in
         connection.execute(
             f"DELETE FROM {table} WHERE microgrid = $1 AND {replayed}", [microgrid, position_ns]
         )
+
+
+def store_findings(connection: DuckDBPyConnection, microgrid: str, findings: Tables) -> None:
+    for table, rows in findings.items():
+        insert_rows(connection, table, rows, microgrid=microgrid)
 
 
 def open_alert_messages(connection: DuckDBPyConnection, microgrid: str, der: str) -> list[str]:
@@ -86,11 +92,12 @@ class Findings:
         }
         self._add("standings", der, [{name: to_json(part) for name, part in parts.items()}])
 
-    def store(self, connection: DuckDBPyConnection) -> None:
-        # Through Arrow, since pandas would round nanoseconds in a column that also has nulls.
-        for table, rows in self._rows.items():
-            insert_rows(connection, table, pa.Table.from_pylist(rows), microgrid=self._microgrid)
+    def take(self) -> Tables:
+        """The rows that were added since the last call."""
+        # Not pandas, which would round nanoseconds in a column that also has nulls.
+        tables = {table: pa.Table.from_pylist(rows) for table, rows in self._rows.items() if rows}
         self._rows.clear()
+        return tables
 
     def _add(self, table: str, der: str, rows: Iterable[Row]) -> None:
         self._rows[table] += [{"der": der} | row for row in rows]

@@ -2,11 +2,14 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
+import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
+from flows.ground.batches import Tables
 from pcsindy_core.assessment.records import Evidence
 from pcsindy_core.drift.observations import Observation, observations
 from pcsindy_core.results import NOISE_AWARE
@@ -20,13 +23,20 @@ ROWS_PER_BATCH = 20_000
 _SPAN = "microgrid = $1 AND window_start_ns >= $2 AND window_start_ns < $3"
 
 
+class Batches(NamedTuple):
+    """Spans that cover a longer one, with few enough windows each; and the last window's start."""
+
+    spans: list[tuple[int, int]]
+    last_ns: int | None
+    der_windows: int
+
+
 def batches(
     connection: DuckDBPyConnection, microgrid: str, from_ns: int, before_ns: int = LATEST_NS
-) -> tuple[list[tuple[int, int]], int | None]:
-    """Spans that cover this one, with few enough windows each; and the last window's start."""
+) -> Batches:
     rows = connection.execute(
         f"""
-        SELECT min(window_start_ns), max(window_start_ns) FROM (
+        SELECT min(window_start_ns), max(window_start_ns), count(*) FROM (
             SELECT window_start_ns,
                 (row_number() OVER (ORDER BY window_start_ns) - 1) // {ROWS_PER_BATCH} AS batch
             FROM windows WHERE {_SPAN})
@@ -34,24 +44,51 @@ def batches(
         """,
         [microgrid, from_ns, before_ns],
     ).fetchall()
-    edges_ns = [from_ns, *(first_ns for first_ns, _ in rows[1:]), before_ns]
-    return list(pairwise(edges_ns)), rows[-1][1] if rows else None
+    edges_ns = [from_ns, *(first_ns for first_ns, *_ in rows[1:]), before_ns]
+    last_ns = rows[-1][1] if rows else None
+    return Batches(list(pairwise(edges_ns)), last_ns, sum(count for *_, count in rows))
 
 
-def read_observations(
+def read_windows(
     connection: DuckDBPyConnection, microgrid: str, from_ns: int, before_ns: int
-) -> dict[str, list[Observation]]:
-    """By DER, the windows that start in a span, in order."""
-    windows, estimates, noise = (
-        connection.execute(
+) -> dict[str, pa.Table]:
+    """What the detectors take of the windows that start in a span."""
+    return {
+        table: connection.execute(
             f"SELECT * EXCLUDE (microgrid, window_start) FROM {table} WHERE {_SPAN} {only}",
             [microgrid, from_ns, before_ns],
-        ).df()
+        ).to_arrow_table()
         for table, only in (
             ("windows", ""),
             ("estimates", f"AND method = '{NOISE_AWARE}'"),
             ("noise", ""),
         )
+    }
+
+
+def read_period(
+    connection: DuckDBPyConnection, microgrid: str, from_ns: int, before_ns: int
+) -> Iterator[Tables]:
+    for span in batches(connection, microgrid, from_ns, before_ns).spans:
+        yield read_windows(connection, microgrid, *span)
+
+
+def read_evidence(
+    connection: DuckDBPyConnection, microgrid: str, from_ns: int, before_ns: int
+) -> dict[str, pa.Table]:
+    """The evidence of the stretches that start in a span, in the order for its pools."""
+    rows = connection.execute(
+        "SELECT der, kind, topic, stretch_start_ns, payload_json FROM evidence "
+        "WHERE microgrid = ? AND stretch_start_ns >= ? AND stretch_start_ns < ? "
+        "ORDER BY stretch_start_ns, topic",
+        [microgrid, from_ns, before_ns],
+    )
+    return {"evidence": rows.to_arrow_table()}
+
+
+def observations_by_der(batch: Tables) -> dict[str, list[Observation]]:
+    windows, estimates, noise = (
+        batch[table].to_pandas() for table in ("windows", "estimates", "noise")
     )
     return {
         str(der): observations(rows, estimates[estimates["der"] == der], noise[noise["der"] == der])
@@ -59,33 +96,18 @@ def read_observations(
     }
 
 
-def der_observations(
-    connection: DuckDBPyConnection, microgrid: str, der: str, from_ns: int, before_ns: int
-) -> Iterator[Observation]:
-    spans, _ = batches(connection, microgrid, from_ns, before_ns)
-    for span in spans:
-        yield from read_observations(connection, microgrid, *span).get(der, [])
+def der_observations(period: Iterable[Tables], der: str) -> Iterator[Observation]:
+    for batch in period:
+        yield from observations_by_der(batch).get(der, [])
 
 
-def read_evidence(
-    connection: DuckDBPyConnection,
-    microgrid: str,
-    ders: Sequence[Der],
-    from_ns: int,
-    before_ns: int,
-) -> dict[str, list[Evidence]]:
-    """By DER, the evidence of the stretches that start in a span, in the order for its pools."""
-    rows = connection.execute(
-        "SELECT der, kind, topic, stretch_start_ns, payload_json FROM evidence "
-        "WHERE microgrid = ? AND stretch_start_ns >= ? AND stretch_start_ns < ? "
-        "ORDER BY stretch_start_ns, topic",
-        [microgrid, from_ns, before_ns],
-    ).fetchall()
+def evidence_by_der(batch: Tables, ders: Sequence[Der]) -> dict[str, list[Evidence]]:
     kinds = {der.name: der.kind for der in ders}
     evidence = defaultdict(list)
-    for der, kind, topic, start_ns, payload_json in rows:
-        if kinds.get(der) == kind:
-            evidence[der].append(Evidence(topic, start_ns, json.loads(payload_json)))
+    for row in batch["evidence"].to_pylist():
+        if kinds.get(row["der"]) == row["kind"]:
+            payload = json.loads(row["payload_json"])
+            evidence[row["der"]].append(Evidence(row["topic"], row["stretch_start_ns"], payload))
     return evidence
 
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Collection, Iterable
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,10 @@ import pandas as pd
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
+from flows.ground.batches import Tables
 from flows.warehouse.connection import sql_list
 from flows.warehouse.mlflow_ledger import Points
+from flows.warehouse.opening import open_in_memory
 from pcsindy_core.signals import NS_PER_S
 from pcsindy_core.summaries import METRICS
 
@@ -193,24 +196,34 @@ def days_with_windows(connection: DuckDBPyConnection, microgrid: str, from_ns: i
     return [day * DAY_NS for (day,) in rows]
 
 
-def whole_day(
-    connection: DuckDBPyConnection, microgrid: str, day_ns: int
-) -> Iterable[tuple[Series, pa.Table]]:
-    """Every window's values on one day, with Ξ as keys `xi/EQUATION/TERM`."""
-    day = connection.sql(
-        f"""
-        SELECT der, method, make_timestamp(window_start_ns // 1000)::TIMESTAMPTZ AS window_start,
-            key, value
-        FROM (
-            FROM {_SERIES} UNION ALL
-            SELECT microgrid, der, method, window_start_ns, 'xi/' || equation || '/' || term, value
-            FROM coefficients)
-        WHERE microgrid = ? AND window_start_ns >= {day_ns} AND window_start_ns < {day_ns + DAY_NS}
-            AND value IS NOT NULL
-        ORDER BY der, method, window_start, key
-        """,
-        params=[microgrid],
-    ).to_arrow_table()
+def read_day(connection: DuckDBPyConnection, microgrid: str, day_ns: int) -> Tables:
+    return {
+        table: connection.sql(
+            f"SELECT * EXCLUDE window_start FROM {table} WHERE microgrid = ? "
+            f"AND window_start_ns >= {day_ns} AND window_start_ns < {day_ns + DAY_NS}",
+            params=[microgrid],
+        ).to_arrow_table()
+        for table in ("estimates", "metrics", "coefficients")
+    }
+
+
+def by_series(tables: Tables) -> Iterable[tuple[Series, pa.Table]]:
+    """Every value of a `read_day`, with Ξ as keys `xi/EQUATION/TERM`. It needs no warehouse."""
+    with closing(open_in_memory()) as connection:
+        for name, rows in tables.items():
+            connection.register(name, rows)
+        day = connection.sql(
+            f"""
+            SELECT der, method,
+                make_timestamp(window_start_ns // 1000)::TIMESTAMPTZ AS window_start, key, value
+            FROM (
+                FROM {_SERIES} UNION ALL
+                SELECT microgrid, der, method, window_start_ns,
+                    'xi/' || equation || '/' || term, value
+                FROM coefficients)
+            WHERE value IS NOT NULL ORDER BY der, method, window_start, key
+            """
+        ).to_arrow_table()
     sizes = day.group_by(["der", "method"], use_threads=False).aggregate([([], "count_all")])
     values, first = day.select(["window_start", "key", "value"]), 0
     parts = []

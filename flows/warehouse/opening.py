@@ -65,7 +65,14 @@ def open_in_turn(path: Path, read_only: bool) -> DuckDBPyConnection:
             time.sleep(_POLL_S if told_of is None else _WATCH_S)
 
 
-def _open(path: Path, read_only: bool) -> DuckDBPyConnection:
+def open_in_memory() -> DuckDBPyConnection:
+    """An empty database, for queries on rows that have left the warehouse."""
+    connection = _open(":memory:", read_only=False)
+    connection.execute("SET temp_directory = ''")  # or it would spill into the current folder
+    return connection
+
+
+def _open(path: Path | str, read_only: bool) -> DuckDBPyConnection:
     connection = duckdb.connect(path, read_only=read_only, config=_CONFIG)
     connection.execute("SET GLOBAL TimeZone = 'UTC'; SET enable_progress_bar = false")
     return connection

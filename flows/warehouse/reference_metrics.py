@@ -31,8 +31,7 @@ def update_reference_metrics(
         "AND metric IN ('correlation', 'norm_ratio', 'relative_error')",
         [name, from_ns, list(periods)],
     )
-    spans, _ = history.batches(connection, name, from_ns)
-    for span in spans:
+    for span in history.batches(connection, name, from_ns).spans:
         estimates, coefficients = (
             connection.execute(
                 f"SELECT * EXCLUDE (microgrid, window_start) FROM {table} WHERE microgrid = ? "

@@ -108,7 +108,7 @@ def test_any_split_over_files_and_runs_and_an_interruption_give_the_same(case, m
     case.arrive(0, 37).arrive(37, 131).run()
     case.arrive(415, 600).run()
     with monkeypatch.context() as interrupted, pytest.raises(KeyboardInterrupt):
-        interrupted.setattr(review, "review_microgrid", lambda *_: _interrupt())
+        interrupted.setattr(review, "store_review", lambda *_: _interrupt())
         case.arrive(131, 233).run()
     case.arrive(233, 415).run()
     assert_same_results(case.workspace, case.whole.results)

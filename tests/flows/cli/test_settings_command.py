@@ -5,7 +5,7 @@ import pytest
 from data_contracts.fleet import Fleet
 from data_contracts.fleet.settings_file import read_settings_file
 from flows.warehouse.catalog import adopt_settings
-from flows.warehouse.findings import Findings
+from flows.warehouse.findings import Findings, store_findings
 from flows.warehouse.workspace import Workspace
 from pcsindy_core.drift.monitor import DriftRules, Monitor
 from pcsindy_core.errors import UsageError
@@ -44,7 +44,7 @@ def workspace(tmp_path_factory):
     workspace = Workspace(tmp_path_factory.mktemp("workspace"))
     with workspace.locked(), workspace.warehouse.write() as connection:
         adopt_settings(connection, fleet)
-        findings.store(connection)
+        store_findings(connection, "north", findings.take())
     return workspace.root
 
 
