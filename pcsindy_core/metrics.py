@@ -51,11 +51,12 @@ def reference_metrics(
     known = {name: np.array(value) for name, value in reference.items()}
     known |= device.derived(known)
     rows = _own_columns(estimates, der, "method", "parameter")
-    truth = np.array([float(known.get(name, np.nan)) for name in rows["parameter"]])
+    truth = _looked_up(rows["parameter"], known, np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         errors = rows["value"] / truth - 1
+    methods, names = (np.asarray(rows[name], object) for name in ("method", "parameter"))
     parts: list[tuple[Any, ...]] = [
-        (rows["window_start_ns"], rows["method"], "relative_error", rows["parameter"], errors)
+        (rows["window_start_ns"], methods, "relative_error", names, errors)
     ]
 
     reference_xi = device.xi(reference)
@@ -83,13 +84,18 @@ def _known_rows(parts: Sequence[Sequence[Any]]) -> pd.DataFrame:
     return pd.DataFrame({name: pd.array(values[is_known], types[name]) for name, values in named})
 
 
-def _own_columns(table: pd.DataFrame, der: Der, *labels: str) -> dict[str, np.ndarray]:
+def _own_columns(table: pd.DataFrame, der: Der, *labels: str) -> dict[str, Any]:
     """As arrays: a run has few rows for each DER, and for those pandas costs far more."""
-    own = table["der"].to_numpy() == der.name
-    types = dict.fromkeys(labels, object) | {"window_start_ns": np.int64, "value": float}
-    return {name: table[name].to_numpy(dtype)[own] for name, dtype in types.items()}
+    own = pd.Categorical(table["der"]) == der.name
+    types = {"window_start_ns": np.int64, "value": float}
+    numbers = {name: table[name].to_numpy(dtype)[own] for name, dtype in types.items()}
+    return numbers | {name: pd.Categorical(table[name])[own] for name in labels}
 
 
-def _places(names: np.ndarray, order: Sequence[str]) -> IntArray:
-    places = {name: place for place, name in enumerate(order)}
-    return np.array([places.get(name, -1) for name in names], np.int64)
+def _places(names: pd.Categorical, order: Sequence[str]) -> IntArray:
+    return _looked_up(names, {name: place for place, name in enumerate(order)}, -1)
+
+
+def _looked_up(names: pd.Categorical, values: Mapping[str, Any], default: float) -> np.ndarray:
+    each = [values.get(name, default) for name in names.categories.tolist()]
+    return np.array(each, type(default))[names.codes]

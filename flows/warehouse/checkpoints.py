@@ -34,16 +34,18 @@ def resume(
     connection: DuckDBPyConnection, microgrid: str, ders: Collection[str], changed_from_ns: int
 ) -> tuple[int, Mapping[str, str]]:
     """The last position before a change at which every DER has a checkpoint, and those."""
-    rows = connection.execute(
-        """
-        SELECT position_ns, der, state_json FROM drift_checkpoints
-        WHERE microgrid = $1 AND position_ns = (
-            SELECT position_ns FROM drift_checkpoints WHERE microgrid = $1 AND position_ns <= $2
-            GROUP BY ALL HAVING count(*) = $3 ORDER BY position_ns DESC LIMIT 1)
-        """,
+    own = "FROM drift_checkpoints WHERE microgrid = ?"
+    found = connection.execute(
+        f"SELECT position_ns {own} AND position_ns <= ? "
+        "GROUP BY ALL HAVING count(*) = ? ORDER BY position_ns DESC LIMIT 1",
         [microgrid, changed_from_ns, len(ders)],
     ).fetchall()
-    return rows[0][0] if rows else EARLIEST_NS, {der: state for _, der, state in rows}
+    if not found:
+        return EARLIEST_NS, {}
+    # As a subquery, this would make DuckDB unpack every state.
+    [(position_ns,)] = found
+    query = f"SELECT der, state_json {own} AND position_ns = {position_ns}"
+    return position_ns, dict(connection.execute(query, [microgrid]).fetchall())
 
 
 def prune(connection: DuckDBPyConnection, microgrid: str, resumed_ns: int, latest_ns: int) -> None:

@@ -54,9 +54,9 @@ def read_windows(
 ) -> dict[str, pa.Table]:
     """What the detectors take of the windows that start in a span."""
     return {
-        table: connection.execute(
+        table: connection.sql(
             f"SELECT * EXCLUDE (microgrid, window_start) FROM {table} WHERE {_SPAN} {only}",
-            [microgrid, from_ns, before_ns],
+            params=[microgrid, from_ns, before_ns],
         ).to_arrow_table()
         for table, only in (
             ("windows", ""),
@@ -77,11 +77,11 @@ def read_evidence(
     connection: DuckDBPyConnection, microgrid: str, from_ns: int, before_ns: int
 ) -> dict[str, pa.Table]:
     """The evidence of the stretches that start in a span, in the order for its pools."""
-    rows = connection.execute(
+    rows = connection.sql(
         "SELECT der, kind, topic, stretch_start_ns, payload_json FROM evidence "
         "WHERE microgrid = ? AND stretch_start_ns >= ? AND stretch_start_ns < ? "
         "ORDER BY stretch_start_ns, topic",
-        [microgrid, from_ns, before_ns],
+        params=[microgrid, from_ns, before_ns],
     )
     return {"evidence": rows.to_arrow_table()}
 

@@ -31,6 +31,8 @@ _CONFIG: dict[str, Any] = {
     "autoinstall_known_extensions": False,
     "autoload_known_extensions": False,
     "memory_limit": "1GB",
+    # A checkpoint compresses the last rows of every changed table again.
+    "checkpoint_threshold": "64MB",
 }
 
 

@@ -33,11 +33,13 @@ def update_reference_metrics(
     )
     for span in history.batches(connection, name, from_ns).spans:
         estimates, coefficients = (
-            connection.execute(
+            connection.sql(
                 f"SELECT * EXCLUDE (microgrid, window_start) FROM {table} WHERE microgrid = ? "
                 f"AND window_start_ns >= ? AND window_start_ns < ? AND method != '{INTUITIVE}'",
-                [name, *span],
-            ).df()
+                params=[name, *span],
+            )
+            .to_arrow_table()
+            .to_pandas(strings_to_categorical=True, use_threads=False)
             for table in ("estimates", "coefficients")
         )
         parts = [
