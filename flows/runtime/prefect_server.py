@@ -13,7 +13,10 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import certifi
+
 from data_contracts.credentials import redact
+from flows.runtime.environment import environment_with
 from flows.runtime.supervisor import (
     LOOPBACK,
     free_port,
@@ -52,11 +55,16 @@ def prefect_server(home: Path, *, scheduling: bool = False) -> Iterator[Callable
     port = free_port(_UI_PORT if scheduling else 0)
     url = f"http://{LOOPBACK}:{port}/api"
     log = home / ("scheduler.log" if scheduling else "server.log")
-    os.environ.update({_HOME: str(home), _API_URL: url})
-    settings = _SERVER_SETTINGS | {
-        "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home / "ui"),
-        "PREFECT_SERVER_UI_ENABLED": str(scheduling),
-    }
+    os.environ[_HOME] = str(home)
+    client_settings = {_API_URL: url, "PREFECT_API_SSL_CERT_FILE": str(_short_trust_list(home))}
+    settings = (
+        _SERVER_SETTINGS
+        | client_settings
+        | {
+            "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home / "ui"),
+            "PREFECT_SERVER_UI_ENABLED": str(scheduling),
+        }
+    )
     command = python_module(__name__, str(port), _SCHEDULING if scheduling else "")
     # Prefect sends its last events and logs as the process exits, just before `atexit`'s turn.
     running = ExitStack()
@@ -67,10 +75,17 @@ def prefect_server(home: Path, *, scheduling: bool = False) -> Iterator[Callable
         wait_until_ready(server, lambda: is_listening(port), "the Prefect server", log)
         return url
 
-    try:
+    with environment_with(client_settings):
         yield wait
-    finally:
-        del os.environ[_API_URL]
+
+
+def _short_trust_list(home: Path) -> Path:
+    """Our server speaks plain HTTP, yet each task would load every authority's certificate."""
+    path, end = home / "one-authority.pem", "-----END CERTIFICATE-----"
+    first = Path(certifi.where()).read_text(errors="replace").partition(end)[0]
+    draft = path.with_suffix(f".{os.getpid()}")
+    draft.write_text(f"{first}{end}\n")
+    return draft.replace(path)
 
 
 def _check_configured_server() -> str:

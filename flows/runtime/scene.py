@@ -9,6 +9,7 @@ from flows.ground.journal import Journal
 from flows.ground.summary import RunSummary
 from flows.ground.terminal import progress_bars
 from flows.runtime.environment import collecting_no_garbage
+from flows.runtime.forking import prepare_workers
 from flows.runtime.prefect_server import prefect_server
 from flows.warehouse.workspace import Workspace
 
@@ -36,6 +37,7 @@ def open_scene(
     ):
         starting = progress.add_task("Starting", total=None)
         journal = Journal(RunSummary(workspace.root), progress)
+        start = prepare_workers() if workers > 1 and not scheduler else "spawn"
         with collecting_no_garbage():
             importlib.import_module(preload)
             from flows.runtime.scratch import open_scratch
@@ -44,7 +46,9 @@ def open_scene(
         with (
             workspace.warehouse.kept_open(),
             open_scratch(workspace, scratch_url) as scratch,
-            open_workers(workers, scheduler, scratch, workspace.scratch_dir / "dask") as pool,
+            open_workers(
+                workers, scheduler, scratch, workspace.scratch_dir / "dask", start
+            ) as pool,
         ):
             if meanwhile:
                 meanwhile(journal)

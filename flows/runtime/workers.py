@@ -1,6 +1,5 @@
 """Where tasks run: on a thread of this process, or on a Dask cluster."""
 
-import importlib
 import logging
 import socket
 from collections import deque
@@ -17,12 +16,8 @@ from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from data_contracts.credentials import redact
 from flows.ground.errors import FatalError, is_verbose
-from flows.runtime.environment import (
-    collecting_no_garbage,
-    configure_logging,
-    reuse_freed_memory,
-    set_default_environment,
-)
+from flows.runtime.environment import set_default_environment
+from flows.runtime.forking import WORKER_IMPORTS, StartMethod
 from flows.runtime.scratch import Scratch, open_file, write_blocks
 from flows.runtime.supervisor import LOOPBACK
 from pcsindy_core.errors import UsageError
@@ -184,7 +179,11 @@ def _what_is_out_of_reach(probe_url: str, prefect_url: str) -> str | None:
 
 @contextmanager
 def open_workers(
-    count: int, scheduler: str | None, scratch: Scratch, spill_dir: Path
+    count: int,
+    scheduler: str | None,
+    scratch: Scratch,
+    spill_dir: Path,
+    start: StartMethod = "spawn",
 ) -> Iterator[Workers]:
     if count == 1 and not scheduler:
         yield Workers(ThreadPoolTaskRunner(max_workers=1), 1, scratch, are_local=True)
@@ -193,7 +192,7 @@ def open_workers(
     from prefect_dask import DaskTaskRunner
 
     with ExitStack() as stack:
-        address = scheduler or stack.enter_context(_local_cluster(count, spill_dir))
+        address = scheduler or stack.enter_context(_local_cluster(count, spill_dir, start))
         try:
             client = stack.enter_context(Client(address, set_as_default=False, timeout=_CONNECT_S))
         except (OSError, ValueError) as error:
@@ -206,13 +205,13 @@ def open_workers(
 
 
 @contextmanager
-def _local_cluster(count: int, spill_dir: Path) -> Iterator[str]:
+def _local_cluster(count: int, spill_dir: Path, start: StartMethod) -> Iterator[str]:
     import dask
     from distributed import LocalCluster
 
     # Its workers watch this process, and exit when it dies.
     with (
-        dask.config.set(_LOCAL_SETTINGS),
+        dask.config.set(_LOCAL_SETTINGS | {"distributed.worker.multiprocessing-method": start}),
         LocalCluster(
             n_workers=count,
             threads_per_worker=1,
@@ -223,15 +222,7 @@ def _local_cluster(count: int, spill_dir: Path) -> Iterator[str]:
             local_directory=str(spill_dir),
             memory_limit=None,
             silence_logs=logging.WARNING if is_verbose() else logging.CRITICAL,
-            preload=[__name__],
+            preload=[WORKER_IMPORTS],
         ) as cluster,
     ):
         yield cluster.scheduler_address
-
-
-def dask_setup(worker: object) -> None:
-    """Dask calls this in each local worker as it starts."""
-    configure_logging(verbose=False)
-    reuse_freed_memory()
-    with collecting_no_garbage():
-        importlib.import_module("flows.validate")

@@ -40,7 +40,7 @@ def measure(fleet, workspace, *options, code=None, cores=None):
                     cpu_s[process.pid] = sum(process.cpu_times()[:2])
                     status = Path(f"/proc/{process.pid}/status").read_text()
                     peak_mb = max(peak_mb, int(status.split("VmHWM:")[1].split()[0]) / 1024)
-                    if "--multiprocessing-fork" in process.cmdline():
+                    if any("from multiprocessing." in part for part in process.cmdline()):
                         workers.add(process.pid)
             time.sleep(0.25)
         wall_s = time.perf_counter() - began
