@@ -96,6 +96,11 @@ class Warehouse:
         return keeper.lend() if keeper else closing(open_in_turn(self.path, read_only))
 
 
+def folder_beside(connection: DuckDBPyConnection, name: str) -> Path:
+    query = "SELECT path FROM duckdb_databases() WHERE database_name = current_database()"
+    return Path(connection.execute(query).fetchall()[0][0]).with_name(name)
+
+
 def insert_rows(connection: DuckDBPyConnection, table: str, rows: Any, **constants: Any) -> None:
     """Append a DataFrame or Arrow table by column name, with `constants` as further columns.
 

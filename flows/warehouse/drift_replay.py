@@ -36,7 +36,7 @@ class Replay:
     rules: DriftRules
     position_ns: int
     latest_ns: int
-    state_jsons: Mapping[str, str]
+    states: Mapping[str, bytes]
     decisions: Mapping[str, Sequence[_Decided]]
     batches: Iterable[Tables]
     der_windows: int
@@ -65,7 +65,7 @@ def read_replay(
 ) -> Replay:
     name, ders = microgrid.name, microgrid.core_ders()
     names = [der.name for der in ders]
-    position_ns, state_jsons = checkpoints.resume(connection, name, names, changed_from_ns)
+    position_ns, states = checkpoints.resume(connection, name, names, changed_from_ns)
     spans, last_ns, der_windows = history.batches(connection, name, position_ns)
 
     def decided(ruling: Ruling) -> _Decided:
@@ -92,7 +92,7 @@ def read_replay(
         rules,
         position_ns,
         position_ns if last_ns is None else last_ns,
-        state_jsons,
+        states,
         {der: list(map(decided, own)) for der, own in rulings.items()},
         carry(batches()),
         der_windows,
@@ -103,7 +103,7 @@ class _DerReplay:
     """Gives one DER's monitor its windows, evidence and decisions, in their one fixed order."""
 
     def __init__(self, replay: Replay, der: Der, findings: Findings) -> None:
-        memory = checkpoints.from_json(replay.state_jsons.get(der.name))
+        memory = checkpoints.unpack(replay.states.get(der.name))
         self._monitor, self._findings = Monitor(der, replay.rules, memory), findings
         self._decisions = deque(replay.decisions[der.name])
         self._evidence: deque[Evidence] = deque()
@@ -131,8 +131,7 @@ class _DerReplay:
         self._position_ns = stretch_ns
         is_clean = self._weighed_until_ns <= stretch_ns
         if is_clean and checkpoints.is_kept(stretch_ns, self._latest_ns):
-            state_json = checkpoints.as_json(self._monitor.memory)
-            self._findings.add_checkpoint(self._monitor, stretch_ns, state_json)
+            self._findings.add_checkpoint(self._monitor, stretch_ns)
 
     def _weigh(self, before_ns: int) -> None:
         """Take the evidence of the stretches that start before this time."""

@@ -12,6 +12,7 @@ from duckdb import DuckDBPyConnection
 from flows.ground.batches import Tables
 from flows.ground.hashing import digest
 from flows.ground.json_text import to_json
+from flows.warehouse import checkpoints
 from flows.warehouse.connection import insert_rows
 from pcsindy_core.drift.alerts import Alert
 from pcsindy_core.drift.memory import Baseline
@@ -39,7 +40,10 @@ def forget_after(connection: DuckDBPyConnection, microgrid: str, position_ns: in
 
 def store_findings(connection: DuckDBPyConnection, microgrid: str, findings: Tables) -> None:
     for table, rows in findings.items():
-        insert_rows(connection, table, rows, microgrid=microgrid)
+        if table == checkpoints.TABLE:
+            checkpoints.store(connection, microgrid, rows)
+        else:
+            insert_rows(connection, table, rows, microgrid=microgrid)
 
 
 def open_alert_messages(connection: DuckDBPyConnection, microgrid: str, der: str) -> list[str]:
@@ -66,11 +70,10 @@ class Findings:
             for series, score in scores.items()
         ]
 
-    def add_checkpoint(self, monitor: Monitor, position_ns: int, state_json: str) -> None:
+    def add_checkpoint(self, monitor: Monitor, position_ns: int) -> None:
         der, memory = monitor.der.name, monitor.memory
-        self._add(
-            "drift_checkpoints", der, [{"position_ns": position_ns, "state_json": state_json}]
-        )
+        row = {"position_ns": position_ns, "state": checkpoints.pack(memory)}
+        self._add(checkpoints.TABLE, der, [row])
         every = self._keys(der, monitor.alerts, monitor.baselines)
         for key in every - self._keys(der, memory.open_alerts.values(), memory.baselines.values()):
             self._final_at_ns.setdefault((der, key), position_ns)

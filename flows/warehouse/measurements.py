@@ -21,12 +21,11 @@ from data_contracts.channels import CHANNELS
 from data_contracts.fleet import Microgrid
 from flows.ground.frame_files import SCHEMA, Excerpt, Piece
 from flows.ground.period import ALL_TIME
-from flows.warehouse.connection import insert_rows, sql_list
+from flows.warehouse.connection import folder_beside, insert_rows, sql_list
 
 
 def folder_of(connection: DuckDBPyConnection) -> Path:
-    query = "SELECT path FROM duckdb_databases() WHERE database_name = current_database()"
-    return Path(connection.sql(query).fetchall()[0][0]).with_name("measurements")
+    return folder_beside(connection, "measurements")
 
 
 def list_file(connection: DuckDBPyConnection, file: str, reading_ids: Mapping[int, int]) -> None:

@@ -114,7 +114,16 @@ FROM drift_alerts;
 
 _ASSESSMENTS = files("flows.warehouse").joinpath("schema_3.sql").read_text(encoding="utf-8")
 
-MIGRATIONS: tuple[str, ...] = (_ARCHIVE + _RESULTS, _DRIFT, _ASSESSMENTS)
+_CHECKPOINT_FILES = """
+-- A DER's detectors after all windows that start before position_ns, in a file of `checkpoints/`.
+-- The next review makes them anew.
+DROP TABLE drift_checkpoints;
+CREATE TABLE drift_checkpoints (
+    microgrid VARCHAR NOT NULL, der VARCHAR NOT NULL, position_ns BIGINT NOT NULL,
+    file VARCHAR NOT NULL);
+"""
+
+MIGRATIONS: tuple[str, ...] = (_ARCHIVE + _RESULTS, _DRIFT, _ASSESSMENTS, _CHECKPOINT_FILES)
 
 
 def schema_version(connection: DuckDBPyConnection) -> int:
