@@ -7,5 +7,5 @@ from flows.runtime.environment import collecting_no_garbage, configure_logging, 
 configure_logging(verbose=False)
 reuse_freed_memory()
 with collecting_no_garbage():
-    for name in ("flows.fleet_flow", "prefect_dask"):
+    for name in ("flows.fleet_flow", "flows.runtime.dask_runner"):
         importlib.import_module(name)

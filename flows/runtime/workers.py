@@ -189,7 +189,8 @@ def open_workers(
         yield Workers(ThreadPoolTaskRunner(max_workers=1), 1, scratch, are_local=True)
         return
     from distributed import Client
-    from prefect_dask import DaskTaskRunner
+
+    from flows.runtime.dask_runner import DaskRunner
 
     with ExitStack() as stack:
         address = scheduler or stack.enter_context(_local_cluster(count, spill_dir, start))
@@ -198,7 +199,7 @@ def open_workers(
         except (OSError, ValueError) as error:
             raise FatalError(f"cannot reach the Dask scheduler at {address}: {error}") from error
         workers = DaskWorkers(
-            DaskTaskRunner(address=address), count, scratch, not scheduler, client, address
+            DaskRunner(address=address), count, scratch, not scheduler, client, address
         )
         workers.wait_for_a_worker()
         yield replace(workers, count=sum(client.nthreads().values()))

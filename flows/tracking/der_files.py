@@ -4,6 +4,7 @@ import io
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from datetime import UTC, datetime
+from functools import partial
 
 import pyarrow.parquet as pq
 from duckdb import DuckDBPyConnection
@@ -46,7 +47,7 @@ def add_xi(
                 xi[term][equation] = math.nan if value is None else value
             title = f"{method}, window from {_time(start_ns):%Y-%m-%d %H:%M:%S} UTC"
             update.files[XI_FILE] = runs.table_file([{"term": t} | row for t, row in xi.items()])
-            update.files["xi.png"] = draw_heat_map(xi, title)
+            update.pictures["xi.png"] = partial(draw_heat_map, xi, title)
 
 
 def read_days(

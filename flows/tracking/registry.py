@@ -1,6 +1,7 @@
 """Each microgrid's baseline as a version in the MLflow Model Registry, under an alias."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from mlflow.entities.model_registry import RegisteredModel
@@ -130,6 +131,8 @@ def _holder_key(tracking: Tracking, registered: RegisteredModel) -> str | None:
 
 
 def _registered(tracking: Tracking, name: str, microgrid: str) -> RegisteredModel:
+    with suppress(MlflowException):  # a failure to create it costs far more
+        return tracking.client.get_registered_model(name)
     description = "The baseline settings of a microgrid's converters; it predicts their frequency."
     tags = {"microgrid": microgrid} | _claim(tracking)
     try:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import math
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -40,6 +40,8 @@ class Update:
     withdrawn: set[str] = field(default_factory=set)
     tags: dict[str, str] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
+    # Further files, which whoever sends them draws.
+    pictures: dict[str, Callable[[], bytes]] = field(default_factory=dict)
 
 
 def subject_key(tracking: Tracking, microgrid: str, subject: str) -> str:
@@ -111,9 +113,10 @@ def send(tracking: Tracking, run: LoggedRun, update: Update, now_ns: int) -> Non
         tracking.client.set_tag(run.run_id, key, "", synchronous=True)
         tracking.client.delete_tag(run.run_id, key)
 
-    hashes = {path: hashlib.sha256(data).hexdigest()[:12] for path, data in update.files.items()}
+    files = update.files | {path: draw() for path, draw in update.pictures.items()}
+    hashes = {path: hashlib.sha256(data).hexdigest()[:12] for path, data in files.items()}
     changed = [path for path in hashes if run.file_hashes.get(path) != hashes[path]]
-    upload(tracking, run.run_id, {path: update.files[path] for path in changed})
+    upload(tracking, run.run_id, {path: files[path] for path in changed})
 
     run.file_hashes = run.file_hashes | hashes
     run.tags = dict(update.tags)

@@ -107,7 +107,7 @@ class Keeper:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._database: DuckDBPyConnection | None = None
-        self._borrowers, self._returned_at = 0, 0.0
+        self._borrowers, self._returned_at, self._next_look_at = 0, 0.0, 0.0
         self._guard, self._closing = threading.Lock(), threading.Event()
         self._watcher = threading.Thread(target=self._watch, daemon=True)
         self._watcher.start()
@@ -138,8 +138,9 @@ class Keeper:
                 self._give_way()
 
     def _give_way(self) -> None:
-        if self._database is None or self._borrowers:
+        if self._database is None or self._borrowers or time.monotonic() < self._next_look_at:
             return
+        self._next_look_at = time.monotonic() + _WATCH_S / 2
         with ExitStack() as turn:
             is_wanted = not _take_turn(self._path, turn)
         if is_wanted or time.monotonic() - self._returned_at > _IDLE_S:
