@@ -1,9 +1,10 @@
 """DuckDB → MLflow: catch up with whatever MLflow has not seen, however long it was away."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 from data_contracts.fleet import Fleet
 from flows.ground.errors import FatalError, describe_error
@@ -34,14 +35,20 @@ class Shipment:
 
 
 @stage_task("log-to-mlflow")
-def log_runs(shipment: Shipment) -> Ledger | str:
-    """The new ledger, or why the coordinator must send the parcel itself."""
+def log_runs(shipment: Shipment) -> Ledger | None:
+    """The new ledger, or None if the coordinator must send the parcel itself."""
     try:
         # Dask repeats a task whose worker it has lost, which would create its new runs twice.
         shipment.ticket.use_up()
         return send_runs(rejoin(shipment.address), shipment.parcel)
     except Exception as error:  # MLflow's stores and clients share no narrower base
-        return describe_error(error)
+        _note(error)
+        return None
+
+
+def _note(error: Exception) -> None:
+    message = "a worker did not log to MLflow, so the coordinator will: %s"
+    logging.getLogger(__name__).warning(message, describe_error(error))
 
 
 @stage_flow("track")
@@ -69,28 +76,35 @@ class _Courier:
     has_failed: bool = False
 
     def carry(self, parcels: Iterator[Parcel]) -> Iterator[Delivery]:
-        for shipment, outcome in self.workers.submit_each(log_runs, self._shipments(parcels)):
+        unpacked: list[Parcel] = []
+        shipments = self._shipments(parcels, unpacked)
+        for shipment, outcome in self.workers.submit_each(log_runs, shipments):
             yield shipment.parcel.plan, partial(self._receipt, outcome)
             shipment.spools.remove()
-        yield from keep_parcels(parcels)
+        yield from keep_parcels(chain(unpacked, parcels))
 
-    def _shipments(self, parcels: Iterable[Parcel]) -> Iterator[Shipment]:
-        for parcel in parcels:
-            spools, ticket = Spools(self.workers.scratch), spool(self.workers.scratch, [])
-            spooled = replace(parcel, days=spools.add(parcel.days))
-            yield Shipment(self.tracking.address(self.workers.are_local), spooled, ticket, spools)
-            if self.has_failed:
-                return
+    def _shipments(self, parcels: Iterator[Parcel], unpacked: list[Parcel]) -> Iterator[Shipment]:
+        folder, address = self.workers.scratch, self.tracking.address(self.workers.are_local)
+        while not self.has_failed and (parcel := next(parcels, None)):
+            spools = Spools(folder)
+            try:
+                spooled, ticket = replace(parcel, days=spools.add(parcel.days)), spool(folder, [])
+            except FatalError:
+                raise
+            except Exception as error:  # the caller reports it, if it happens there too
+                _note(error)
+                self.has_failed = True
+                unpacked.append(parcel)
+            else:
+                yield Shipment(address, spooled, ticket, spools)
 
-    def _receipt(self, outcome: Callable[[], Ledger | str]) -> Ledger | None:
+    def _receipt(self, outcome: Callable[[], Ledger | None]) -> Ledger | None:
+        ledger = None
         try:
-            answer = outcome()
+            ledger = outcome()
         except FatalError:
             raise
         except Exception as error:  # such as a worker that has died of it
-            answer = describe_error(error)
-        if isinstance(answer, Ledger):
-            return answer
-        logging.getLogger(__name__).warning("a worker did not log to MLflow: %s", answer)
-        self.has_failed = True
-        return None
+            _note(error)
+        self.has_failed |= ledger is None
+        return ledger

@@ -81,7 +81,9 @@ services:
       - --memory-limit=${PCSINDY_WORKER_GIB:-2}GiB
     mem_limit: ${PCSINDY_WORKER_GIB:-2}g
     env_file: [{path: fleet.env, required: false}]
-    environment: *prefect-client
+    environment:
+      <<: *prefect-client
+      MLFLOW_TRACKING_URI: http://mlflow:5000
     volumes: [*archive, scratch:/scratch]
     depends_on: [dask-scheduler]
     deploy:

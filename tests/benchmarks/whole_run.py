@@ -29,7 +29,7 @@ from tests.support.runs import shared_prefect
 
 FIRST_RELEASE = "b6b93c6"
 HOUR_S, FILE_S = 3600, 120
-HOURS = 3
+HOURS, ROUNDS = 3, 3
 FILES_PER_HOUR = HOUR_S // FILE_S
 WITHOUT_INTUITIVE = ["pcsindy", "pcsindy-stlsq"]
 
@@ -91,7 +91,8 @@ def scheduled(bench):
         busy, idle = measure(*case, code=code), measure(*case, code=code)
         costs.append((busy.cpu_s - idle.cpu_s) / count)
         print(f"{name}: {costs[-1]:.2f} CPU s a microgrid; {busy}, with nothing new {idle}")
-    print(f"Today's share: {costs[-1] / costs[0]:.2f}")
+    if len(costs) > 1:
+        print(f"Today's share: {costs[-1] / costs[0]:.2f}")
 
 
 def history(bench):
@@ -137,7 +138,7 @@ def coordinator(bench):
             own_s = (busy.coordinator_cpu_s - idle.coordinator_cpu_s) / count
             workers_s = (busy.cpu_s - idle.cpu_s) / count - own_s
             print(f"{name}, hour {hour}: coordinator {own_s:.2f}, workers {workers_s:.2f} CPU s")
-    for part in ("measurements", "warehouse.duckdb", "results", "mlflow"):
+    for part in ("measurements", "warehouse.duckdb", "checkpoints", "results", "mlflow"):
         path = case[1] / part
         size_mb = sum(each.stat().st_size for each in (path, *path.rglob("*"))) / 1e6
         print(f"  {part}: {size_mb / count / HOURS:.1f} MB a microgrid-hour")
@@ -147,9 +148,14 @@ def workers(bench):
     """An hour for each microgrid with all methods, into a new workspace, start-up included."""
     count = bench.microgrids or 10
     for name, code in bench.versions().items():
-        one = measure(*bench.fleet(count, FILES_PER_HOUR), code=code, cores=1)
-        two = measure(*bench.fleet(count, FILES_PER_HOUR), "--workers", 2, code=code, cores=2)
-        print(f"{name}: one core {one}, two workers {two}: {one.wall_s / two.wall_s:.2f}×")
+        ratios = []
+        # A shared machine's speed drifts within minutes.
+        for _ in range(ROUNDS):
+            one = measure(*bench.fleet(count, FILES_PER_HOUR), code=code, cores=1)
+            two = measure(*bench.fleet(count, FILES_PER_HOUR), "--workers", 2, code=code, cores=2)
+            ratios.append(one.wall_s / two.wall_s)
+            print(f"{name}: one core {one}, two workers {two}: {ratios[-1]:.2f}×")
+        print(f"{name}: the median is {median(ratios):.2f}×")
 
 
 def growth(bench):

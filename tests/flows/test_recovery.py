@@ -3,6 +3,10 @@
 import json
 import resource
 import signal
+import sqlite3
+import sys
+from contextlib import closing
+from pathlib import Path
 from types import SimpleNamespace
 
 import duckdb
@@ -95,6 +99,26 @@ def test_a_run_admits_readers_but_no_second_run_and_its_helpers_die_with_it(undi
     assert_recovers(undisturbed, workspace)
 
 
+def test_local_workers_do_every_stage_and_give_the_same_results(undisturbed, tmp_path):
+    (tmp_path / "flows").mkdir()
+    (tmp_path / "flows/__init__.py").write_text("raise SystemExit('the project was imported')")
+    workspace = tmp_path / "workspace"
+    script = Path(sys.executable).with_name("pcsindy")
+    command = [script, "run", undisturbed.fleet, "-w", workspace, "--workers", 2, "-v"]
+    with Command(command, tmp_path / "log", cwd=tmp_path) as run:
+        assert run.process.wait(runs.PATIENCE_S) == 0, run.output
+    assert "a worker did not log" not in run.output
+    assert_same_results(workspace, undisturbed.results)
+    points = runs.mlflow_points(runs.mlflow_client(workspace))
+    assert points == pytest.approx(undisturbed.points)
+    # The server writes them in batches, the last as it stops.
+    with closing(sqlite3.connect(workspace / "prefect/prefect.db")) as history:
+        tasks = history.execute("SELECT name, state_name FROM task_run").fetchall()
+    stages = ("read-files", "validate-chunk", "identify-chunk", "review-microgrid", "log-to-mlflow")
+    assert {name.rpartition("-")[0] for name, _ in tasks} >= set(stages)
+    assert {state for _, state in tasks} == {"Completed"}
+
+
 def test_a_full_disk(undisturbed, tmp_path):
     def limit_file_size():
         resource.setrlimit(resource.RLIMIT_FSIZE, (5_000_000, 5_000_000))
@@ -157,6 +181,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(undisturbed, 
             workers[run.wait_for(validating)[0]].process.kill()
             assert run.process.wait(runs.PATIENCE_S) == 0, run.output
         done = client.run_on_scheduler(lambda dask_scheduler: list(dask_scheduler.task_prefixes))
-    assert {"read_batch", "validate_chunk", "identify_chunk"} <= set(done)
+    assert {"read_batch", "validate_chunk", "identify_chunk", "replay_detectors"} <= set(done)
+    assert "log_runs" not in done  # the embedded store is not theirs to open
     assert_same_results(workspace, undisturbed.results)
     assert not list(tmp_path.glob("shared/*/*"))

@@ -79,7 +79,9 @@ def test_the_deployment_runs_a_fleet_on_the_native_services(state, tmp_path):
                 return found["type"] not in ("SCHEDULED", "PENDING", "RUNNING") and found
 
             ended = services.wait_for(final_state)
-        assert ended["name"] == "Completed", ended["message"]
+            assert ended["name"] == "Completed", ended["message"]
+            logging = {"task_runs": {"name": {"like_": "log-to-mlflow"}}}
+            services.wait_for(lambda: api.post("/task_runs/filter", json=logging).json())
 
         workspace = state / "workspace"
         assert runs.sql(workspace, "SELECT count(*) FROM windows WHERE status = 'ok'") == [(12,)]
@@ -87,6 +89,8 @@ def test_the_deployment_runs_a_fleet_on_the_native_services(state, tmp_path):
         droop = logged["north / gfm1 / pcsindy"].data.metrics["parameter/droop_percent"]
         assert droop == pytest.approx(5, rel=0.02)
         assert list(state.glob("artifacts/**/xi.png"))
+        [worker_log] = state.glob("logs/dask-worker*")
+        assert "did not log to MLflow" not in worker_log.read_text()
         assert not list(state.glob("**/prefect.db")) + list(state.glob("**/mlflow.db"))
         assert services.listening_addresses() == {"127.0.0.1"}
         services.process.send_signal(signal.SIGTERM)

@@ -1,17 +1,27 @@
 """The drift stage and `pcsindy baseline` on a real warehouse and MLflow, with made-up estimates."""
 
 import json
+import pickle
+import shutil
 
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
 from flows.cli.app import build_app
+from flows.runtime.scratch import Scratch
+from flows.runtime.spool import Spools, spool
+from flows.warehouse import history
 from flows.warehouse.baselines import reference_periods_by_der
+from flows.warehouse.drift_progress import drift_rules
+from flows.warehouse.drift_replay import read_replay
+from flows.warehouse.review import read_review, store_review
 from pcsindy_core.errors import PcsindyError, UsageError
 from tests.support.drift_workspace import (
     CUTOFF,
     DROOP,
+    START,
+    WINDOW_NS,
     DriftWorkspace,
     fleet_of,
     results_of,
@@ -85,6 +95,47 @@ def test_results_do_not_depend_on_how_data_arrive(in_one_run, tmp_path, arrivals
     assert workspace.findings() == in_one_run.findings()
 
 
+@pytest.mark.parametrize("mishap", ["last lost", "last damaged", "all lost"])
+def test_a_missing_checkpoint_costs_only_time(in_one_run, tmp_path, mishap):
+    workspace = DriftWorkspace(tmp_path).run(EVENTFUL, range(730))
+    [last] = workspace.rows("SELECT file FROM drift_checkpoints ORDER BY position_ns DESC LIMIT 1")
+    [path] = tmp_path.glob(f"checkpoints/*/{last['file']}")
+    if mishap == "all lost":
+        shutil.rmtree(tmp_path / "checkpoints")
+    elif mishap == "last lost":
+        path.unlink()
+    else:
+        path.write_bytes(path.read_bytes()[:-20])
+    assert workspace.run(EVENTFUL, range(730, 1200)).findings() == in_one_run.findings()
+    listed = {row["file"] for row in workspace.rows("FROM drift_checkpoints")}
+    assert {path.name for path in tmp_path.glob("checkpoints/*/*")} == listed
+
+
+def test_new_windows_are_replayed_from_the_last_checkpoint(tmp_path):
+    workspace = DriftWorkspace(tmp_path).run(EVENTFUL, range(730))
+    microgrid, rules = workspace.microgrid, drift_rules(workspace.fleet)
+    with workspace.warehouse.read() as connection:
+        replay = read_replay(connection, microgrid, rules, START.value + 730 * WINDOW_NS, list)
+    assert replay.der_windows == 10
+
+
+def test_a_worker_finds_the_same_from_spooled_batches(workspace, tmp_path, monkeypatch):
+    workspace.run(EVENTFUL, range(700))
+    pin(workspace, 320, 480)
+    pin(workspace, 320, 480)
+    expected = workspace.run(EVENTFUL, range(700, 1200)).findings()
+    monkeypatch.setattr(history, "ROWS_PER_BATCH", 70)
+    folder = Scratch(str(tmp_path / "spools"))
+    with workspace.warehouse.write() as connection:
+        connection.execute("DELETE FROM drift_progress; DELETE FROM drift_alerts")
+        review = read_review(connection, workspace.fleet, workspace.microgrid, Spools(folder).add)
+    findings = spool(folder, pickle.loads(pickle.dumps(review)).findings())
+    with workspace.warehouse.write() as connection:
+        store_review(connection, review, findings)
+    assert len(findings.names) > 10
+    assert workspace.findings() == expected
+
+
 def test_a_corrected_file_takes_its_alert_back(workspace):
     assert len(workspace.run(STEP).story()) == 1
     assert workspace.run(results_of(np.ones(60)), range(20, 60)).story() == []
@@ -122,13 +173,13 @@ def test_an_accepted_change_stays_accepted_and_keeps_its_history(workspace):
     workspace.run(STEP, range(30, 60)).run(STEP, range(5))
     assert workspace.story() == [("parameter_drift", 20, "accepted")]
     assert droop_baseline(workspace)["value"] == pytest.approx(22, rel=0.005)
-    history = json.loads(baseline(workspace, "history", "--json"))
-    assert [(row["parameter"], row["origin"], row["note"]) for row in history["baselines"]] == [
+    past = json.loads(baseline(workspace, "history", "--json"))
+    assert [(row["parameter"], row["origin"], row["note"]) for row in past["baselines"]] == [
         (CUTOFF, "first_windows", None),
         (DROOP, "first_windows", None),
         (DROOP, "accepted", "work order 17"),
     ]
-    assert [row["action"] for row in history["decisions"]] == ["accept"]
+    assert [row["action"] for row in past["decisions"]] == ["accept"]
 
 
 def test_a_pin_judges_later_windows_against_its_period(workspace):
