@@ -3,6 +3,8 @@
 archive → DuckDB → contracts → windows → assessments → alerts → MLflow, Parquet, report
 """
 
+from functools import cache, partial
+
 from prefect.runtime import flow_run
 
 from data_contracts.fleet import Fleet
@@ -39,12 +41,17 @@ def fleet_flow(
         validated = validate(some, warehouse, workspace.data_docs_dir, workers, journal)
         identify(validated, warehouse, run_id, workers, journal)
     review(fleet, warehouse, workers, journal)
-    track(fleet, workspace, workers, journal)
+    write_results = cache(partial(_write_results, workspace, journal))
+    track(fleet, workspace, workers, journal, meanwhile=write_results)
+    write_results()
+    _conclude(fleet, workspace, run_id, journal)
+
+
+def _write_results(workspace: Workspace, journal: Journal) -> None:
     with journal.tolerating("The Parquet results are behind, and the next run will catch them up"):
-        publish_results(warehouse, workspace.results_dir)
+        publish_results(workspace.warehouse, workspace.results_dir)
     with journal.tolerating("The report was not updated"):
         journal.summary.report = write_report(workspace)
-    _conclude(fleet, workspace, run_id, journal)
 
 
 def _conclude(fleet: Fleet, workspace: Workspace, run_id: int, journal: Journal) -> None:

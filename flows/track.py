@@ -52,8 +52,17 @@ def _note(error: Exception) -> None:
 
 
 @stage_flow("track")
-def track(fleet: Fleet, workspace: Workspace, workers: Workers, journal: Journal) -> None:
-    """Log what is new to MLflow, and register the baselines."""
+def track(
+    fleet: Fleet,
+    workspace: Workspace,
+    workers: Workers,
+    journal: Journal,
+    meanwhile: Callable[[], None] = lambda: None,
+) -> None:
+    """Log what is new to MLflow, and register the baselines.
+
+    `meanwhile` is called whenever nothing is left but to wait for the workers.
+    """
     bar = journal.progress.add_task("Logging to MLflow", total=1)
     with journal.tolerating("MLflow is behind, and the next run will catch it up"):
         tracking = open_tracking(workspace)
@@ -62,7 +71,7 @@ def track(fleet: Fleet, workspace: Workspace, workers: Workers, journal: Journal
             tracking,
             fleet.microgrids,
             on_progress=lambda share: journal.progress.update(bar, completed=share),
-            courier=_Courier(tracking, workers).carry if can_help else keep_parcels,
+            courier=_Courier(tracking, workers, meanwhile).carry if can_help else keep_parcels,
         )
         journal.warn(*warnings)
 
@@ -73,12 +82,16 @@ class _Courier:
 
     tracking: Tracking
     workers: Workers
+    meanwhile: Callable[[], None]
     has_failed: bool = False
+    has_sent_all: bool = False
 
     def carry(self, parcels: Iterator[Parcel]) -> Iterator[Delivery]:
         unpacked: list[Parcel] = []
         shipments = self._shipments(parcels, unpacked)
         for shipment, outcome in self.workers.submit_each(log_runs, shipments):
+            if self.has_sent_all:
+                self.meanwhile()
             yield shipment.parcel.plan, partial(self._receipt, outcome)
             shipment.spools.remove()
         yield from keep_parcels(chain(unpacked, parcels))
@@ -97,6 +110,7 @@ class _Courier:
                 unpacked.append(parcel)
             else:
                 yield Shipment(address, spooled, ticket, spools)
+        self.has_sent_all = True
 
     def _receipt(self, outcome: Callable[[], Ledger | None]) -> Ledger | None:
         ledger = None

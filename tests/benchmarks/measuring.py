@@ -1,6 +1,7 @@
 """Measures a whole `pcsindy run`: its time, and the CPU time and memory of all its processes."""
 
 import os
+import subprocess
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -26,6 +27,8 @@ class Measured:
 
 def measure(fleet, workspace, *options, code=None, cores=None):
     """`code` is a folder with another version. `cores` confines the run to so many."""
+    # Looking costs CPU time, which only a run on all cores has to share.
+    every_s = 2 if cores else 0.25
     command = [*python_module("flows"), "run", fleet, "-w", workspace, *options]
     env = {"PYTHONPATH": str(code)} if code else {}
     allowed = sorted(os.sched_getaffinity(0))[:cores]
@@ -42,7 +45,8 @@ def measure(fleet, workspace, *options, code=None, cores=None):
                     peak_mb = max(peak_mb, int(status.split("VmHWM:")[1].split()[0]) / 1024)
                     if any("from multiprocessing." in part for part in process.cmdline()):
                         workers.add(process.pid)
-            time.sleep(0.25)
+            with suppress(subprocess.TimeoutExpired):
+                run.process.wait(every_s)
         wall_s = time.perf_counter() - began
     assert run.process.returncode == 0, run.output
     assert "warning" not in run.output, run.output

@@ -10,6 +10,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import duckdb
+import pandas as pd
 import pytest
 from filelock import FileLock
 from mlflow import MlflowClient
@@ -111,6 +112,10 @@ def test_local_workers_do_every_stage_and_give_the_same_results(undisturbed, tmp
     assert_same_results(workspace, undisturbed.results)
     points = runs.mlflow_points(runs.mlflow_client(workspace))
     assert points == pytest.approx(undisturbed.points)
+    assert len(pd.read_parquet(workspace / "results/windows")) == len(
+        undisturbed.results["windows"]
+    )
+    assert (workspace / "report/index.html").exists()
     # The server writes them in batches, the last as it stops.
     with closing(sqlite3.connect(workspace / "prefect/prefect.db")) as history:
         tasks = history.execute("SELECT name, state_name FROM task_run").fetchall()
