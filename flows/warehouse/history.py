@@ -18,7 +18,7 @@ from pcsindy_core.signals import Der
 EARLIEST_NS = -(2**63)
 LATEST_NS = 2**63 - 1
 # Bounds the memory of a pass over the history, however long that is.
-ROWS_PER_BATCH = 20_000
+ROWS_PER_BATCH = 4_000
 
 _SPAN = "microgrid = $1 AND window_start_ns >= $2 AND window_start_ns < $3"
 

@@ -1,7 +1,7 @@
 """What MLflow should hold of a microgrid's windows, read from the warehouse."""
 
 import json
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -207,27 +207,26 @@ def read_day(connection: DuckDBPyConnection, microgrid: str, day_ns: int) -> Tab
     }
 
 
-def by_series(tables: Tables) -> Iterable[tuple[Series, pa.Table]]:
+def by_series(tables: Tables) -> Iterator[tuple[Series, pa.Table]]:
     """Every value of a `read_day`, with Ξ as keys `xi/EQUATION/TERM`. It needs no warehouse."""
     with closing(open_in_memory()) as connection:
         for name, rows in tables.items():
             connection.register(name, rows)
-        day = connection.sql(
-            f"""
-            SELECT der, method,
-                make_timestamp(window_start_ns // 1000)::TIMESTAMPTZ AS window_start, key, value
-            FROM (
-                FROM {_SERIES} UNION ALL
-                SELECT microgrid, der, method, window_start_ns,
-                    'xi/' || equation || '/' || term, value
-                FROM coefficients)
-            WHERE value IS NOT NULL ORDER BY der, method, window_start, key
-            """
-        ).to_arrow_table()
-    sizes = day.group_by(["der", "method"], use_threads=False).aggregate([([], "count_all")])
-    values, first = day.select(["window_start", "key", "value"]), 0
-    parts = []
-    for der, method, count in sorted(zip(*sizes.to_pydict().values(), strict=True)):
-        parts.append(((der, method), values.slice(first, count)))
-        first += count
-    return parts
+        every = " UNION ".join(f"SELECT der, method FROM {name}" for name in tables)
+        # One at a time, since sorting takes several times the rows' memory.
+        for series in sorted(connection.execute(every).fetchall()):
+            values = connection.sql(
+                f"""
+                SELECT make_timestamp(window_start_ns // 1000)::TIMESTAMPTZ AS window_start,
+                    key, value
+                FROM (
+                    FROM {_SERIES} UNION ALL
+                    SELECT microgrid, der, method, window_start_ns,
+                        'xi/' || equation || '/' || term, value
+                    FROM coefficients)
+                WHERE der = ? AND method = ? AND value IS NOT NULL ORDER BY window_start, key
+                """,
+                params=list(series),
+            ).to_arrow_table()
+            if len(values):
+                yield series, values
