@@ -46,8 +46,8 @@ def whole(tmp_path_factory):
 @pytest.fixture
 def case(whole, tmp_path, monkeypatch):
     # Other tests show that these two catch up.
-    monkeypatch.setattr("flows.fleet_flow.track", lambda *_: None)
-    monkeypatch.setattr("flows.fleet_flow.write_report", lambda *_: None)
+    monkeypatch.setattr("flows.fleet_flow.track", lambda *_, **__: None)
+    monkeypatch.setattr("flows.fleet_flow.write_report", lambda *_, **__: None)
     return Case(whole, tmp_path)
 
 
