@@ -15,6 +15,15 @@ class Status(StrEnum):
     POOR_FIT = "poor_fit"
 
 
+class Mode(StrEnum):
+    """What a unit was doing. Each setting belongs to one mode."""
+
+    OFF = "off"
+    FOLLOWING = "following"
+    FORMING = "forming"
+    AT_LIMIT = "at_limit"
+
+
 # How the reason of an ok window begins if it was not fitted alone. With the second, its error is
 # largely that of its stretch, so the stretch's windows are no independent witnesses.
 BORROWED_LAW = "the law of the minutes around it explains the data"

@@ -1,7 +1,7 @@
 """From a fit to physical parameters, a status and its reason."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from pcsindy_core.estimators.noise_aware.equations import LARGEST_DELAY_S
 from pcsindy_core.estimators.noise_aware.fitting import Fit
 from pcsindy_core.estimators.noise_aware.grid import Grid
 from pcsindy_core.estimators.noise_aware.linearisation import MODEL_TOLERANCE
-from pcsindy_core.results import Status
+from pcsindy_core.reasons import Code
+from pcsindy_core.results import Mode, Status
 from pcsindy_core.signals import FloatArray
 
 # Beyond this relative standard error an estimate is no longer near normal, and is left out.
@@ -58,6 +59,9 @@ class Verdict:
     reason: str
     parameters: Mapping[str, Estimate] = field(default_factory=dict)
     noise: Mapping[str, NoiseLevel] = field(default_factory=dict)
+    _: KW_ONLY
+    code: Code | None = None
+    mode: Mode | None = None
 
 
 def judge(device: Device, fit: Fit, means: Values, notes: list[str]) -> Verdict:
