@@ -59,6 +59,7 @@ _REACTIVE = {
 }
 _VOLTAGE = {"pu": Unit(1), "V": Unit(1, "voltage"), "kV": Unit(1e3, "voltage")}
 _CURRENT = {"pu": Unit(1), "A": Unit(1, "current"), "kA": Unit(1e3, "current")}
+_SHARE = {"pu": Unit(1)}
 _STATUS = {"bits": Unit(1), "hex": Unit(1)}
 
 CHANNELS: Mapping[str, Channel] = {
@@ -76,8 +77,12 @@ CHANNELS: Mapping[str, Channel] = {
         Channel("current_magnitude", "pu", _CURRENT, "Output current magnitude", 0, 10),
         Channel("current_angle", "rad", _ANGLE, "Output current angle"),
         Channel("status", "bits", _STATUS, "C37.118 STAT word", 0, 0xFFFF, dynamic=False),
+        Channel("in_service", "pu", _SHARE, "Share of the rating online", 0, 1, dynamic=False),
     )
 }
+
+# Channels that jump between values, and are never interpolated.
+STATES = ("status", "in_service")
 
 # Magnitude channel -> the angle channel of the same phasor.
 PHASORS = {"voltage_magnitude": "voltage_angle", "current_magnitude": "current_angle"}

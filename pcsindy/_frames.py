@@ -16,7 +16,7 @@ from data_contracts.channels import CHANNELS
 from data_contracts.errors import ArchiveError
 from data_contracts.fleet import Microgrid
 from data_contracts.fleet.errors import describe_errors
-from data_contracts.formats.base import NO_TIME, Column, ReadLog, Rows
+from data_contracts.formats.base import NO_TIME, Column, ReadLog, Rows, with_held
 from data_contracts.formats.selection import find_columns, suggest_column
 from data_contracts.timing.repair import repair_time
 from pcsindy_core.errors import UsageError
@@ -84,8 +84,10 @@ def read_frame(
     [der], log = microgrid.ders, ReadLog()
     stamps_ns = _stamps_ns(frame, time, rate_hz)
     converter = Converter(der, der.channels, microgrid.nominal_frequency_hz, log)
+    breakers = der.channels["in_service"].columns if "in_service" in der.channels else []
     try:
         rows = _rows(frame, [c for spec in der.channels.values() for c in spec.columns], stamps_ns)
+        rows = with_held(rows, breakers)
         blocks = [
             MeasurementBlock(
                 _DER,

@@ -92,7 +92,7 @@ def predict_spans(
     if measured_hz is None or measured_hz.shape[1] == lead:
         return None, {}
     has_data = np.ones(len(measured_hz), bool)
-    for name in recent.keys() - {"power_setpoint", "status"}:
+    for name in recent.keys() - {"power_setpoint", "status", "in_service"}:
         absent = np.isnan(recent[name])
         has_data &= (absent[:, :lead].mean(axis=1) < 0.5) & (absent[:, lead:].mean(axis=1) <= 0.5)
 

@@ -15,7 +15,7 @@ import numpy as np
 from data_contracts import limits
 from data_contracts.archive.conversion import wrap
 from data_contracts.archive.measurements import MeasurementBlock, Recording
-from data_contracts.channels import CHANNELS
+from data_contracts.channels import CHANNELS, STATES
 from data_contracts.fleet import DerSpec, Microgrid
 from data_contracts.physics.power import with_power
 from data_contracts.timing.interpolation import interpolate
@@ -209,7 +209,7 @@ class _Join:
         self, name: str, samples: FloatArray, position: FloatArray, nearest: IntArray
     ) -> FloatArray:
         channel = CHANNELS[name]
-        if name == "status" or np.abs(position - nearest).max(initial=0) < 1e-3:
+        if name in STATES or np.abs(position - nearest).max(initial=0) < 1e-3:
             return samples[nearest]
         if channel.is_angle:
             present = ~np.isnan(samples)

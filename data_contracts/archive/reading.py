@@ -12,10 +12,10 @@ from data_contracts.archive.conversion import Converter
 from data_contracts.archive.finding import ArchiveFile, fetched, is_url
 from data_contracts.archive.measurements import MeasurementBlock
 from data_contracts.archive.usability import WAVEFORMS, is_waveform, too_slow
-from data_contracts.channels import CHANNELS
+from data_contracts.channels import CHANNELS, STATES
 from data_contracts.errors import ArchiveError, TransportError
 from data_contracts.fleet import ChannelSpec, Microgrid
-from data_contracts.formats.base import Column, Content, ReadLog, Request
+from data_contracts.formats.base import Column, Content, ReadLog, Request, with_held
 from data_contracts.formats.registry import read_content, separate_parts
 from data_contracts.formats.selection import find_columns, suggest_column
 from data_contracts.timing.repair import Frames, repair_time, segments
@@ -78,7 +78,9 @@ class Reading:
                 if not is_fast and any(CHANNELS[name].dynamic for name in channels):
                     slowest_hz = frames.rate_hz
                     log.count("rows_too_slow_dropped", len(frames.rows))
-                    channels = {n: v for n, v in channels.items() if n == "power_setpoint"}
+                    channels = {
+                        n: v for n, v in channels.items() if n in ("power_setpoint", "in_service")
+                    }
                 if channels:
                     has_fast, has_any = has_fast or is_fast, True
                     time_ns, index = frames.rows.stamps_ns, self._file.source_index
@@ -101,6 +103,7 @@ class Reading:
             return chosen
 
         request = Request(self._source, select, log, _status_units(self._specs))
+        breakers = [label for label, unit in request.status_units.items() if unit == "pu"]
         has_rows = False
         for rows in segments(read_content(content, request), log):
             if not rows.values:
@@ -108,6 +111,7 @@ class Reading:
                     continue
                 break
             self.rows += len(rows)
+            rows = with_held(rows, breakers)
             for frames in repair_time(rows, self._source.time.rate_hz, log):
                 if is_waveform(frames):
                     raise ArchiveError(WAVEFORMS)
@@ -244,5 +248,5 @@ def _wanted_columns(specs: Mapping[str, Mapping[str, ChannelSpec]]) -> list[str]
 
 
 def _status_units(specs: Mapping[str, Mapping[str, ChannelSpec]]) -> dict[str, str]:
-    statuses = (channels["status"] for channels in specs.values() if "status" in channels)
-    return {spec.columns[0]: str(spec.unit) for spec in statuses}
+    states = (own[name] for own in specs.values() for name in STATES if name in own)
+    return {spec.columns[0]: str(spec.unit) for spec in states}

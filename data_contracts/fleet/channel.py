@@ -13,7 +13,7 @@ class ChannelSpec(Section):
     column: Columns
     """Its column, or the three columns of phases A, B and C."""
     unit: str | None = None
-    """The unit of the column's values after `scale`. Only `status` needs none."""
+    """The unit of the column's values after `scale`. `status` and `in_service` need none."""
     scale: float | None = None
     """Multiplies the values: a transformer ratio, or -1 to flip a sign."""
     imaginary: Columns | None = None
@@ -42,8 +42,8 @@ def accepted_unit(channel: str, written: str | None) -> str:
     unit = standard_unit(written or "")
     if unit is not None and unit in accepted:
         return unit
-    if channel == "status":
-        return "bits"
+    if channel == "status" or (channel == "in_service" and written is None):
+        return CHANNELS[channel].unit
     fault = "needs a unit" if written is None else f"cannot be in {written!r}"
     raise ValueError(f"channels.{channel} {fault}; set unit to one of {', '.join(accepted)}")
 

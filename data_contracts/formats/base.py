@@ -1,7 +1,7 @@
 """What every reader is given, and the one shape that it gives back."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import IO
@@ -88,7 +88,7 @@ class Request:
     source: Source
     select: Callable[[Sequence[Column]], Mapping[str, Column]]
     log: ReadLog = field(default_factory=ReadLog)
-    # The labels of STAT words, with their unit: bits or hex.
+    # The labels of STAT words, with the unit bits or hex, and of breakers' states, with pu.
     status_units: Mapping[str, str] = field(default_factory=dict)
     # Whether a selected column must hold numbers.
     strict: bool = True
@@ -125,6 +125,12 @@ def concatenate(parts: Sequence[Rows]) -> Rows:
     }
     stamps_ns = np.concatenate([part.stamps_ns for part in parts])
     return Rows(stamps_ns, values, columns, parts[0].declared_rate_hz)
+
+
+def with_held(rows: Rows, labels: Collection[str]) -> Rows:
+    """The rows, with these columns marked as keeping their value from one row to the next."""
+    held = {label: replace(c, kind="held") for label, c in rows.columns.items() if label in labels}
+    return replace(rows, columns={**rows.columns, **held})
 
 
 def distinct_columns(columns: Sequence[Column]) -> list[Column]:

@@ -20,6 +20,11 @@ _WORD = r"^(?:\D*|[+-]?1[.,]#\w+|#DIV/0!)$"
 # As spreadsheets may write negative numbers: (1.5) or 1.5-.
 _LEDGER_NEGATIVE = r"^(?:\((\d[\d.,]*)\)|(\d[\d.,]*)-)$"
 _TRUTH = {"true": "1", "false": "0", "wahr": "1", "falsch": "0"}
+_IN_SERVICE = {
+    **dict.fromkeys(("on", "closed", "close", "online", "running", "run", "yes", "in service"), 1),
+    **dict.fromkeys(("off", "open", "opened", "offline", "stopped", "stop", "no", "tripped"), 0),
+    "out of service": 0,
+}
 
 
 def _pattern(decimal: str) -> str:
@@ -104,6 +109,18 @@ def to_status_words(cells: pa.Array, unit: str, name: str, log: ReadLog) -> Floa
         if match and (is_hex or match[1] or match[3]):
             numbers[index] = int(match[2], 16)
     return numbers[encoded.indices.to_numpy()]
+
+
+def to_shares(cells: pa.Array, decimal: str, name: str, log: ReadLog | None) -> FloatArray:
+    """Shares in service, which a breaker's log may give as words such as OPEN and CLOSED."""
+    values = to_floats(cells, decimal, name, log)
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    if not is_text(cells.type):
+        return values
+    words = pc.utf8_lower(pc.utf8_trim_whitespace(cells.cast(pa.string())))
+    shares = pa.array(_IN_SERVICE.values()).take(pc.index_in(words, pa.array(_IN_SERVICE.keys())))
+    return np.where(np.isnan(values), shares.to_numpy(zero_copy_only=False), values)
 
 
 def is_text(kind: pa.DataType) -> bool:

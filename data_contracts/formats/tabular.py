@@ -10,7 +10,7 @@ import pyarrow as pa
 from data_contracts.formats import headers
 from data_contracts.formats.base import Column, Request, Rows
 from data_contracts.formats.long_layout import Pivot, find_key_columns
-from data_contracts.formats.numbers import is_number, to_floats, to_status_words
+from data_contracts.formats.numbers import is_number, to_floats, to_shares, to_status_words
 from data_contracts.timing.clock import Clock
 from data_contracts.timing.columns import find_time_columns
 from pcsindy_core.signals import FloatArray
@@ -108,7 +108,9 @@ def _cell_type(label: str, request: Request) -> pa.DataType:
 
 
 def _values(cells: pa.Array, label: str, table: Table, request: Request) -> FloatArray:
-    if unit := _status_unit(label, request):
+    if (unit := _status_unit(label, request)) == "pu":
+        return to_shares(cells, table.decimal, label, request.log)
+    if unit:
         return to_status_words(cells, unit, label, request.log)
     if pa.types.is_temporal(cells.type):
         return np.full(len(cells), np.nan)

@@ -123,6 +123,6 @@ def _presence(signals: Signals) -> FloatArray:
     """1 for a frame in which anything was measured, and 0 elsewhere."""
     present = np.zeros(signals.frame_count)
     for name, values in signals.channels.items():
-        if name not in ("status", "power_setpoint"):
+        if name not in ("status", "power_setpoint", "in_service"):
             present[np.isfinite(values)] = 1
     return present

@@ -10,7 +10,7 @@ import pytest
 from flows.runtime.supervisor import LOOPBACK
 from pcsindy_core import simulation as sim
 from tests.support import archive_frames as frames
-from tests.support.archives import CHANNELS, as_text, frame_times, write_fleet
+from tests.support.archives import CHANNELS, as_text, frame_times, read_fleet, write_fleet
 from tests.support.commands import answer, estimates, invoke
 from tests.support.estimation import CUTOFF, DROOP, UNPROBED, truth_of
 from tests.support.runs import editing
@@ -167,3 +167,14 @@ def test_an_archive_in_s3(tmp_path, expected, monkeypatch):
         assert answer("inspect", "s3://pmu/2026/b.parquet")["rows"] == 300
     finally:
         server.stop()
+
+
+@pytest.mark.parametrize("state", [1, "CLOSED"])
+def test_a_closed_breaker_changes_no_estimate(tmp_path, expected, state):
+    logged = pd.Series(state, TABLE.index[::400], object)
+    (tmp_path / "pmu.csv").write_text(as_text(TABLE.assign(Breaker=logged)))
+    channels = CHANNELS | {"in_service": {"column": "Breaker"}}
+    fleet = write_fleet(tmp_path, [{"path": "pmu.csv"}], channels)
+    assert estimates(fleet) == pytest.approx(expected, rel=2e-4)
+    shares = read_fleet(fleet).signals.channels["in_service"]
+    assert shares[::400].tolist() == [1] * len(logged)
