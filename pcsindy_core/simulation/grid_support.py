@@ -6,20 +6,28 @@ deadband, never exceeds what is available, and gives way to reactive power at th
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 
 import numpy as np
 
 from pcsindy_core.signals import Der, FloatArray, Signals
 
 STEPS_PER_S = 10
+# The lag of the filter through which df/dt support measures.
+ROCOF_LAG_S = 0.5
 # 1σ of the angle (rad), the frequency (Hz), and the voltage and powers (pu).
 NOISE = {"none": (0.0, 0.0, 0.0), "field": (2e-4, 5e-4, 5e-4), "limit": (2.4e-3, 1.67e-3, 1.67e-3)}
 
 
 @dataclass(frozen=True)
 class SupportSettings:
-    """The defaults are those of IEEE 1547-2018 for category B."""
+    """The defaults are those of IEEE 1547-2018 for category B.
+
+    The response times run to 90%, and include `reaction_delay_s`. With `step_band`, frequency-watt
+    runs through the origin, and so jumps at the band's edge. `synthetic_inertia_s` H adds
+    −2H·(df/dt) / f0 to the power. Volt-watt lowers the ceiling on power from 1 pu at its knee, by
+    `volt_watt_slope` pu for each pu of voltage. `var_per_watt` adds that share of P to Q.
+    """
 
     over_deadband_hz: float = 0.036
     under_deadband_hz: float = 0.036
@@ -34,10 +42,21 @@ class SupportSettings:
     var_limit_pu: float = 0.44
     frequency_watt: bool = True
     volt_var: bool = True
+    _: KW_ONLY
+    reaction_delay_s: float = 0.0
+    step_band: bool = False
+    synthetic_inertia_s: float = 0.0
+    volt_watt: bool = False
+    volt_watt_knee_pu: float = 1.06
+    volt_watt_slope: float = 0.8 / 0.04
+    volt_watt_response_s: float = 10.0
+    var_per_watt: float = 0.0
 
     @property
     def nameplate(self) -> dict[str, float]:
-        others = ("var_limit_pu", "frequency_watt", "volt_var")
+        """The ten settings of frequency-watt and volt-var."""
+        others = ["var_limit_pu", "frequency_watt", "volt_var"]
+        others += [one.name for one in fields(self) if one.kw_only]
         return {name: value for name, value in vars(self).items() if name not in others}
 
 
@@ -173,27 +192,38 @@ def _operate(
     lowest = -1.0 if unit.is_storage else 0.0
     p = before = steered = target_p = usual = min(float(offered[0]), unit.curtailed_pu)
     q = asked_q = target_q = offset = target_offset = bent_hz = 0.0
-    was_outside, is_steering, rows = 0, False, []
+    inertial, ceiling, slow_hz = 0.0, 1.0, float(grid_hz[0])
+    was_outside, is_steering = 0, False
+    rows: list[tuple[float, float, float, float]] = []
     inputs = zip(grid_hz.tolist(), grid_pu.tolist(), offered.tolist(), strict=True)
     for step, (hz, source_pu, offer) in enumerate(inputs):
         if step in changes:
             now = changes[step]
-            pace_p, pace_q = _pace(now.frequency_response_s), _pace(now.voltage_response_s)
+            delay = round(now.reaction_delay_s * STEPS_PER_S)
+            pace_p, pace_q, pace_ceiling = (
+                _pace(time_s - now.reaction_delay_s)
+                for time_s in (
+                    now.frequency_response_s,
+                    now.voltage_response_s,
+                    now.volt_watt_response_s,
+                )
+            )
         # Secondary control slowly takes an island's frequency back.
         usual += (p - usual) / (60 * STEPS_PER_S)
         hz += bent_hz + feeder.island_hz_per_pu * (p - usual)
         volts = source_pu + feeder.resistance_pu * p + feeder.reactance_pu * q
+        seen_hz, seen_volts = rows[max(0, step - delay)][:2] if delay and rows else (hz, volts)
 
-        last, target_q = target_q, _volt_var(now, volts)
+        last, target_q = target_q, _volt_var(now, seen_volts)
         asked_q += pace_q * ((last + target_q) / 2 - asked_q)
         # The standard asks for no reactive power below 5% of the rating, and for all from 20%.
         able = 1.0 if unit.is_storage else 0.0 if p < 0.05 else 2.2 * p
-        next_q = max(-able, min(able, asked_q))
+        next_q = max(-able, min(able, asked_q + now.var_per_watt * p))
 
-        wanted = _frequency_watt(now, hz, feeder.nominal_frequency_hz)
+        wanted = _frequency_watt(now, seen_hz, feeder.nominal_frequency_hz)
         outside = (wanted < 0) - (wanted > 0)
         if outside and outside != was_outside:
-            before = p
+            before = p - inertial
         was_outside = outside
         if not unit.holds_power:
             last, target_offset = target_offset, wanted
@@ -206,6 +236,11 @@ def _operate(
                 pace_p * ((last + target_p) / 2 - steered) if is_steering else target_p - steered
             )
             next_p = steered
+        rocof = (hz - slow_hz) / ROCOF_LAG_S
+        slow_hz += rocof / STEPS_PER_S
+        inertial = -2 * now.synthetic_inertia_s * rocof / feeder.nominal_frequency_hz
+        ceiling += pace_ceiling * (_volt_watt(now, seen_volts) - ceiling)
+        next_p = min(next_p + inertial, ceiling)
         room = math.sqrt(1 - next_q**2)
         next_p = max(lowest * room, min(next_p, room, 1.0 if unit.is_storage else offer))
 
@@ -224,12 +259,17 @@ def _pace(response_s: float) -> float:
 
 def _frequency_watt(settings: SupportSettings, hz: float, nominal_hz: float) -> float:
     if settings.frequency_watt and hz > settings.over_deadband_hz:
-        return (settings.over_deadband_hz - hz) / (nominal_hz * settings.over_droop_percent / 100)
-    if settings.frequency_watt and hz < -settings.under_deadband_hz:
-        return (-settings.under_deadband_hz - hz) / (
-            nominal_hz * settings.under_droop_percent / 100
-        )
-    return 0.0
+        edge_hz, droop_percent = settings.over_deadband_hz, settings.over_droop_percent
+    elif settings.frequency_watt and hz < -settings.under_deadband_hz:
+        edge_hz, droop_percent = -settings.under_deadband_hz, settings.under_droop_percent
+    else:
+        return 0.0
+    return ((0 if settings.step_band else edge_hz) - hz) / (nominal_hz * droop_percent / 100)
+
+
+def _volt_watt(settings: SupportSettings, volts: float) -> float:
+    excess_pu = max(0, volts - settings.volt_watt_knee_pu) if settings.volt_watt else 0
+    return max(0, 1 - settings.volt_watt_slope * excess_pu)
 
 
 def _volt_var(settings: SupportSettings, volts: float) -> float:
