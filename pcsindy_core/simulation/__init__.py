@@ -5,6 +5,7 @@ signals = measure(truth, rate_hz=120, noise="field", seed=1)
 ders = truth.microgrid.ders()
 """
 
+from pcsindy_core.simulation.archives import compressed, polled, quantised
 from pcsindy_core.simulation.cases import (
     PAPER_EVENTS,
     large_microgrid,
@@ -12,6 +13,7 @@ from pcsindy_core.simulation.cases import (
     with_random_settings,
 )
 from pcsindy_core.simulation.events import (
+    Agc,
     Breaker,
     Dispatch,
     Event,
@@ -21,6 +23,7 @@ from pcsindy_core.simulation.events import (
     Retune,
     SetpointRamp,
     SetpointStep,
+    UnitSwitch,
     creep,
 )
 from pcsindy_core.simulation.excitation import Excitation
@@ -29,7 +32,14 @@ from pcsindy_core.simulation.microgrid import Microgrid
 from pcsindy_core.simulation.pmu import FIELD_CHANNELS, NOISE_PROFILES, PmuFault, measure
 from pcsindy_core.simulation.random_sites import FOREIGN_LAWS, LAWS, random_site
 from pcsindy_core.simulation.simulator import Truth, simulate
-from pcsindy_core.simulation.sites import Recording, Site, diesel, restored_island, stiff_grid
+from pcsindy_core.simulation.sites import (
+    Recording,
+    Site,
+    diesel,
+    genset,
+    restored_island,
+    stiff_grid,
+)
 
 __all__ = [
     "FIELD_CHANNELS",
@@ -37,6 +47,7 @@ __all__ = [
     "LAWS",
     "NOISE_PROFILES",
     "PAPER_EVENTS",
+    "Agc",
     "Breaker",
     "Dispatch",
     "Event",
@@ -52,12 +63,17 @@ __all__ = [
     "SetpointStep",
     "Site",
     "Truth",
+    "UnitSwitch",
     "UnstableMicrogridError",
+    "compressed",
     "creep",
     "diesel",
+    "genset",
     "large_microgrid",
     "measure",
     "paper_microgrid",
+    "polled",
+    "quantised",
     "random_site",
     "restored_island",
     "simulate",

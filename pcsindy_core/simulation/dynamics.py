@@ -85,6 +85,7 @@ class Dynamics:
             self.rows[number][name] = row
         self._buses = [converter.bus - 1 for converter in self.converters]
         self._coupling_admittance = 1 / _column(self.sources, "coupling_impedance_pu")
+        self._coupling_admittance *= _column(self.sources, "in_service")
         self._source_d, self._source_q = self.rows_of("source_d"), self.rows_of("source_q")
         self._pll_rows = np.array(
             [list(rows.values()) for rows in self.rows[len(self.sources) :]]
@@ -116,6 +117,19 @@ class Dynamics:
         _, injected = self._injections(state[:, None])
         return float(np.angle(self.network.voltages(injected, inputs)[0, 0]))
 
+    def synchronised(self, state: FloatArray, inputs: Inputs, name: str) -> FloatArray:
+        """The state with a stopped source at no load, in step with the voltage at its terminal."""
+        number = [source.name for source in self.sources].index(name)
+        rows, solution = self.rows[number], self.solve(state[:, None], inputs)
+        running = [n for n, source in enumerate(self.sources) if source.in_service]
+        slip_rad_s = solution.rates[running[0], 0] if running else 0
+        voltage, state = solution.voltage[number, 0], state.copy()
+        state[list(rows.values())] = 0
+        state[rows["angle"]], state[rows["source_d"]] = np.angle(voltage), abs(voltage)
+        if "frequency" in rows:
+            state[rows["frequency"]] = slip_rad_s + np.mean(inputs.grid_frequency_rad_s)
+        return state
+
     def solve(self, states: FloatArray, inputs: Inputs) -> Solution:
         split = len(self.sources)
         frame, current = self._injections(states)
@@ -135,7 +149,7 @@ class Dynamics:
                 self.nominal_rad_s,
             )
             for name, row in rows.items():
-                rates[row] = own_rates[name]
+                rates[row] = own_rates[name] if source.in_service else 0
         pll_voltage = voltage[split:] * to_own_frame[split:] + 1j * inputs.pll_noise_pu
         if self.following.converters:
             rates[self._pll_rows] = self.following.rates(states[self._pll_rows], pll_voltage)

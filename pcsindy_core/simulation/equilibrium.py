@@ -1,5 +1,7 @@
 """The operating point from which a simulation starts."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pcsindy_core.signals import FloatArray
@@ -7,6 +9,7 @@ from pcsindy_core.simulation.dynamics import RESTORATION_STATES, Dynamics
 from pcsindy_core.simulation.excitation import Inputs
 from pcsindy_core.simulation.integration import UnstableMicrogridError, jacobian
 from pcsindy_core.simulation.microgrid import Microgrid
+from pcsindy_core.simulation.sources import VoltageSource
 
 NEWTON_STEPS = 30
 # An islanded microgrid may rotate as a whole, so one eigenvalue is zero up to rounding.
@@ -22,7 +25,10 @@ def dispatch(
     Raises `UnstableMicrogridError` if there is no such point, or if a mode is less damped
     than `least_damping_ratio`.
     """
-    dynamics = Dynamics(microgrid)
+    regulating = tuple(
+        c.regulating() if isinstance(c, VoltageSource) else c for c in microgrid.converters
+    )
+    dynamics = Dynamics(replace(microgrid, converters=regulating))
     state, balance_pu = _solve_at_rest(dynamics, microgrid)
     modes = np.linalg.eigvals(
         jacobian(dynamics, state, _steady_inputs(dynamics, microgrid, balance_pu))

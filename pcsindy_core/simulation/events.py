@@ -1,5 +1,6 @@
 """Things that happen to a microgrid during a simulation; each returns the microgrid after it."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from pcsindy_core.signals import FloatArray
 from pcsindy_core.simulation.microgrid import Load, Microgrid, Pv
 
 CREEP_STEP_S = 2.0
-NO_SETTINGS = ("name", "bus", "output_filter")
+NO_SETTINGS = ("name", "bus", "output_filter", "in_service", "step_band")
 DROOP_NAMES = ("droop_percent", "droop_rad_s_per_pu")
 
 
@@ -61,6 +62,23 @@ class LineSwitch:
             for line in microgrid.lines
         )
         return replace(microgrid, lines=lines)
+
+
+@dataclass(frozen=True)
+class UnitSwitch:
+    """Stops a voltage source, or starts it again: in phase, at no load, and then under its law."""
+
+    at_s: float
+    der: str
+    in_service: bool
+
+    def apply(self, microgrid: Microgrid) -> Microgrid:
+        if microgrid.converter(self.der) not in microgrid.sources:
+            raise UsageError(f"only a voltage source can stop and start, and {self.der} is none")
+        after = microgrid.with_settings(self.der, in_service=self.in_service)
+        if not (after.grid_connected or any(source.in_service for source in after.sources)):
+            raise UsageError(f"{self.der} cannot stop: nothing else holds the island's voltage")
+        return after
 
 
 @dataclass(frozen=True)
@@ -116,7 +134,7 @@ class Retune:
         return microgrid.with_settings(self.der, **{name: getattr(converter, name) * self.factor})
 
 
-Event = LoadStep | PvStep | Breaker | LineSwitch | SetpointStep | SetpointRamp | Retune
+Event = LoadStep | PvStep | Breaker | LineSwitch | UnitSwitch | SetpointStep | SetpointRamp | Retune
 
 
 def creep(from_s: float, until_s: float, der: str, parameter: str, factor: float) -> list[Retune]:
@@ -150,4 +168,24 @@ class Dispatch:
             level_pu += change_pu
             ramp = SetpointRamp(at_s, der, change_pu, self.ramp_s)
             events.append(ramp if self.ramp_s else SetpointStep(at_s, der, change_pu))
+        return events
+
+
+@dataclass(frozen=True)
+class Agc:
+    """Every `every_s`, a setpoint from a random signal that forgets its past in `memory_s`."""
+
+    every_s: float = 4.0
+    std_pu: float = 0.02
+    memory_s: float = 120.0
+
+    def events(self, der: str, duration_s: float, seed: int) -> list[Event]:
+        rng = np.random.default_rng([seed, 1])
+        kept = math.exp(-self.every_s / self.memory_s)
+        events: list[Event] = []
+        level_pu = 0.0
+        for at_s in np.arange(rng.uniform(0, self.every_s), duration_s, self.every_s).tolist():
+            change_pu = (kept - 1) * level_pu + rng.normal(0, self.std_pu * math.sqrt(1 - kept**2))
+            level_pu += change_pu
+            events.append(SetpointStep(at_s, der, change_pu))
         return events

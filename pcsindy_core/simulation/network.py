@@ -17,7 +17,7 @@ def admittance_matrix(microgrid: Microgrid) -> ComplexArray:
     for load in microgrid.loads:
         matrix[load.bus - 1, load.bus - 1] += np.conj(load.power_pu)
     for source in microgrid.sources:
-        matrix[source.bus - 1, source.bus - 1] += 1 / source.coupling_impedance_pu
+        matrix[source.bus - 1, source.bus - 1] += source.coupling_admittance_pu
     if microgrid.grid_connected:
         matrix[0, 0] += 1 / microgrid.grid_impedance_pu
     return matrix

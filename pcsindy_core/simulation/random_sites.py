@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcsindy_core.errors import UsageError
 from pcsindy_core.simulation.converters import (
     DelayedDroop,
     GridForming,
@@ -20,10 +19,18 @@ from pcsindy_core.simulation.equilibrium import dispatch
 from pcsindy_core.simulation.events import Dispatch
 from pcsindy_core.simulation.integration import UnstableMicrogridError
 from pcsindy_core.simulation.machines import HydroMachine, Machine
-from pcsindy_core.simulation.sites import NEIGHBOUR_BUS, ORDINARY, UNIT, UNIT_BUS, Site, feeder
+from pcsindy_core.simulation.sites import (
+    NEIGHBOUR_BUS,
+    NETWORKS,
+    ORDINARY,
+    UNIT,
+    UNIT_BUS,
+    Site,
+    feeder,
+    refuse_unknown,
+)
 from pcsindy_core.simulation.sources import VoltageSource
 
-NETWORKS = ("island", "shared_island", "grid")
 MOST_DRAWS = 200
 # Equipment is not commissioned with a swing that rings for longer than this damping allows.
 LEAST_DAMPING_RATIO = 0.03
@@ -104,9 +111,8 @@ def random_site(
     """
     draw = _Draw(seed)
     law, network = law or draw.one_of(LAWS), network or draw.one_of(NETWORKS)
-    for name, known in ((law, LAWS + FOREIGN_LAWS), (network, NETWORKS)):
-        if name not in known:
-            raise UsageError(f"{name!r} is unknown; use one of {', '.join(known)}")
+    refuse_unknown(law, LAWS + FOREIGN_LAWS)
+    refuse_unknown(network, NETWORKS)
     for _ in range(MOST_DRAWS):
         site = _draw_site(draw, (_LAWS | _FOREIGN_LAWS)[law], network, nominal_frequency_hz)
         try:

@@ -14,7 +14,7 @@ from pcsindy_core.signals import Der, FloatArray
 from pcsindy_core.simulation.converters import VirtualOscillator
 from pcsindy_core.simulation.dynamics import Dynamics
 from pcsindy_core.simulation.equilibrium import dispatch
-from pcsindy_core.simulation.events import Event, SetpointRamp
+from pcsindy_core.simulation.events import Event, SetpointRamp, UnitSwitch
 from pcsindy_core.simulation.excitation import Excitation, Inputs
 from pcsindy_core.simulation.integration import integrate
 from pcsindy_core.simulation.microgrid import Converter, GridFollowing, Microgrid
@@ -29,8 +29,9 @@ LONG_RUN_RATE_HZ = 240
 class Truth:
     """Noise-free traces by converter, from `MARGIN_S` before time zero to as long after the end.
 
-    Traces: `angle` (rad, not wrapped), `frequency` (Hz), `rocof` (Hz/s), `power_setpoint` (grid-
-    forming) or `v_q` (grid-following), and the terminal's complex `voltage` and `current` (pu).
+    Traces: `angle` (rad, not wrapped), `frequency` (Hz), `rocof` (Hz/s), `power_setpoint` and
+    `in_service` (grid-forming) or `v_q` (grid-following), and the terminal's complex `voltage` and
+    `current` (pu).
     """
 
     microgrid: Microgrid
@@ -154,7 +155,9 @@ def _blocks(
         if not microgrid.grid_connected:
             grid_angle_rad = dynamics.breaker_angle_rad(state, inputs[first : first + 1])
         for event in due[first]:
-            microgrid = event.apply(microgrid)
+            before, microgrid = microgrid, event.apply(microgrid)
+            if isinstance(event, UnitSwitch) and event.in_service and microgrid != before:
+                state = dynamics.synchronised(state, inputs[first : first + 1], event.der)
         dynamics = Dynamics(microgrid, grid_angle_rad)
         step = first
         for block in integrate(dynamics, state, inputs[first : last + 1], 1 / rate_hz, first):
@@ -184,6 +187,7 @@ def _observe(
                 traces["rocof"] = states[rows["slope"]] / (2 * np.pi)
         else:
             traces["power_setpoint"] = converter.setpoint_pu + inputs.probing_pu[number]
+            traces["in_service"] = np.full(states.shape[1], converter.in_service)
             if "frequency" in rows:
                 traces["rocof"] = solution.rates[rows["frequency"]] / (2 * np.pi)
         if isinstance(converter, VirtualOscillator):

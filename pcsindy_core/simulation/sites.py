@@ -10,10 +10,12 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal
 
+from pcsindy_core.errors import UsageError
 from pcsindy_core.signals import Der, Signals
 from pcsindy_core.simulation.converters import GridForming
-from pcsindy_core.simulation.events import Dispatch, Event
+from pcsindy_core.simulation.events import Agc, Dispatch, Event
 from pcsindy_core.simulation.excitation import Excitation
+from pcsindy_core.simulation.gensets import GENSETS
 from pcsindy_core.simulation.machines import Machine
 from pcsindy_core.simulation.microgrid import Line, Load, Microgrid
 from pcsindy_core.simulation.pmu import FIELD_CHANNELS, PmuFault, measure
@@ -21,6 +23,7 @@ from pcsindy_core.simulation.simulator import Truth, simulate, simulation_rate_h
 from pcsindy_core.simulation.sources import VoltageSource
 
 UNIT = "unit"
+NETWORKS = ("island", "shared_island", "grid")
 # Loads hang on bus 1, the unit on bus 2, and any neighbour on bus 3.
 UNIT_BUS, NEIGHBOUR_BUS = 2, 3
 FEEDER_PU = 0.02 + 0.08j
@@ -47,7 +50,7 @@ class Recording:
 class Site:
     microgrid: Microgrid
     excitation: Excitation = ORDINARY
-    dispatch: Dispatch | None = None
+    dispatch: Dispatch | Agc | None = None
 
     @property
     def unit(self) -> VoltageSource:
@@ -149,3 +152,30 @@ def stiff_grid(wander_hz: float = 0.017, nominal_frequency_hz: float = 60) -> Si
         replace(ORDINARY, grid_std_hz=wander_hz, grid_voltage_std_pu=0.003),
         Dispatch(),
     )
+
+
+def genset(
+    prime_mover: str = "diesel",
+    network: str = "island",
+    nominal_frequency_hz: float = 60,
+    **settings: float,
+) -> Site:
+    """One of `GENSETS`, in one of `NETWORKS`: alone, beside a battery, or on a wandering grid.
+
+    `settings` replace its defaults, as `droop_percent=0` or `deadband_hz=0.036` do.
+    """
+    refuse_unknown(prime_mover, GENSETS)
+    refuse_unknown(network, NETWORKS)
+    sources: list[VoltageSource] = [GENSETS[prime_mover](UNIT, UNIT_BUS)]
+    if network == "shared_island":
+        sources.append(replace(_battery(nominal_frequency_hz), name="battery", bus=NEIGHBOUR_BUS))
+    on_grid = network == "grid"
+    return Site(
+        feeder(*sources, nominal_frequency_hz=nominal_frequency_hz, grid_connected=on_grid),
+        stiff_grid().excitation if on_grid else ORDINARY,
+    ).with_unit(**settings)
+
+
+def refuse_unknown(name: str, known: Collection[str]) -> None:
+    if name not in known:
+        raise UsageError(f"{name!r} is unknown; use one of {', '.join(known)}")

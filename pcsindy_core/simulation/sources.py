@@ -40,6 +40,8 @@ class VoltageSource(ABC):
 
     With `restoration_s` T, s·Pset = −Δω / (m·T). With `restoration_step_s` too, the setpoint takes
     that integral only in steps so far apart. Restoration is not in the logged setpoint.
+
+    A source that is not `in_service` stands still, and its terminal shows the bus's voltage.
     """
 
     name: str
@@ -55,6 +57,7 @@ class VoltageSource(ABC):
     qv_droop_percent: float = 0.0
     qv_filter_s: float = 0.05
     voltage_loop_s: float = 0.0
+    in_service: bool = True
 
     kind: ClassVar[str] = "gfm"
     # A law whose first state is `frequency` gives an exact ROCOF.
@@ -66,6 +69,14 @@ class VoltageSource(ABC):
     @abstractmethod
     def law_settings(self, nominal_rad_s: float) -> dict[str, float]:
         """The frequency law's settings. They hold the steady `droop_percent`."""
+
+    def regulating(self) -> "VoltageSource":
+        """The same source with a droop at nominal frequency, which fixes its operating point."""
+        return self
+
+    @property
+    def coupling_admittance_pu(self) -> complex:
+        return 1 / self.coupling_impedance_pu if self.in_service else 0j
 
     @property
     def parameters(self) -> dict[str, float]:
