@@ -18,6 +18,7 @@ from data_contracts.fleet.contracts import contract_settings
 from data_contracts.timing.windowing import place_windows, placement_reach_ns, window_starts
 from pcsindy_core.assessment.stretches import STRETCH_NS, context_span_ns, stretch_starts
 from pcsindy_core.identification import identify_microgrid
+from pcsindy_core.reasons import Reason
 from pcsindy_core.results import INTUITIVE, Results
 from pcsindy_core.signals import NS_PER_S, IntArray, Signals, WindowPlan
 
@@ -178,7 +179,7 @@ class Chunk:
         self,
         signals: Mapping[str, Signals],
         context: WindowPlan,
-        rejections: Mapping[str, Mapping[int, str]],
+        rejections: Mapping[str, Mapping[int, Reason]],
     ) -> Results:
         """Its own windows' results, given what the contracts made of its `context_plan`."""
         ders, settings, plan = self.microgrid.core_ders(), self.settings, self.own_plan(context)

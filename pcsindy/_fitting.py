@@ -105,7 +105,7 @@ def _passed_signals(der: Der, recording: Recording) -> Signals:
     checked = check_windows([der], {der.name: recording}, WindowPlan(starts_ns, span_s / count, 0))
     signals, rejected = checked.signals[der.name], checked.rejections[der.name]
     if len(rejected) == count:
-        raise NotIdentifiedError(str(Status.BAD_DATA), next(iter(rejected.values())))
+        raise NotIdentifiedError(str(Status.BAD_DATA), next(iter(rejected.values())).text)
     windows = np.arange(signals.frame_count) * count // signals.frame_count
     is_bad = np.isin(starts_ns, list(rejected))[windows]
     channels = {name: np.where(is_bad, np.nan, values) for name, values in signals.channels.items()}

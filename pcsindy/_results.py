@@ -93,7 +93,9 @@ class Results:
             wanted &= field(span[1]) >= _utc(start)
         if span and end is not None:
             wanted &= field(span[0]) < _utc(end)
-        return rows.to_table(filter=wanted).to_pandas().sort_values(names, ignore_index=True)
+        kinds = {pyarrow.bool_(): pd.BooleanDtype()}
+        found = rows.to_table(filter=wanted).to_pandas(types_mapper=kinds.get)
+        return found.sort_values(names, ignore_index=True)
 
 
 def open_results(workspace: str | PathLike[str] = "workspace") -> Results:

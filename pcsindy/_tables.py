@@ -10,6 +10,7 @@ from data_contracts.fleet.drift_settings import DriftSettings
 from pcsindy_core.assessment.assessor import assess, evidence_in_order
 from pcsindy_core.assessment.verdicts import judge_settings
 from pcsindy_core.results import Results
+from pcsindy_core.summaries import verdict_row
 
 _TIME = "datetime64[us, UTC]"
 _DER = {"microgrid": "str", "der": "str"}
@@ -31,9 +32,18 @@ COLUMNS: dict[str, dict[str, str]] = {
         **_ESTIMATE,
         "since": _TIME,
         "detail": "str",
+        "reason_code": "str",
+        "more_data_help": "boolean",
     },
     "estimates": {**_DER, "window_start": _TIME, "method": "str", "parameter": "str", **_ESTIMATE},
-    "windows": {**_DER, "window_start": _TIME, "status": "str", "reason": "str"},
+    "windows": {
+        **_DER,
+        "window_start": _TIME,
+        "status": "str",
+        "reason": "str",
+        "reason_code": "str",
+        "mode": "str",
+    },
 }
 
 
@@ -46,9 +56,13 @@ def rows_of(
         evidence = evidence_in_order(results.evidence[results.evidence["der"] == der.name])
         assessor = assess(der, evidence, drift.min_change_percent / 100)
         verdicts = judge_settings(der, assessor.standing(), drift.nameplate_tolerance_percent / 100)
-        for table, rows in (("assessments", assessor.assessments()), ("verdicts", verdicts)):
+        found = {
+            "assessments": list(map(asdict, assessor.assessments())),
+            "verdicts": list(map(verdict_row, verdicts)),
+        }
+        for table, rows in found.items():
             # As objects, since a float cannot hold nanoseconds beside a missing time.
-            frame = pd.DataFrame([asdict(row) for row in rows], dtype=object)
+            frame = pd.DataFrame(rows, dtype=object)
             parts.append((table, frame.assign(der=der.name)))
     return [(table, rows.assign(microgrid=microgrid.name)) for table, rows in parts]
 

@@ -19,6 +19,7 @@ from pcsindy_core.estimators.intuitive import run_intuitive
 from pcsindy_core.estimators.noise_aware import Verdict
 from pcsindy_core.estimators.stlsq import fit_stlsq
 from pcsindy_core.prediction import score_predictions
+from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import (
     COLUMNS,
     INTUITIVE,
@@ -73,7 +74,7 @@ def identify_microgrid(
     ders: Sequence[Der],
     signals: Mapping[str, Signals],
     plan: WindowPlan,
-    rejections: Mapping[str, Mapping[int, str]],
+    rejections: Mapping[str, Mapping[int, Reason]],
     methods: Collection[str] = METHODS,
     intuitive_every: int = 1,
     settled: Mapping[str, Mapping[int, Verdict]] | None = None,
@@ -134,15 +135,16 @@ def _identify_der(
     der: Der,
     signals: Signals | None,
     plan: WindowPlan,
-    rejected: Mapping[int, str],
+    rejected: Mapping[int, Reason],
     settled: Mapping[int, Verdict],
     methods: Collection[str],
 ) -> None:
     if signals is None or not signals.frame_count:
-        rejected = dict.fromkeys(plan.starts_ns.tolist(), "no data: no frames") | dict(rejected)
+        empty = Reason(Code.NO_DATA, "no data: no frames")
+        rejected = dict.fromkeys(plan.starts_ns.tolist(), empty) | dict(rejected)
     is_rejected = np.isin(plan.starts_ns, list(rejected))
     bad_ns = plan.starts_ns[is_rejected]
-    bad = _windows(bad_ns, [Verdict(Status.BAD_DATA, rejected[t]) for t in bad_ns])
+    bad = _windows(bad_ns, [Verdict.refusal(Status.BAD_DATA, rejected[t]) for t in bad_ns])
     tables.add(der, NOISE_AWARE, iter([("windows", bad)]))
     if signals is None or not signals.frame_count:
         return
@@ -273,8 +275,11 @@ def _estimates(starts_ns: IntArray, method: str, pairs: Pairs) -> pd.DataFrame:
 
 
 def _windows(starts_ns: IntArray, verdicts: Sequence[Verdict]) -> pd.DataFrame:
-    rows = [(t, str(v.status), v.reason) for t, v in zip(starts_ns, verdicts, strict=True)]
-    return pd.DataFrame(rows, columns=["window_start_ns", "status", "reason"])
+    rows = [
+        (start_ns, str(one.status), one.reason, str(one.code), one.mode and str(one.mode))
+        for start_ns, one in zip(starts_ns, verdicts, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=list(COLUMNS["windows"])[1:])
 
 
 def _noise(starts_ns: IntArray, verdicts: Sequence[Verdict]) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Why a window or a setting came out as it did. Logic reads the code, and people read the text."""
 
 from enum import StrEnum
+from typing import NamedTuple
 
 
 class Code(StrEnum):
@@ -12,6 +13,23 @@ class Code(StrEnum):
     SEGMENT_LEVEL = "segment_level"
     POOLED_ONLY = "pooled_only"
 
+    # A contract rejects the window. Each built-in rule has the code of its own name.
+    RATE = "rate"
+    STATUS = "status"
+    DEAD = "dead"
+    RANGE = "range"
+    DUPLICATES = "duplicates"
+    NO_DATA = "no_data"
+    INCOMPLETE = "incomplete"
+    GAP = "gap"
+    MISSING = "missing"
+    FROZEN = "frozen"
+    MOTIONLESS = "motionless"
+    SCALE = "scale"
+    AGREEMENT = "agreement"
+    POWER = "power"
+    EXPECTATION = "expectation"
+
     # The data are too quiet, too short or too coarse.
     TOO_QUIET = "too_quiet"
     TOO_SHORT = "too_short"
@@ -19,6 +37,7 @@ class Code(StrEnum):
     SETPOINT_MOVES = "setpoint_moves"
     KNEE_NOT_REACHED = "knee_not_reached"
     NOT_PREDICTED = "not_predicted"
+    WINDOW_TOO_SHORT = "window_too_short"
     TOO_SLOW = "too_slow"
     TOO_COARSE = "too_coarse"
     MISSING_CHANNEL = "missing_channel"
@@ -36,8 +55,10 @@ class Code(StrEnum):
     SETS_UNKNOWN = "sets_unknown"
     NOT_ASSESSED = "not_assessed"
 
-    # The data contradict the law.
+    # The data contradict the law: those of a whole segment, or with MISFIT those of one window.
     NO_LAW = "no_law"
+    MISFIT = "misfit"
+    OUT_OF_STEP = "out_of_step"
     NO_RESPONSE = "no_response"
     WRONG_SIGN = "wrong_sign"
     UNPHYSICAL = "unphysical"
@@ -48,8 +69,16 @@ class Code(StrEnum):
         return self in _CURED_BY_WAITING
 
 
+class Reason(NamedTuple):
+    """A code, and the same in words with the numbers behind it."""
+
+    code: Code
+    text: str
+
+
 _CURED_BY_WAITING = frozenset(
     {
+        Code.INCOMPLETE,
         Code.TOO_QUIET,
         Code.TOO_SHORT,
         Code.SLOW_RESPONSE,

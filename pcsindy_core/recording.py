@@ -10,6 +10,7 @@ from pcsindy_core.assessment.assessor import Assessor
 from pcsindy_core.assessment.examination import examine, usable_stretches
 from pcsindy_core.devices import device_for
 from pcsindy_core.estimators.noise_aware import Estimate, Verdict
+from pcsindy_core.reasons import Code
 from pcsindy_core.results import Status
 from pcsindy_core.signals import Der, Signals, WindowPlan
 from pcsindy_core.window_verdicts import WindowJudge
@@ -43,7 +44,11 @@ def fit_recording(der: Der, signals: Signals, min_change: float = 0.02) -> Recor
     rows = [row for row in assessor.assessments() if row.closed_at_ns is None]
     assessed = {row.parameter: Estimate(row.value, row.std_error) for row in rows}
     if assessed and verdict.status != Status.OK:
-        verdict = Verdict(Status.OK, "the law explains the parts of the data that were assessed")
+        verdict = Verdict(
+            Status.OK,
+            "the law explains the parts of the data that were assessed",
+            code=Code.POOLED_ONLY,
+        )
     has_changed = len(assessor.assessments()) > len(assessed)
     own = verdict.parameters
     parameters = {**own, **assessed} if has_changed or first else {**assessed, **own}

@@ -24,13 +24,6 @@ class Mode(StrEnum):
     AT_LIMIT = "at_limit"
 
 
-# How the reason of an ok window begins if it was not fitted alone. With the second, its error is
-# largely that of its stretch, so the stretch's windows are no independent witnesses.
-BORROWED_LAW = "the law of the minutes around it explains the data"
-BORROWED_LEVEL = "the law and the settings of the minutes around it explain the data"
-# And how that of a poor fit begins if a whole stretch is one.
-NO_LAW = "no law in the library fits"
-
 NOISE_AWARE = "pcsindy"
 STLSQ = "pcsindy-stlsq"
 INTUITIVE = "intuitive"
@@ -39,7 +32,7 @@ METHODS = (NOISE_AWARE, STLSQ, INTUITIVE)
 
 _KEY = {"der": "str", "window_start_ns": "int64"}
 COLUMNS: dict[str, dict[str, str]] = {
-    "windows": {**_KEY, "status": "str", "reason": "str"},
+    "windows": {**_KEY, "status": "str", "reason": "str", "reason_code": "str", "mode": "str"},
     "estimates": {
         **_KEY,
         "method": "str",

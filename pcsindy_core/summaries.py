@@ -4,12 +4,13 @@ A candidate is a method, or in a comparison a method with certain settings.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
+from pcsindy_core.assessment.records import SettingVerdict
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.wording import parameters_of
 from pcsindy_core.prediction import DIVERGED_HZ
@@ -41,6 +42,16 @@ class Showing:
     estimates: Columns
     metrics: Columns
     persistence: Columns
+
+
+def verdict_row(verdict: SettingVerdict) -> dict[str, object]:
+    """A verdict as a row of the table `verdicts`."""
+    code = verdict.reason_code
+    return asdict(verdict) | {
+        "outcome": verdict.outcome.value,
+        "reason_code": code and code.value,
+        "more_data_help": code and code.more_data_help,
+    }
 
 
 def columns_of(rows: pd.DataFrame, *keys: str) -> dict[tuple, dict[str, tuple]]:

@@ -16,6 +16,7 @@ from pcsindy_core.estimators.noise_aware import Verdict, fit_noise_aware
 from pcsindy_core.estimators.sparse_law.sensor_noise import sensor_noise
 from pcsindy_core.estimators.sparse_law.study import Study
 from pcsindy_core.estimators.sparse_law.windows import Borrowed, Overlap, better_of, borrow
+from pcsindy_core.reasons import Code
 from pcsindy_core.results import Status
 from pcsindy_core.signals import IntArray, Signals
 
@@ -95,7 +96,7 @@ class WindowJudge:
             if since < end and first < until
         ]
         if not overlaps:
-            return Borrowed(Verdict(Status.BAD_DATA, "no data: no frames"))
+            return Borrowed(Verdict(Status.BAD_DATA, "no data: no frames", code=Code.NO_DATA))
         return borrow(device, overlaps, end - first, self.signals.rate_hz)
 
     def _alone(self, windows: Values, rows: Sequence[int]) -> list[Verdict]:
@@ -110,5 +111,5 @@ class WindowJudge:
         for topic in TOPICS.values():
             applies = topic.applies(der, windows)
             if applies and (statuses := topic.window_statuses(der, windows, rate_hz)):
-                return [Verdict(*status) for status in statuses]
+                return [Verdict(status, why.text, code=why.code) for status, why in statuses]
         return None

@@ -11,10 +11,11 @@ from data_contracts.contracts.optional import unmeasured_channels
 from data_contracts.contracts.screening import plausible_ranges, usable_signals
 from data_contracts.contracts.statistics import window_statistics
 from data_contracts.fleet.contracts import Contracts
+from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.signals import BoolArray, Der, FloatArray, IntArray, Signals, WindowPlan
 
 # DER name -> window start in ns -> reason.
-Rejections = dict[str, dict[int, str]]
+Rejections = dict[str, dict[int, Reason]]
 # Given values and their upper limits, says which values break theirs. NaN does.
 Judge = Callable[[FloatArray, FloatArray], BoolArray]
 
@@ -26,6 +27,11 @@ class Failure:
     check: Check
     index: int
     reason: str
+
+    @property
+    def code(self) -> Code:
+        check = self.check
+        return Code(check.name.replace(" ", "_")) if check.is_built_in else Code.EXPECTATION
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,7 @@ def check_windows(
     failed = _failures(breaches)
     rejections: Rejections = {der.name: {} for der in ders}
     for (name, start_ns), failure in failed.items():
-        rejections[name][start_ns] = failure.reason
+        rejections[name][start_ns] = Reason(failure.code, failure.reason)
     return ContractCheck(rejections, signals, tuple(notes), breaches, failed)
 
 

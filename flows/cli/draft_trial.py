@@ -10,6 +10,7 @@ from data_contracts.drafting.sources import DraftSource
 from data_contracts.fleet import DerSpec, Fleet
 from pcsindy import Identification
 from pcsindy._fleet import identify_sample
+from pcsindy_core.reasons import Code
 from pcsindy_core.results import NOISE_AWARE, Status
 
 TRIAL_S = 120
@@ -72,7 +73,7 @@ def _outcome(der: DerSpec, found: Identification, is_base_guessed: bool) -> str:
     if windows.empty:
         return "nothing was identified: no window holds data"
     # The windows at the ends of a recording say only that they are incomplete.
-    telling = windows[~windows["reason"].str.startswith("incomplete")]
+    telling = windows[windows["reason_code"] != Code.INCOMPLETE]
     telling = windows if telling.empty else telling
     status = telling["status"].mode()[0]
     reason = telling["reason"][telling["status"] == status].iloc[0]

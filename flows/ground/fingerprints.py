@@ -15,6 +15,7 @@ from data_contracts.chunks import Chunk
 from flows.ground.hashing import digest
 from pcsindy_core.assessment.examination import usable_stretches
 from pcsindy_core.assessment.stretches import STRETCH_NS
+from pcsindy_core.reasons import Reason
 from pcsindy_core.results import INTUITIVE, NOISE_AWARE
 from pcsindy_core.signals import NS_PER_S, Signals, WindowPlan
 
@@ -52,7 +53,7 @@ def window_fingerprints(
     chunk: Chunk,
     signals: Mapping[str, Signals],
     context: WindowPlan,
-    rejections: Mapping[str, Mapping[int, str]],
+    rejections: Mapping[str, Mapping[int, Reason]],
 ) -> dict[int, Fingerprint]:
     """By the start of each of the chunk's own windows."""
     plan, settings = chunk.own_plan(context), chunk.settings
@@ -75,7 +76,7 @@ def window_fingerprints(
 
 
 def _frame_hashes(
-    signals: Signals, plan: WindowPlan, rejected: Mapping[int, str]
+    signals: Signals, plan: WindowPlan, rejected: Mapping[int, Reason]
 ) -> Iterator[tuple[int, object, str]]:
     """Each window's start, its frames with the stretches that it overlaps, and those after it."""
     stretches = {

@@ -28,6 +28,8 @@ class Setting:
     declared: float | None = None
     outcome: str | None = None
     detail: str = ""
+    # A label of a settings file that names nothing which is ever assessed.
+    is_label: bool = False
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,7 @@ def _windows(der: DerOverview) -> str:
 def _setting_rows(der: DerOverview) -> Iterator[tuple[object, ...]]:
     names = (der.microgrid, der.der)
     # A settings file has dozens of labels that we do not verify; they are only counted.
-    settings = [setting for setting in der.settings if setting.outcome != "not_verified"]
+    settings = [setting for setting in der.settings if not setting.is_label]
     if not settings:
         yield (*names, safe_text("none assessed yet", "yellow"))
     for setting in settings:

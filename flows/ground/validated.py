@@ -9,6 +9,7 @@ import pandas as pd
 from data_contracts.chunks import Chunk
 from flows.ground.fingerprints import Fingerprint
 from pcsindy_core.estimators.noise_aware import Verdict
+from pcsindy_core.reasons import Reason
 from pcsindy_core.signals import IntArray, WindowPlan
 
 
@@ -21,7 +22,7 @@ class ValidatedChunk:
 
     chunk: Chunk
     fingerprints: dict[int, Fingerprint]
-    rejections: dict[str, dict[int, str]]
+    rejections: dict[str, dict[int, Reason]]
     outcomes: pd.DataFrame
     failures: pd.DataFrame
     signals_url: str

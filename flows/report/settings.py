@@ -15,7 +15,7 @@ from pcsindy_core.assessment.stretches import STRETCH_NS
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.grid_support import FUNCTIONS
 from pcsindy_core.devices.wording import parameters_of
-from pcsindy_core.drift.alerts import Z_95, Kind, State
+from pcsindy_core.drift.alerts import Z_95, Course, Kind, State
 from pcsindy_core.signals import Der
 
 # Stands for the verdict on an assessment that an alert has overtaken.
@@ -121,8 +121,7 @@ class Settings:
         names.sort(key=lambda name: name not in self._shown_as)
         rows = [self._setting(name) for name in names]
         rows += [self._function(name) for name in FUNCTIONS if name in self._verdicts]
-        labels = [n for n, row in self._verdicts.items() if row["outcome"] == Outcome.NOT_VERIFIED]
-        if labels:
+        if labels := [name for name in self._verdicts if not self.title(name)]:
             title, detail = "Other labels of its file", ", ".join(labels)
             rows.append(SettingRow("", title, outcome=Outcome.NOT_VERIFIED, detail=detail))
         return rows
@@ -160,11 +159,11 @@ class Settings:
     def _function(self, name: str) -> SettingRow:
         verdict = self._verdicts[name]
         outcome, is_enabled = verdict["outcome"], bool(verdict["declared"])
-        acts = is_enabled == (outcome == Outcome.AGREES)
+        found = {Outcome.AGREES: is_enabled, Outcome.DIFFERS: not is_enabled}
         return SettingRow(
             name,
             self.title(name),
-            "" if outcome == Outcome.NOT_EXERCISED else "acts" if acts else "does not act",
+            "" if outcome not in found else "acts" if found[outcome] else "does not act",
             since_ns=verdict["since_ns"],
             declared="enabled" if is_enabled else "disabled",
             outcome=outcome,
@@ -181,7 +180,7 @@ def _overtakes(alert: Row, assessment: Row | None) -> bool:
     value, margin = assessment["value"], Z_95 * assessment["std_error"]
     spans_onset = assessment["span_start_ns"] < alert["onset_ns"] - STRETCH_NS // 2
     agree = alert["after_low"] - margin <= value <= alert["after_high"] + margin
-    return not agree and (spans_onset or " crept " in alert["message"])
+    return not agree and (spans_onset or alert["course"] == Course.CREPT)
 
 
 def _within_sentence(title: str) -> str:

@@ -9,7 +9,8 @@ from flows.ground.fingerprints import Fingerprint, Work
 from flows.ground.validated import Assignment, Gain, ValidatedChunk
 from flows.warehouse.connection import sql_among
 from pcsindy_core.estimators.noise_aware import Estimate, Verdict
-from pcsindy_core.results import COLUMNS, NOISE_AWARE, Status
+from pcsindy_core.reasons import Code
+from pcsindy_core.results import COLUMNS, NOISE_AWARE, Mode, Status
 from pcsindy_core.signals import IntArray
 
 
@@ -65,6 +66,12 @@ def _verdicts(
         )
     verdicts: dict[str, dict[int, Verdict]] = defaultdict(dict)
     windows = _stored(connection, "windows", microgrid, starts_ns).fetchall()
-    for der, start_ns, status, reason in windows:
-        verdicts[der][start_ns] = Verdict(Status(status), reason, parameters[der, start_ns])
+    for der, start_ns, status, reason, code, mode in windows:
+        verdicts[der][start_ns] = Verdict(
+            Status(status),
+            reason,
+            parameters[der, start_ns],
+            code=Code(code),
+            mode=mode and Mode(mode),
+        )
     return dict(verdicts)

@@ -10,7 +10,7 @@ from pcsindy_core.drift.monitor import DriftRules
 from pcsindy_core.signals import NS_PER_S
 
 # Raise this when `Memory`, the pools or the detectors change, so that no old checkpoint is resumed.
-DETECTOR_VERSION = 2
+DETECTOR_VERSION = 3
 
 
 def drift_rules(fleet: Fleet) -> DriftRules:

@@ -18,12 +18,15 @@ from pcsindy_core.errors import UsageError
 _WINDOW = "microgrid, der, window_start"
 TABLES = {
     "estimates": f"{_WINDOW}, method, parameter, value, std_error",
-    "windows": f"{_WINDOW}, status, reason",
+    "windows": f"{_WINDOW}, status, reason, reason_code, mode",
     "coefficients": f"{_WINDOW}, method, equation, term, value",
     "metrics": f"{_WINDOW}, method, metric, equation, value",
     "alerts": "*",
     "assessments": "microgrid, der, span_start, span_end, parameter, value, std_error, law",
-    "verdicts": "microgrid, der, parameter, outcome, declared, value, std_error, since, detail",
+    "verdicts": (
+        "microgrid, der, parameter, outcome, declared, value, std_error, since, detail, "
+        "reason_code, more_data_help"
+    ),
 }
 _BATCH_ROWS = 50_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")

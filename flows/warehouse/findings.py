@@ -17,6 +17,7 @@ from flows.warehouse.connection import insert_rows
 from pcsindy_core.drift.alerts import Alert
 from pcsindy_core.drift.memory import Baseline
 from pcsindy_core.drift.monitor import Monitor
+from pcsindy_core.summaries import verdict_row
 
 Row = dict[str, Any]
 
@@ -85,8 +86,7 @@ class Findings:
         baselines = (self._baseline(der, one, window_ns) for one in monitor.baselines)
         self._add("drift_baselines", der, baselines)
         self._add("assessments", der, map(asdict, assessor.assessments()))
-        verdicts = (asdict(one) | {"outcome": one.outcome.value} for one in monitor.verdicts())
-        self._add("verdicts", der, verdicts)
+        self._add("verdicts", der, map(verdict_row, monitor.verdicts()))
         standing = assessor.standing()
         parts = {
             "missing": standing.missing,
@@ -129,6 +129,7 @@ class Findings:
             "state": alert.state.value,
             "closed_at_ns": alert.closed_at_ns,
             "message": alert.message,
+            "course": alert.course and alert.course.value,
             "final_at_ns": self._final_at_ns.get((der, alert_id)),
         }
 

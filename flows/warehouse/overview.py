@@ -83,6 +83,6 @@ def _in_plain_names(der: Der, by_name: Mapping[str, Setting]) -> list[Setting]:
     return known + [
         replace(setting, title=FUNCTIONS[name].title, declared=None)
         if name in FUNCTIONS
-        else setting
+        else replace(setting, is_label=name in der.unverified)
         for name, setting in left.items()
     ]

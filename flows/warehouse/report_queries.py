@@ -30,11 +30,9 @@ _SPANS = f"""
 SELECT microgrid, min(window_start_ns), max(window_start_ns) FROM windows {_ASKED} GROUP BY ALL"""
 
 _PLACE = "(window_start_ns - first_ns) // bin_ns, window_start_ns < settled_ns, count(*)"
-# Reasons differ in their figures from window to window; the words before them name the cause.
-_CAUSE = "regexp_replace(split_part(reason, ':', 1), '[0-9][0-9.e+-]*', '#', 'g')"
 _PRECISION = "coalesce(1 / nullif(std_error * std_error, 0), 1)"
 _SUMS = f"""
-SELECT microgrid, der, 'status', status, if(status = 'ok', '', coalesce({_CAUSE}, '')), {_PLACE},
+SELECT microgrid, der, 'status', status, if(status = 'ok', '', reason_code), {_PLACE},
     0::DOUBLE, 0::DOUBLE, max(window_start_ns), arg_max(coalesce(reason, ''), window_start_ns)
 FROM windows {_ASKED} GROUP BY ALL
 UNION ALL

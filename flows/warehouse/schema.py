@@ -123,7 +123,9 @@ CREATE TABLE drift_checkpoints (
     file VARCHAR NOT NULL);
 """
 
-MIGRATIONS: tuple[str, ...] = (_ARCHIVE + _RESULTS, _DRIFT, _ASSESSMENTS, _CHECKPOINT_FILES)
+_MODES = files("flows.warehouse").joinpath("schema_5.sql").read_text(encoding="utf-8")
+
+MIGRATIONS: tuple[str, ...] = (_ARCHIVE + _RESULTS, _DRIFT, _ASSESSMENTS, _CHECKPOINT_FILES, _MODES)
 
 
 def schema_version(connection: DuckDBPyConnection) -> int:

@@ -6,14 +6,15 @@ from collections.abc import Iterator, Mapping
 from pcsindy_core.assessment.records import Evidence
 from pcsindy_core.assessment.stretches import STRETCH_NS, Stretch, cut_stretch, stretch_starts
 from pcsindy_core.assessment.topics import TOPICS
+from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.signals import Der, Signals, WindowPlan
 
 
 def usable_stretches(
-    signals: Signals, plan: WindowPlan, rejected: Mapping[int, str]
+    signals: Signals, plan: WindowPlan, rejected: Mapping[int, Reason]
 ) -> Iterator[Stretch]:
     # Where a recording begins or ends, a window is rejected although its frames are good.
-    spoilt_ns = [t for t, reason in rejected.items() if not reason.startswith("incomplete")]
+    spoilt_ns = [t for t, reason in rejected.items() if reason.code != Code.INCOMPLETE]
     for start_ns in stretch_starts(plan.starts_ns, plan.window_s).tolist():
         near_ns = [t for t in spoilt_ns if t < start_ns + 2 * STRETCH_NS]
         if stretch := cut_stretch(signals, start_ns, near_ns, plan.window_s):

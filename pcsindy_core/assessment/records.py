@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+from pcsindy_core.reasons import Code
+
 # Plain data that `json` can write and read back unchanged.
 Plain = dict[str, Any]
 
@@ -69,3 +71,4 @@ class SettingVerdict:
     std_error: float | None
     since_ns: int | None
     detail: str = ""
+    reason_code: Code | None = None

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from pcsindy_core.assessment.records import Assessment, Evidence, Plain, Standing
 from pcsindy_core.assessment.stretches import Stretch
 from pcsindy_core.devices.law import Values
+from pcsindy_core.reasons import Reason
 from pcsindy_core.results import Status
 from pcsindy_core.signals import Der
 
@@ -46,6 +47,6 @@ class Topic(ABC):
 
     def window_statuses(
         self, der: Der, windows: Values, rate_hz: float
-    ) -> list[tuple[Status, str]] | None:
+    ) -> list[tuple[Status, Reason]] | None:
         """A status and reason for each window of a DER whose channels serve this topic alone."""
         return None

@@ -25,6 +25,14 @@ class State(StrEnum):
     ACCEPTED = "accepted"
 
 
+class Course(StrEnum):
+    """How a setting came to its value. A function that does not act has none."""
+
+    STEPPED = "stepped"
+    CREPT = "crept"
+    STOPPED = "stopped"
+
+
 class Interval(NamedTuple):
     """A value and its 95% interval."""
 
@@ -68,12 +76,12 @@ class Alert:
     detail: str = ""
     state: State = State.OPEN
     closed_at_ns: int | None = None
+    course: Course | None = None
 
     @property
     def is_stop(self) -> bool:
         """Whether it is about a function that acts or does not, and so has no value."""
-        is_of_setting = self.kind in (Kind.PARAMETER_DRIFT, Kind.NAMEPLATE_DEVIATION)
-        return is_of_setting and self.detail not in ("", "stepped", "crept")
+        return self.course is Course.STOPPED
 
     @property
     def message(self) -> str:
@@ -82,9 +90,8 @@ class Alert:
             shares = f"{after:.0%} of windows, up from {before:.0%}"
             if self.kind is Kind.SENSOR_DEGRADED:
                 return f"data went bad in {shares} ({self.detail})"
-            # The advice after the finding is for a DER that never fitted, as when it is miswired.
-            finding = self.detail.partition(";")[0]
-            return f"the law stopped fitting in {shares} ({finding}); check the mode and firmware"
+            advice = "check the mode and firmware"
+            return f"the law stopped fitting in {shares} ({self.detail}); {advice}"
         if self.kind is Kind.SENSOR_DEGRADED:
             others = f", and so did that of {self.detail}" if self.detail else ""
             return f"{self.parameter} noise rose {after / before:.1f}-fold{others}"
@@ -97,4 +104,4 @@ class Alert:
             side = "above" if after > before else "below"
             return f"{self.parameter} is {after:.4g},{size} {side} its nameplate of {before:.4g}"
         side = "up" if after > before else "down"
-        return f"{self.parameter} {self.detail} {side}{size}, from {before:.4g} to {after:.4g}"
+        return f"{self.parameter} {self.course} {side}{size}, from {before:.4g} to {after:.4g}"

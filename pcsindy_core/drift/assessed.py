@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pcsindy_core.assessment.records import Assessment, Outcome, SettingVerdict, Standing
 from pcsindy_core.assessment.stretches import STRETCH_NS
 from pcsindy_core.devices.grid_support import scale_of
-from pcsindy_core.drift.alerts import Alert, Interval, Kind, State
+from pcsindy_core.drift.alerts import Alert, Course, Interval, Kind, State
 from pcsindy_core.drift.ledger import Ledger
 from pcsindy_core.drift.pooling import Level
 
@@ -53,6 +53,7 @@ class AssessedWatch:
                 continue
             alert, is_wrong = self.ledger.find(kind, name), verdict.outcome is Outcome.DIFFERS
             after = Interval.of_value(value or 0.0, verdict.std_error or 0.0)
+            course = Course.STOPPED if value is None else None
             # A change has its own alert. A function that does not act is one fault, not several.
             has_changed = self.ledger.find(Kind.PARAMETER_DRIFT, name) is not None
             is_new = verdict.detail not in told if value is None else not has_changed
@@ -60,11 +61,15 @@ class AssessedWatch:
             if alert and (verdict.outcome is Outcome.AGREES or self._is_within(verdict)):
                 self.ledger.close(kind, name, State.ENDED, now_ns)
             elif alert and is_wrong:
-                alert.after, alert.detail = after, verdict.detail
+                alert.after, alert.detail, alert.course = after, verdict.detail, course
             elif is_wrong and is_new and name not in self.memory.waived:
                 onset_ns = now_ns if verdict.since_ns is None else verdict.since_ns
                 before = Interval.of_value(declared, 0)
-                self.ledger.open(Alert(kind, name, onset_ns, now_ns, before, after, verdict.detail))
+                self.ledger.open(
+                    Alert(
+                        kind, name, onset_ns, now_ns, before, after, verdict.detail, course=course
+                    )
+                )
 
     def level_of(self, row: Assessment) -> Level:
         # A deadband may be zero, which has no logarithm.
@@ -122,7 +127,9 @@ class AssessedWatch:
             before = before if alert.is_stop else alert.after
         if is_apart and row.span_start_ns > baseline.first_ns:
             self.memory.parameters.pop(name, None)
-            self.ledger.open(Alert(kind, name, row.span_start_ns, now_ns, before, after, "stepped"))
+            self.ledger.open(
+                Alert(kind, name, row.span_start_ns, now_ns, before, after, course=Course.STEPPED)
+            )
 
     def _report_stop(self, name: str, level: Level, since_ns: int, why: str, now_ns: int) -> None:
         kind = Kind.PARAMETER_DRIFT
@@ -132,7 +139,9 @@ class AssessedWatch:
         self.ledger.close(kind, name, State.ENDED, since_ns)
         value = math.exp(level.value)
         before, after = Interval.of_value(value, value * level.std_error), Interval.of_value(0, 0)
-        self.ledger.open(Alert(kind, name, since_ns, now_ns, before, after, why))
+        self.ledger.open(
+            Alert(kind, name, since_ns, now_ns, before, after, why, course=Course.STOPPED)
+        )
 
     def _is_within(self, verdict: SettingVerdict) -> bool:
         if verdict.value is None or verdict.declared is None:

@@ -2,7 +2,7 @@
 
 import math
 
-from pcsindy_core.drift.alerts import Alert, Interval, Kind, State
+from pcsindy_core.drift.alerts import Alert, Course, Interval, Kind, State
 from pcsindy_core.drift.levels import MIN_BASELINE_WINDOWS, LevelWatch
 from pcsindy_core.drift.memory import Baseline, Memory
 from pcsindy_core.drift.pooling import Level
@@ -36,11 +36,9 @@ class Ledger:
             return
         after = Interval.of_level(change.after)
         if alert is None:
-            before, verb = (
-                Interval.of_level(change.before),
-                "crept" if change.gradual else "stepped",
-            )
-            self.open(Alert(kind, name, change.onset_ns, self._end(now_ns), before, after, verb))
+            before, end_ns = Interval.of_level(change.before), self._end(now_ns)
+            course = Course.CREPT if change.gradual else Course.STEPPED
+            self.open(Alert(kind, name, change.onset_ns, end_ns, before, after, course=course))
         else:
             alert.after = after
 

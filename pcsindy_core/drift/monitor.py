@@ -21,7 +21,8 @@ from pcsindy_core.drift.memory import Baseline, Memory
 from pcsindy_core.drift.observations import NOISE_FLOORS, Observation
 from pcsindy_core.drift.pooling import Level, Sample, pool
 from pcsindy_core.drift.residuals import Blame, UsualResidual
-from pcsindy_core.results import NO_LAW, Status
+from pcsindy_core.reasons import Code
+from pcsindy_core.results import Status
 from pcsindy_core.signals import Der
 
 MIN_NOISE_RATIO = 1.5
@@ -101,7 +102,11 @@ class Monitor:
         last_end_ns = memory.last_window_end_ns
         if last_end_ns is not None and window.start_ns < last_end_ns:
             return {}
-        if window.is_incomplete or (window.is_motionless and not self._has_shown_noise()):
+        # A recording merely begins or ends in the first. The second is a fault only of a sensor
+        # that has noise.
+        if window.code is Code.INCOMPLETE or (
+            window.code is Code.MOTIONLESS and not self._has_shown_noise()
+        ):
             return {}
         memory.last_window_end_ns = window.start_ns + self.rules.window_ns
 
@@ -185,7 +190,7 @@ class Monitor:
                 f"the {self.der.kind} law explains less of {' and '.join(missed)} than it did, "
                 "while the sensors' noise floor is as before"
             )
-            return Observation(window.start_ns, Status.POOR_FIT, reason)
+            return Observation(window.start_ns, Status.POOR_FIT, reason, code=Code.MISFIT)
         noise = {
             name: one for name, one in window.noise.items() if blames[name] is not Blame.SIGNAL
         }
@@ -214,7 +219,7 @@ class Monitor:
     def _repeats_its_stretch(self, window: Observation) -> bool:
         """A stretch that no law fits fails all its windows at once, and must not alarm alone."""
         is_counted = window.start_ns % (STRETCH_NS // FAILURES_PER_STRETCH) < self.rules.window_ns
-        return window.reason.startswith(NO_LAW) and not is_counted
+        return window.code is Code.NO_LAW and not is_counted
 
     def _watch_parameters(self, window: Observation) -> dict[str, float]:
         scores = {}

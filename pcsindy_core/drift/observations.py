@@ -9,7 +9,8 @@ import pandas as pd
 
 from pcsindy_core.devices.gfm import DROOP
 from pcsindy_core.drift.pooling import Sample
-from pcsindy_core.results import BORROWED_LAW, BORROWED_LEVEL, NOISE_AWARE, Status
+from pcsindy_core.reasons import Code
+from pcsindy_core.results import NOISE_AWARE, Mode, Status
 
 # Noise-free data give errors far below the bias of any model, so relative errors get a floor.
 MIN_PARAMETER_ERROR = 0.001
@@ -25,6 +26,16 @@ NOISE_FLOORS = {
     "voltage_magnitude": 1e-4,
     "active_power": 1e-4,
     "v_q": 4e-6,
+}
+# What an alert says of a poor fit. The window's own reason has advice for a DER that never fitted,
+# as when it is miswired.
+_FINDINGS = {
+    Code.NO_LAW: "no law in the library fits",
+    Code.MISFIT: "it leaves too much of the movement unexplained",
+    Code.OUT_OF_STEP: "the channels seem out of step",
+    Code.NO_RESPONSE: "the unit does not respond",
+    Code.WRONG_SIGN: "the response has the wrong sign",
+    Code.UNPHYSICAL: "a setting comes out unphysical",
 }
 
 
@@ -48,32 +59,22 @@ class Observation:
     reason: str = ""
     parameters: dict[str, Sample] = field(default_factory=dict)
     noise: dict[str, Residual] = field(default_factory=dict)
+    code: Code | None = None
+    mode: Mode | None = None
 
     def witnesses(self, parameter: str) -> bool:
         """Whether its estimate rests on its own data, and not on those of the minutes around it."""
-        if self.reason.startswith(BORROWED_LAW):
+        if self.code is Code.SEGMENT_LAW:
             return parameter == DROOP
-        return self.status == Status.OK and not self.reason.startswith(BORROWED_LEVEL)
-
-    @property
-    def is_incomplete(self) -> bool:
-        """A recording merely begins or ends in this window, which is no fault."""
-        return self.status == Status.BAD_DATA and self.reason.startswith("incomplete")
-
-    @property
-    def is_motionless(self) -> bool:
-        """No channel moves at all, which is a fault only in a sensor that has noise."""
-        return self.status == Status.BAD_DATA and self.reason.startswith("motionless")
+        return self.status == Status.OK and self.code not in (Code.SEGMENT_LEVEL, Code.POOLED_ONLY)
 
 
 def observations(
     windows: pd.DataFrame, estimates: pd.DataFrame, noise: pd.DataFrame
 ) -> list[Observation]:
     """One DER's rows of the `Results` tables of these names, in order of time."""
-    by_start = {
-        start_ns: Observation(start_ns, status, reason if isinstance(reason, str) else "")
-        for start_ns, status, reason in _rows(windows, "window_start_ns", "status", "reason")
-    }
+    described = _rows(windows, "window_start_ns", "status", "reason", "reason_code", "mode")
+    by_start = {row[0]: _observation(*row) for row in described}
     columns = ("window_start_ns", "method", "parameter", "value", "std_error")
     for start_ns, method, name, value, error in _rows(estimates, *columns):
         is_precise = value > 0 and error < MAX_PARAMETER_ERROR * value
@@ -91,6 +92,12 @@ def observations(
             residual = Residual(sample, math.log(level / floor), math.log(signal))
             by_start[start_ns].noise[channel] = residual
     return [by_start[start_ns] for start_ns in sorted(by_start)]
+
+
+def _observation(start_ns: int, status: str, reason: str, code: str, mode: object) -> Observation:
+    known = Mode(mode) if isinstance(mode, str) else None
+    finding = _FINDINGS.get(Code(code), reason)
+    return Observation(start_ns, status, finding, code=Code(code), mode=known)
 
 
 def _sample(start_ns: int, value: float, std_error: float, min_error: float) -> Sample:

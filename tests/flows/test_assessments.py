@@ -94,11 +94,12 @@ def test_identify_and_the_published_tables_have_the_rows_of_export(whole):
         workspace, path = whole.folder / "workspace", whole.folder / f"{table}.parquet"
         invoke("export", table, "-w", workspace, "-o", path)
         others = [pd.read_parquet(workspace / "results" / table)]
-        others += [getattr(found, table)] if table in ("assessments", "verdicts") else []
+        others += [getattr(found, table)] if table in ("assessments", "verdicts", "windows") else []
+        flags = {"more_data_help": "boolean"} if table == "verdicts" else {}
         for rows in others:
             pd.testing.assert_frame_equal(
-                rows.sort_values(list(rows.columns), ignore_index=True),
-                pd.read_parquet(path),
+                rows.sort_values(list(rows.columns), ignore_index=True).astype(flags),
+                pd.read_parquet(path).astype(flags),
                 check_dtype=False,
                 rtol=1e-7,
             )

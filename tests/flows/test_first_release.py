@@ -48,7 +48,9 @@ def exported(workspace, table):
 
 def test_it_opens_whole(workspace):
     for table in ("windows", "estimates", "coefficients", "metrics", "alerts"):
-        assert exported(workspace, table) == ANSWERS[table]
+        released = list(ANSWERS[table][0])
+        rows = [{name: row[name] for name in released} for row in exported(workspace, table)]
+        assert rows == ANSWERS[table]
     assert answer("baseline", "history", "-w", workspace) == ANSWERS["history"]
     query = "SELECT count(frequency) AS frames FROM measurements"
     counted = invoke("query", query, "-w", workspace, "--format", "json").stdout

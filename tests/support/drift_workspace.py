@@ -51,7 +51,14 @@ def results_of(droop, noise=1.0, status="ok", seed=0):
         columns = {"parameter": parameter, "value": values, "std_error": 0.003 * values}
         return pd.DataFrame(key | {"method": NOISE_AWARE} | columns)
 
-    windows = pd.DataFrame(key | {"status": status, "reason": "frozen: stuck"})
+    windows = pd.DataFrame(
+        key
+        | {
+            "status": status,
+            "reason": "frozen: stuck",
+            "reason_code": np.where(np.equal(status, "ok"), "own_fit", "frozen"),
+        }
+    )
     levels = 5e-4 * noise * np.exp(0.04 * random.standard_normal(count))
     return {
         "windows": windows.assign(settings_hash="", run_id=1),

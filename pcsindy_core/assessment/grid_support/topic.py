@@ -15,6 +15,7 @@ from pcsindy_core.assessment.stretches import Stretch
 from pcsindy_core.assessment.topic import Pool, Topic
 from pcsindy_core.devices.grid_support import FUNCTIONS, Function
 from pcsindy_core.devices.law import Values
+from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import Status
 from pcsindy_core.signals import Der
 
@@ -95,12 +96,12 @@ class GridSupport(Topic):
 
     def window_statuses(
         self, der: Der, windows: Values, rate_hz: float
-    ) -> list[tuple[Status, str]]:
+    ) -> list[tuple[Status, Reason]]:
         """No window has a model of its own. One is ok if it adds to the evidence."""
         powers = [windows[name] for name in POWERS if name in windows]
         sizes = [np.abs(np.nan_to_num(power).mean(axis=1)) for power in powers]
-        running = Status.OK, "grid support is assessed over many windows"
-        idle = Status.UNEXCITED, "the unit gives no power"
+        running = Status.OK, Reason(Code.POOLED_ONLY, "grid support is assessed over many windows")
+        idle = Status.UNEXCITED, Reason(Code.OFF, "the unit gives no power")
         return [
             running if size > NO_POWER_PU * der.rating_pu else idle
             for size in np.max(sizes, axis=0)

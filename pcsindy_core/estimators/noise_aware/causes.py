@@ -5,6 +5,7 @@ import numpy as np
 from pcsindy_core.devices.base import RADIANS_PER_UNIT, Device
 from pcsindy_core.estimators.noise_aware.equations import LARGEST_DELAY_S
 from pcsindy_core.estimators.noise_aware.fitting import Fit
+from pcsindy_core.reasons import Code, Reason
 
 # Real converters obey the law only roughly; anti-aliasing filters add error towards the band's top.
 MISFIT_TOLERANCE = 0.03
@@ -56,13 +57,18 @@ def unexplained(fit: Fit) -> tuple[float, str]:
     return max(shares, default=(0.0, "")) if fit.treatment.coloured else (0.0, "")
 
 
-def misfit_cause(device: Device, fit: Fit) -> str | None:
+def misfit_cause(device: Device, fit: Fit) -> Reason | None:
     if fit.treatment.negated_setpoint:
-        return f"the power moves against its setpoint; {device.sign_hint}"
+        return Reason(Code.WRONG_SIGN, f"the power moves against its setpoint; {device.sign_hint}")
     if is_exact(fit):
         return None
     if cause := _clock_cause(device, fit):
-        return cause
+        return Reason(Code.OUT_OF_STEP, cause)
+    cause = _law_cause(device, fit)
+    return Reason(Code.MISFIT, cause) if cause else None
+
+
+def _law_cause(device: Device, fit: Fit) -> str | None:
     law = f"the {device.der.kind} law"
     share, name = unexplained(fit)
     if share > MOST_UNEXPLAINED:
@@ -73,7 +79,10 @@ def misfit_cause(device: Device, fit: Fit) -> str | None:
     for name in fit.law.corrections:
         mean, spread = fit.law.priors[name]
         if abs(fit.value(name) - mean) > CORRECTION_SIGMAS * spread:
-            return f"{law} fits only with a {name} that no PMU has; {device.wiring_hint}"
+            return (
+                f"{law} fits only with a {name} that no PMU has ({fit.value(name):.3g}); "
+                f"{device.wiring_hint}"
+            )
     band_hz = fit.grid.frequency_hz[fit.grid.bands.middles]
     top_share = band_hz / fit.grid.frequency_hz[-1]
     excess = fit.misfit.excess(MISFIT_TOLERANCE + MISFIT_TOLERANCE_AT_TOP * top_share**2)
@@ -109,6 +118,7 @@ def _clock_cause(device: Device, fit: Fit) -> str | None:
         is_late = abs(delay_s) * fit.grid.rate_hz > INNOCENT_DELAY_FRAMES
         if is_late and not (is_declared or explains_all):
             return (
-                f"the {device.der.kind} law misses the timing of {moved[0]}; {device.wiring_hint}"
+                f"the {device.der.kind} law misses the timing of {moved[0]} by "
+                f"{1000 * abs(delay_s):.0f} ms; {device.wiring_hint}"
             )
     return None

@@ -14,6 +14,7 @@ from pcsindy_core.estimators.noise_aware.preparation import Prepared, prepare
 from pcsindy_core.estimators.noise_aware.taper import LEAST_KEPT_SHARE, kept_share
 from pcsindy_core.estimators.noise_aware.treatment import Search, search
 from pcsindy_core.estimators.noise_aware.verdict import Verdict, judge
+from pcsindy_core.reasons import Code
 from pcsindy_core.results import Status
 
 FEWEST_FRAMES = 50
@@ -33,11 +34,12 @@ def fit_noise_aware(
     try:
         law = device.law(deviations.keys())
     except MissingChannelsError as error:
-        return [Verdict(Status.UNEXCITED, f"too few channels: {error}")] * window_count
+        reason = f"too few channels: {error}"
+        return [Verdict(Status.UNEXCITED, reason, code=Code.MISSING_CHANNEL)] * window_count
     if frame_count < max(FEWEST_FRAMES, SHORTEST_WINDOW_S * rate_hz):
         needed_s = max(FEWEST_FRAMES / rate_hz, SHORTEST_WINDOW_S)
         reason = f"the window has {frame_count} frames; set window_s to {needed_s:.3g} or more"
-        return [Verdict(Status.UNEXCITED, reason)] * window_count
+        return [Verdict(Status.UNEXCITED, reason, code=Code.WINDOW_TOO_SHORT)] * window_count
 
     grid = grid_for(frame_count, rate_hz)
     # Degenerate windows overflow or divide by zero; their verdict follows from the NaN.
@@ -58,18 +60,19 @@ def fit_noise_aware(
 def _unusable(
     prepared: Prepared, deviations: Values, grid: Grid, setpoint: str | None
 ) -> dict[int, Verdict]:
-    verdicts = {
-        row: Verdict(Status.POOR_FIT, f"{name} is cut off at a limit too often to leave that out")
-        for row, name in prepared.clipped.items()
-    }
+    verdicts = {}
+    for row, (name, share) in prepared.clipped.items():
+        reason = f"{name} is cut off at a limit too often to leave that out ({share:.0%} remains)"
+        verdicts[row] = Verdict(Status.POOR_FIT, reason, code=Code.AT_LIMIT)
     for row, treatment in enumerate(prepared.treatments):
-        if kept_share(grid, treatment.masks) < LEAST_KEPT_SHARE:
-            verdicts[row] = Verdict(Status.BAD_DATA, "gap: gaps leave less than half of the window")
+        if (share := kept_share(grid, treatment.masks)) < LEAST_KEPT_SHARE:
+            reason = f"gap: gaps leave only {share:.0%} of the window"
+            verdicts[row] = Verdict(Status.BAD_DATA, reason, code=Code.GAP)
     for name in sorted(prepared.signals.keys() - {setpoint}):
         shares = np.isnan(deviations[name]).mean(axis=1)
         for row in np.flatnonzero(shares > MOST_MISSING_SHARE).tolist():
             reason = f"missing: {name} lacks a value in {shares[row]:.0%} of frames"
-            verdicts[row] = Verdict(Status.BAD_DATA, reason)
+            verdicts[row] = Verdict(Status.BAD_DATA, reason, code=Code.MISSING)
     return verdicts
 
 

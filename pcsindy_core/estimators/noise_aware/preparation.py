@@ -30,8 +30,9 @@ class Prepared:
     means: Values
     treatments: list[Treatment]
     outlier_counts: IntArray
-    # Windows in which a channel is cut off at a limit too often to leave that out.
-    clipped: dict[int, str]
+    # Windows in which a channel is cut off at a limit too often to leave that out: its name,
+    # and the share of the window that would remain.
+    clipped: dict[int, tuple[str, float]]
 
 
 def prepare(device: Device, law: Law, deviations: Values, grid: Grid) -> Prepared:
@@ -73,10 +74,10 @@ def prepare(device: Device, law: Law, deviations: Values, grid: Grid) -> Prepare
     for row, own in enumerate(channels):
         masks = _gaps(missing[row], grid)
         for name in (name for name in spells if row in spells[name]):
-            if kept_share(grid, (*masks, *spells[name][row])) >= LEAST_KEPT_SHARE:
+            if (share := kept_share(grid, (*masks, *spells[name][row]))) >= LEAST_KEPT_SHARE:
                 masks += spells[name][row]
             elif len(spells[name][row]) > 2:  # one or two are a noise-free signal at rest
-                clipped[row] = name
+                clipped[row] = name, share
         treatments.append(Treatment(own, breaks_s=_breaks_s(jump[row], grid), masks=masks))
     return Prepared(signals, means, treatments, outlier_counts, clipped)
 

@@ -12,7 +12,7 @@ from pcsindy_core.estimators.noise_aware.equations import LARGEST_DELAY_S
 from pcsindy_core.estimators.noise_aware.fitting import Fit
 from pcsindy_core.estimators.noise_aware.grid import Grid
 from pcsindy_core.estimators.noise_aware.linearisation import MODEL_TOLERANCE
-from pcsindy_core.reasons import Code
+from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import Mode, Status
 from pcsindy_core.signals import FloatArray
 
@@ -60,8 +60,14 @@ class Verdict:
     parameters: Mapping[str, Estimate] = field(default_factory=dict)
     noise: Mapping[str, NoiseLevel] = field(default_factory=dict)
     _: KW_ONLY
-    code: Code | None = None
+    code: Code
     mode: Mode | None = None
+
+    @classmethod
+    def refusal(
+        cls, status: Status, reason: Reason, noise: Mapping[str, NoiseLevel] | None = None
+    ) -> "Verdict":
+        return cls(status, reason.text, noise=noise or {}, code=reason.code)
 
 
 def judge(device: Device, fit: Fit, means: Values, notes: list[str]) -> Verdict:
@@ -80,11 +86,13 @@ def judge(device: Device, fit: Fit, means: Values, notes: list[str]) -> Verdict:
     cause = misfit_cause(device, fit) or _unphysical(device, own, candidates)
     if not cause and best_error > USEFUL_ERROR:
         bounds = {name: abs(fit.value(name)) + 4 * fit.std_error(name) for name in fit.unknowns}
-        cause = device.unresponsive(bounds)
+        if finding := device.unresponsive(bounds):
+            cause = Reason(Code.NO_RESPONSE, finding)
     if cause:
-        return Verdict(Status.POOR_FIT, cause, noise=noise)
+        return Verdict.refusal(Status.POOR_FIT, cause, noise)
     if best_error > USEFUL_ERROR:
-        return Verdict(Status.UNEXCITED, advice(best_error, grid.duration_s), noise=noise)
+        why = advice(best_error, grid.duration_s)
+        return Verdict(Status.UNEXCITED, why, noise=noise, code=Code.TOO_QUIET)
 
     # Beside nuisance terms an error is itself uncertain, and the small ones go with low values.
     given_error = USEFUL_ERROR if fit.law.priors else GIVEN_ERROR
@@ -93,11 +101,13 @@ def judge(device: Device, fit: Fit, means: Values, notes: list[str]) -> Verdict:
         corner = candidates.get(parameter.corner or "", estimate)
         if max(estimate.relative_error, corner.relative_error) > given_error or estimate.value < 0:
             left_out[parameter.name] = (
-                "too little excitation; probing or a longer window would help"
+                f"too little excitation (it comes out as {estimate.value:.3g} ± "
+                f"{estimate.std_error:.2g}); probing or a longer window would help"
             )
     for name in sorted(set(fit.law.essential) & left_out.keys()):
         why = advice(candidates[name].relative_error, grid.duration_s)
-        return Verdict(Status.UNEXCITED, f"{why}; without {name}, `kind` is in doubt", noise=noise)
+        why += f"; without {name}, `kind` is in doubt"
+        return Verdict(Status.UNEXCITED, why, noise=noise, code=Code.TOO_QUIET)
     given = {
         parameter.name: candidates[parameter.name]
         for parameter in (*own, *device.derived_parameters)
@@ -106,7 +116,7 @@ def judge(device: Device, fit: Fit, means: Values, notes: list[str]) -> Verdict:
     offsets = _clock_offsets(fit)
     reason = "; ".join(["the model explains the data", *notes, *_treatment_notes(fit, offsets)])
     reason += "".join(f"; {name} left out: {why}" for name, why in left_out.items())
-    return Verdict(Status.OK, reason, given | offsets, noise)
+    return Verdict(Status.OK, reason, given | offsets, noise, code=Code.OWN_FIT)
 
 
 def _physical(device: Device, fit: Fit, means: Values) -> dict[str, Estimate]:
@@ -176,7 +186,7 @@ def _above_nyquist(device: Device, estimates: Mapping[str, Estimate], grid: Grid
 
 def _unphysical(
     device: Device, parameters: list[Parameter], estimates: Mapping[str, Estimate]
-) -> str | None:
+) -> Reason | None:
     for parameter in sorted(parameters, key=lambda parameter: parameter.corner is not None):
         estimate = estimates[parameter.name]
         low, high = parameter.physical_range
@@ -185,10 +195,10 @@ def _unphysical(
             outside > 0 and estimate.relative_error < USEFUL_ERROR
         ):
             if estimate.value > 0:
-                return parameter.unphysical(estimate.value)
+                return Reason(Code.UNPHYSICAL, parameter.unphysical(estimate.value))
             finding = f"{parameter.name} comes out as {estimate.value:.4g} {parameter.unit}"
             hint = device.sign_hint if parameter.corner is None else device.wiring_hint
-            return f"unstable: {finding}; {hint}"
+            return Reason(Code.WRONG_SIGN, f"unstable: {finding}; {hint}")
     return None
 
 
@@ -222,7 +232,10 @@ def _treatment_notes(fit: Fit, offsets: Mapping[str, Estimate]) -> list[str]:
 def advice(best_error: float, duration_s: float) -> str:
     probing = "probe the setpoint of a grid-forming converter (`pcsindy probe`)"
     if not best_error < 1:
-        return f"the data determine no parameter, and no longer window is likely to; {probing}"
+        return (
+            "the data determine no parameter even to 100%, and no longer window is likely to; "
+            f"{probing}"
+        )
     factor = best_error / ADVISED_ERROR
     return (
         f"too quiet: the best parameter is uncertain by {best_error:.0%}; for {ADVISED_ERROR:.0%}, "

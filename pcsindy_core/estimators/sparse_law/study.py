@@ -20,7 +20,8 @@ from pcsindy_core.estimators.sparse_law.retunes import retunes_in
 from pcsindy_core.estimators.sparse_law.selection import SURE_SIGMAS, Selection, select
 from pcsindy_core.estimators.sparse_law.series import Series, long_pieces, series_of
 from pcsindy_core.estimators.sparse_law.settings import Setting, coefficients, settings_of
-from pcsindy_core.results import NO_LAW, Status
+from pcsindy_core.reasons import Code, Reason
+from pcsindy_core.results import Status
 from pcsindy_core.signals import BoolArray
 
 FEWEST_FRAMES = 50
@@ -57,6 +58,7 @@ class Study:
     parts: list[Part] = field(default_factory=list)
     status: Status = Status.POOR_FIT
     reason: str = "the law does not hold here; likely a limit acted or the mode changed"
+    code: Code = Code.MISFIT
 
 
 def study(
@@ -76,7 +78,7 @@ def study(
         is_early = np.arange(len(series.usable)) < frames[len(frames) // 2]
         halves = (series.usable & is_early, series.usable & ~is_early)
         parts = [p for half in halves for p in _study_frames(device, series, half, clocks).parts]
-    return Study(series, parts, whole.status, whole.reason)
+    return Study(series, parts, whole.status, whole.reason, whole.code)
 
 
 def _study_frames(
@@ -84,10 +86,10 @@ def _study_frames(
 ) -> Study:
     if usable.sum() < FEWEST_FRAMES:
         reason = f"too short: a law needs {FEWEST_FRAMES} frames in a row"
-        return Study(series, status=Status.UNEXCITED, reason=reason)
+        return Study(series, status=Status.UNEXCITED, reason=reason, code=Code.TOO_SHORT)
     if device.der.measured_at == "terminal" and usable.sum() < SHORTEST_TERMINAL_S * series.rate_hz:
         reason = f"too short: at a terminal, a law needs {SHORTEST_TERMINAL_S:g} s"
-        return Study(series, status=Status.UNEXCITED, reason=reason)
+        return Study(series, status=Status.UNEXCITED, reason=reason, code=Code.TOO_SHORT)
     menu = menu_for(device, series, clocks)
     try:
         selection = select(record_of(series, usable), menu)
@@ -99,33 +101,36 @@ def _study_frames(
             selection = select(record_of(series, kept), menu)
             misfit = misfit_of(selection.fit)
     except np.linalg.LinAlgError:
-        return Study(series, status=Status.UNEXCITED, reason=advice(np.inf, 0))
-    if cause := _misfit_cause(device, selection.fit, misfit):
-        return Study(series, reason=cause)
+        return Study(series, status=Status.UNEXCITED, reason=advice(np.inf, 0), code=Code.TOO_QUIET)
+    if misfits := _misfit_cause(device, selection.fit, misfit):
+        return Study(series, reason=misfits.text, code=misfits.code)
     parts = list(_parts(device, selection, misfit))
     errors = [part.settings[device.droop].error for part in parts]
     if not errors or misfit.noise_share > MOST_NOISE:
-        return Study(series, status=Status.UNEXCITED, reason=advice(np.inf, 0))
+        return Study(series, status=Status.UNEXCITED, reason=advice(np.inf, 0), code=Code.TOO_QUIET)
     cause = device.unphysical(parts[0].settings[device.droop].value)
     if cause and errors[0] < USEFUL_ERROR:
-        return Study(series, reason=cause)
+        return Study(series, reason=cause, code=Code.UNPHYSICAL)
     return Study(series, parts)
 
 
-def _misfit_cause(device: GridForming, fit: Fit, misfit: Misfit) -> str | None:
+def _misfit_cause(device: GridForming, fit: Fit, misfit: Misfit) -> Reason | None:
     place = fit.places["stiffness"]
     stiffness, error = fit.x[place], np.sqrt(fit.covariance[place, place])
     is_lively = misfit.noise_share < MOST_NOISE
     if is_lively and stiffness < -max(SURE_SIGMAS * error, device.least_stiffness):
-        return f"unstable: the frequency rises with the power; {device.sign_hint}"
+        return Reason(
+            Code.WRONG_SIGN, f"unstable: the frequency rises with the power; {device.sign_hint}"
+        )
     if misfit.unexplained > MOST_UNEXPLAINED:
         share = f"{np.sqrt(misfit.unexplained):.0%}"
-        return (
-            f"{NO_LAW}: the best leaves {share} of the movement unexplained; {device.wiring_hint}"
-        )
+        finding = f"no law in the library fits: the best leaves {share} of the movement unexplained"
+        return Reason(Code.NO_LAW, f"{finding}; {device.wiring_hint}")
     is_vague = not stiffness * USEFUL_ERROR > error
     if is_vague and abs(stiffness) + SURE_SIGMAS * error < device.least_stiffness:
-        return f"the power does not respond to the frequency; {device.wiring_hint}"
+        return Reason(
+            Code.NO_RESPONSE, f"the power does not respond to the frequency; {device.wiring_hint}"
+        )
     return None
 
 

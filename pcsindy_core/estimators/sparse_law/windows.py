@@ -19,7 +19,8 @@ from pcsindy_core.estimators.noise_aware.verdict import (
 )
 from pcsindy_core.estimators.sparse_law.settings import Setting
 from pcsindy_core.estimators.sparse_law.study import Part, Study
-from pcsindy_core.results import BORROWED_LAW, BORROWED_LEVEL, Status
+from pcsindy_core.reasons import Code
+from pcsindy_core.results import Status
 
 LEAST_COVERED_SHARE = 0.5
 # Windows share their stretch's error. Below this it cannot pass for a change of a few percent.
@@ -72,15 +73,18 @@ def borrow(
     given = {name: one for name, one in found.items() if one.relative_error < USEFUL_ERROR}
     if device.droop not in given:
         around = main.settings[device.droop]
-        why = advice(found[device.droop].relative_error, frames / rate_hz)
+        code, why = Code.TOO_QUIET, advice(found[device.droop].relative_error, frames / rate_hz)
         if around.lasting_error > max(around.random_error, USEFUL_ERROR / 2):
-            why = disagreement(around)
-        return Borrowed(Verdict(Status.UNEXCITED, why))
+            code, why = Code.SETPOINT_MOVES, disagreement(around)
+        return Borrowed(Verdict(Status.UNEXCITED, why, code=code))
 
     for name, (source, factor) in device.restatements.items():
         given[name] = Estimate(factor * given[source].value, factor * given[source].std_error)
     is_firm = all(share.part.settings[device.droop].error < FIRM_ERROR for share in shares)
-    notes = [f"{BORROWED_LAW if is_firm else BORROWED_LEVEL} ({main.law})"]
+    code, lent = Code.SEGMENT_LAW, "the law of the minutes around it explains"
+    if not is_firm:
+        code, lent = Code.SEGMENT_LEVEL, "the law and the settings of the minutes around it explain"
+    notes = [f"{lent} the data ({main.law})"]
     notes += [note for share in shares for note in share.notes]
     if covered < 0.98:
         notes.append(f"{1 - covered:.0%} of the window left out (a gap, or a limit acting)")
@@ -90,7 +94,9 @@ def borrow(
         for one in device.parameters
         if one.name not in given
     ]
-    verdict = Verdict(Status.OK, "; ".join([*notes, *main.hints]), {**given, **main.clock_offsets})
+    verdict = Verdict(
+        Status.OK, "; ".join([*notes, *main.hints]), {**given, **main.clock_offsets}, code=code
+    )
     settings = {
         name: (_estimate(name, device, shares, is_local=False), main.settings[name].unseen_error)
         for name in found
@@ -120,7 +126,7 @@ def better_of(own: Verdict, borrowed: Borrowed) -> Verdict:
         if abs(one.value - around.value) > AGREEING_SIGMAS * math.hypot(error, around.std_error):
             return borrowed.verdict
         parameters[name] = Estimate(one.value, error)
-    return Verdict(Status.OK, own.reason, parameters, own.noise)
+    return Verdict(Status.OK, own.reason, parameters, own.noise, code=own.code)
 
 
 def _shares(overlap: Overlap, rate_hz: float) -> Iterable[_Share]:
@@ -171,10 +177,14 @@ def _uncovered(overlaps: Sequence[Overlap], frames: int) -> Verdict:
     usable = [count(overlap, overlap.study.series.usable) for overlap in overlaps]
     if sum(usable) >= LEAST_COVERED_SHARE * frames:
         study = overlaps[int(np.argmax(usable))].study
-        return Verdict(study.status, study.reason)
+        return Verdict(study.status, study.reason, code=study.code)
     if sum(count(one, one.study.series.clipped) for one in overlaps):
         return Verdict(
-            Status.POOR_FIT, "active_power is cut off at a limit too often to leave that out"
+            Status.POOR_FIT,
+            "active_power is cut off at a limit too often to leave that out",
+            code=Code.AT_LIMIT,
         )
     lacking = overlaps[0].study.series.scarcest
-    return Verdict(Status.BAD_DATA, f"gap: gaps in {lacking} leave less than half of the window")
+    return Verdict(
+        Status.BAD_DATA, f"gap: gaps in {lacking} leave less than half of the window", code=Code.GAP
+    )

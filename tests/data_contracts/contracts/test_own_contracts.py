@@ -55,7 +55,9 @@ def rejected(microgrid, recorded=None):
     arguments = microgrid.core_ders(), recorded or recordings(), PLAN, contracts_of(microgrid)
     found = validate("m", *arguments).rejections
     assert found == check_windows(*arguments).rejections
-    return {(der, start // NS_PER_S): why for der in found for start, why in found[der].items()}
+    return {
+        (der, start // NS_PER_S): why.text for der in found for start, why in found[der].items()
+    }
 
 
 def test_expectations_of_all_levels_add_up_and_pass_over_ders_without_the_channel(tmp_path):

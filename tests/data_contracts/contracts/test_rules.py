@@ -12,6 +12,7 @@ from data_contracts.contracts import check_windows
 from data_contracts.contracts.data_docs import build_data_docs
 from data_contracts.contracts.rules import RULES
 from data_contracts.contracts.suites import validate
+from pcsindy_core.reasons import Code
 from pcsindy_core.signals import NS_PER_S, Signals, WindowPlan
 from pcsindy_core.simulation import (
     PAPER_EVENTS,
@@ -58,7 +59,9 @@ def damaged(truth, *edits, conflicting=()):
 
 def rejected(truth, recordings, plan=PLAN):
     found = check_windows(truth.microgrid.ders(), recordings, plan).rejections
-    return {(der, start // NS_PER_S): why for der in found for start, why in found[der].items()}
+    return {
+        (der, start // NS_PER_S): why.text for der in found for start, why in found[der].items()
+    }
 
 
 def to(value):
@@ -206,7 +209,7 @@ def checked_alone(truth, kind, **changes):
 
 
 def rules_broken(checked):
-    return [reason.partition(":")[0] for reason in checked.rejections["gfm1"].values()]
+    return [reason.code for reason in checked.rejections["gfm1"].values()]
 
 
 @pytest.mark.parametrize(("channel", "level"), [("rocof", 0), ("rocof", 3), ("reactive_power", 0)])
@@ -239,7 +242,7 @@ def test_reactive_power_must_match_the_phasors(truth, factor, rule):
         reactive_power=lambda c: factor * c["active_power"] * np.tan(0.4),
     )
     assert rules_broken(checked) == [rule] * 3 * bool(rule)
-    assert all(": reactive_power is" in why for why in checked.rejections["gfm1"].values())
+    assert all(": reactive_power is" in why.text for why in checked.rejections["gfm1"].values())
 
 
 @pytest.mark.parametrize("deviation_hz", [-4, -1.2, 2.5])
@@ -353,3 +356,7 @@ def test_data_docs_of_the_first_release_are_kept(tmp_path):
         assert "✗ gap, missing" in build_data_docs(tmp_path, []).read_text()
         [page] = tmp_path.glob("validations/north-*.html")
         assert page.read_text().count("1 of 2") == 2
+
+
+def test_every_rule_has_the_reason_code_of_its_name():
+    assert {rule.name.replace(" ", "_") for rule in RULES} <= set(Code)

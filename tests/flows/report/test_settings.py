@@ -64,7 +64,7 @@ def test_an_alert_stands_in_for_an_assessment_that_lags_it(how, assessed_from_s,
         "onset_ns": 300 * 10**9,
     }
     alert |= {
-        "message": f"{DROOP} {how} up",
+        "course": how,
         "after": 15.708,
         "after_low": 15.608,
         "after_high": 15.808,

@@ -8,7 +8,8 @@ import pytest
 
 from pcsindy_core.drift.monitor import Decision, DriftRules, Monitor
 from pcsindy_core.drift.observations import observations
-from pcsindy_core.results import BORROWED_LAW, BORROWED_LEVEL, NOISE_AWARE
+from pcsindy_core.reasons import Code
+from pcsindy_core.results import NOISE_AWARE
 from pcsindy_core.signals import NS_PER_S, Der
 
 WINDOW_NS = 10 * NS_PER_S
@@ -28,7 +29,8 @@ def windows_of(
     floor=None,
     signal=20,
     status="ok",
-    reason="frozen: stuck",
+    code=Code.OWN_FIT,
+    mode=None,
     step_ns=WINDOW_NS,
     seed=0,
 ):
@@ -49,7 +51,15 @@ def windows_of(
         pd.DataFrame(key | shape | {"channel": name, "noise_std": level, "std_error": 0.03 * level})
         for name, level in zip(("frequency", "active_power"), levels, strict=True)
     ]
-    table = pd.DataFrame({"window_start_ns": starts, "status": status, "reason": reason})
+    table = pd.DataFrame(
+        {
+            "window_start_ns": starts,
+            "status": status,
+            "reason": "frozen: stuck",
+            "reason_code": code,
+            "mode": mode,
+        }
+    )
     return observations(table, pd.concat(estimates), pd.concat(channels, ignore_index=True))
 
 
@@ -190,7 +200,12 @@ def test_failing_windows_give_one_alert_until_they_recover(status, kind):
 @pytest.mark.parametrize(("noise", "alerts"), [(1, 1), (1e-6, 0)])
 def test_standing_still_is_a_fault_only_in_a_sensor_with_noise(noise, alerts):
     statuses = steps(("ok", 10), ("bad_data", 20))
-    windows = windows_of(np.ones(30), noise=noise, status=statuses, reason="motionless: all")
+    windows = windows_of(
+        np.ones(30),
+        noise=noise,
+        status=statuses,
+        code=np.where(np.equal(statuses, "ok"), Code.OWN_FIT, Code.MOTIONLESS),
+    )
     assert len(watched(windows).alerts) == alerts
 
 
@@ -302,5 +317,5 @@ def test_a_baseline_from_a_quiet_spell_allows_for_its_bias():
 
 
 def test_windows_that_share_their_stretchs_error_raise_nothing():
-    assert not watched(windows_of(steps((1, 12), (1.05, 12)), reason=BORROWED_LEVEL)).alerts
-    assert watched(windows_of(steps((1, 12), (1.05, 12)), reason=BORROWED_LAW)).alerts
+    assert not watched(windows_of(steps((1, 12), (1.05, 12)), code=Code.SEGMENT_LEVEL)).alerts
+    assert watched(windows_of(steps((1, 12), (1.05, 12)), code=Code.SEGMENT_LAW)).alerts

@@ -1,0 +1,44 @@
+-- A value of `pcsindy_core.reasons.Code`; and off, following, forming, at_limit or NULL for unknown.
+ALTER TABLE windows ADD COLUMN reason_code VARCHAR;
+ALTER TABLE windows ADD COLUMN mode VARCHAR;
+
+-- Earlier releases stored only the words, which no longer change.
+UPDATE windows SET reason_code = CASE status
+    WHEN 'ok' THEN CASE
+        WHEN reason LIKE 'the law of the minutes%' THEN 'segment_law'
+        WHEN reason LIKE 'the law and the settings%' THEN 'segment_level'
+        WHEN reason LIKE 'grid support%' THEN 'pooled_only'
+        ELSE 'own_fit' END
+    WHEN 'bad_data' THEN CASE
+        WHEN split_part(reason, ':', 1) IN (
+            'rate', 'status', 'dead', 'range', 'duplicates', 'no data', 'incomplete', 'gap',
+            'missing', 'frozen', 'motionless', 'scale', 'agreement', 'power')
+        THEN replace(split_part(reason, ':', 1), ' ', '_')
+        ELSE 'expectation' END
+    WHEN 'unexcited' THEN CASE
+        WHEN reason LIKE 'too few channels%' THEN 'missing_channel'
+        WHEN reason LIKE 'the window has%' THEN 'window_too_short'
+        WHEN reason LIKE 'too short%' THEN 'too_short'
+        WHEN reason LIKE 'the unit gives no power%' THEN 'off'
+        WHEN reason LIKE 'laws that fit%' THEN 'setpoint_moves'
+        ELSE 'too_quiet' END
+    ELSE CASE
+        WHEN reason LIKE 'no law in the library%' THEN 'no_law'
+        WHEN reason LIKE 'unphysical%' THEN 'unphysical'
+        WHEN reason LIKE 'unstable%' OR reason LIKE 'the power moves against%' THEN 'wrong_sign'
+        WHEN reason LIKE '%does not respond%' THEN 'no_response'
+        WHEN reason LIKE '%is cut off at a limit%' THEN 'at_limit'
+        WHEN reason LIKE '%out of step%' OR reason LIKE '%misses the timing%' THEN 'out_of_step'
+        ELSE 'misfit' END
+    END;
+
+-- Why a setting has no verdict, and whether more data of the same kind can give one.
+ALTER TABLE verdicts ADD COLUMN reason_code VARCHAR;
+ALTER TABLE verdicts ADD COLUMN more_data_help BOOLEAN;
+
+-- stepped, crept or stopped; NULL where none applies.
+ALTER TABLE drift_alerts ADD COLUMN course VARCHAR;
+UPDATE drift_alerts SET course = CASE
+    WHEN starts_with(message, parameter || ' stepped ') THEN 'stepped'
+    WHEN starts_with(message, parameter || ' crept ') THEN 'crept'
+    WHEN starts_with(message, parameter || ': ') THEN 'stopped' END;
