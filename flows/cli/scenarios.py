@@ -16,6 +16,7 @@ from pcsindy_core.simulation import (
     Site,
     measure,
     paper_microgrid,
+    polled,
     simulate,
 )
 from pcsindy_core.simulation.grid_support import (
@@ -123,23 +124,33 @@ class Scenario:
 
 @dataclass(frozen=True)
 class SiteScenario:
-    """A site in ordinary operation: a PMU at each terminal, and no log of any setpoint."""
+    """A site in ordinary operation: a PMU at each terminal, and no log of any setpoint.
+
+    With `poll_s`, only what SCADA polls so often is kept. `duration_s` replaces the plan's.
+    """
 
     name: str
     site: Site
     events: Sequence[Event] = ()
     rate_hz: int = 30
+    poll_s: float | None = None
+    duration_s: float | None = None
 
     def record(self, plan: RecordingPlan, seed: int) -> Recorded:
-        events = [*self.site.events(plan.duration_s, seed), *self.events]
         own = replace(
             plan,
+            duration_s=self.duration_s or plan.duration_s,
             rate_hz=self.rate_hz,
             excitation=self.site.excitation,
             measured_at="terminal",
             channels=FIELD_CHANNELS,
         )
-        return Scenario(self.name, self.site.microgrid, events).record(own, seed)
+        events = [*self.site.events(own.duration_s, seed), *self.events]
+        recorded = Scenario(self.name, self.site.microgrid, events).record(own, seed)
+        if not self.poll_s:
+            return recorded
+        logs = {der: polled(signals, self.poll_s) for der, signals in recorded.signals.items()}
+        return replace(recorded, signals=logs)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,10 @@
 """Writes simulated microgrids as an archive, with its fleet file and the true parameters."""
 
 import json
+import math
 from collections.abc import Callable, Mapping, Sequence
 from datetime import UTC, datetime
+from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
@@ -59,14 +61,15 @@ def _settings_path(microgrid: str, der: str) -> str:
 
 def _write_files(folder: Path, recordings: Mapping[str, Signals], plan: RecordingPlan) -> None:
     one = next(iter(recordings.values()))
-    frames, rate_hz = np.arange(one.frame_count), round(one.rate_hz)
-    time_ns = plan.start_ns + (frames * NS_PER_S + rate_hz // 2) // rate_hz
+    rate = Fraction(one.rate_hz).limit_denominator()
+    ticks = np.arange(one.frame_count) * NS_PER_S * rate.denominator
+    time_ns = plan.start_ns + (ticks + rate.numerator // 2) // rate.numerator
     columns = {"time": pa.array(time_ns, pa.timestamp("ns", "UTC"))}
     for der, signals in recordings.items():
         columns |= {f"{der}.{name}": values for name, values in signals.channels.items()}
     table = pa.table(columns)
     folder.mkdir(parents=True, exist_ok=True)
-    frames_per_file = plan.file_s * rate_hz
+    frames_per_file = math.ceil(plan.file_s * rate)
     for first in range(0, len(table), frames_per_file):
         began = datetime.fromtimestamp(int(time_ns[first]) // NS_PER_S, UTC)
         path = folder / f"{began:%Y%m%dT%H%M%SZ}.{plan.file_format}"

@@ -20,6 +20,8 @@ class CaseOptions:
     restoration_s: float | None
     restoration_step_s: float | None
     law: str | None
+    genset: str | None
+    poll_s: int | None
 
     def scenarios(self, count: int, plan: RecordingPlan) -> list[AnyScenario]:
         self._refuse_idle_options(plan)
@@ -34,7 +36,9 @@ class CaseOptions:
             ("--restoration", self.restoration_s is not None, islands),
             ("--restoration-step", self.restoration_step_s is not None, islands),
             ("--law", self.law is not None, ("random",)),
-            ("--retune", bool(self.retunes), sites),
+            ("--genset", self.genset is not None, ("scada",)),
+            ("--poll", self.poll_s is not None, ("scada",)),
+            ("--retune", bool(self.retunes), (*sites, "scada")),
             ("--terminal-pmu", plan.measured_at == "terminal", sites),
         ):
             if is_given and self.case not in cases:
@@ -48,6 +52,9 @@ class CaseOptions:
             ders = self.ders or CELL_SIZE
             events = sim.PAPER_EVENTS if self.events and ders >= CELL_SIZE else ()
             return Scenario(name, sim.large_microgrid(ders, nominal_hz), (*events, *retunes))
+        if self.case == "scada":
+            site = sim.genset_island(self.genset or "diesel", nominal_hz)
+            return SiteScenario(name, site, retunes, poll_s=self.poll_s or 1)
         return SiteScenario(name, self._site(plan.seed * 10_000 + number), retunes, plan.rate_hz)
 
     def _site(self, seed: int) -> sim.Site:

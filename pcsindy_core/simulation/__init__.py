@@ -37,6 +37,7 @@ from pcsindy_core.simulation.sites import (
     Site,
     diesel,
     genset,
+    genset_island,
     restored_island,
     stiff_grid,
 )
@@ -69,6 +70,7 @@ __all__ = [
     "creep",
     "diesel",
     "genset",
+    "genset_island",
     "large_microgrid",
     "measure",
     "paper_microgrid",

@@ -176,6 +176,12 @@ def genset(
     ).with_unit(**settings)
 
 
+def genset_island(prime_mover: str = "diesel", nominal_frequency_hz: float = 60) -> Site:
+    """A genset beside a battery, whose load wanders far and slowly enough for SCADA to follow."""
+    load = replace(ORDINARY, load_std_pu=0.04, load_corner_hz=0.01, reactive_std_pu=0.02)
+    return replace(genset(prime_mover, "shared_island", nominal_frequency_hz), excitation=load)
+
+
 def refuse_unknown(name: str, known: Collection[str]) -> None:
     if name not in known:
         raise UsageError(f"{name!r} is unknown; use one of {', '.join(known)}")

@@ -8,17 +8,21 @@ import typer
 from flows.ground.terminal import print_line, stderr
 from pcsindy_core.errors import UsageError
 
-Case = Literal["paper", "island", "diesel", "grid", "random", "grid-support"]
+Case = Literal["paper", "island", "diesel", "grid", "random", "grid-support", "scada"]
+_DURATIONS_S = {"paper": 13, "scada": 2400}
 
 
 def simulate(
     directory: Annotated[Path, typer.Argument(help="A new or empty folder for the archive.")],
     case: Annotated[
-        Case, typer.Option(help="The paper's microgrid, or a site seen by terminal PMUs alone.")
+        Case,
+        typer.Option(help="The paper's microgrid, or a site seen by terminal PMUs or by SCADA."),
     ] = "paper",
     duration_s: Annotated[
         int | None,
-        typer.Option("--duration", min=1, help="Seconds.", show_default="13, or 600 for a site"),
+        typer.Option(
+            "--duration", min=1, help="Seconds.", show_default="13; 600 for a site; 2400 for scada"
+        ),
     ] = None,
     microgrids: Annotated[int, typer.Option(min=1, max=10_000, help="How many microgrids.")] = 1,
     rate_hz: Annotated[
@@ -72,6 +76,16 @@ def simulate(
         typer.Option("--restoration-step", min=0.1, help="island, diesel: seconds between steps."),
     ] = None,
     law: Annotated[str | None, typer.Option(help="random: the unit's frequency law.")] = None,
+    genset: Annotated[
+        Literal["diesel", "gas_turbine", "hydro"] | None,
+        typer.Option(help="scada: the genset beside the battery.", show_default="diesel"),
+    ] = None,
+    poll_s: Annotated[
+        int | None,
+        typer.Option(
+            "--poll", min=1, max=60, help="scada: seconds between rows.", show_default="1"
+        ),
+    ] = None,
     file_format: Annotated[
         Literal["csv", "parquet"], typer.Option("--format", help="The files' format.")
     ] = "parquet",
@@ -80,6 +94,8 @@ def simulate(
     """Simulate microgrids, and write their archive, fleet file and true parameters."""
     if directory.exists() and (not directory.is_dir() or any(directory.iterdir())):
         raise UsageError(f"{directory} is not an empty folder; name a new one")
+    if case == "scada" and rate_hz:
+        raise UsageError("--case scada takes --poll in place of --rate")
 
     from rich.progress import Progress
 
@@ -90,7 +106,7 @@ def simulate(
     is_paper = case == "paper"
     excitation = Excitation(0.01 if probing else 0, pll_noise_std_pu=pll_noise_pu or 0)
     plan = RecordingPlan(
-        duration_s=duration_s or (13 if is_paper else 600),
+        duration_s=duration_s or _DURATIONS_S.get(case, 600),
         rate_hz=rate_hz or (120 if is_paper else 30),
         noise=noise,
         seed=seed,
@@ -100,7 +116,16 @@ def simulate(
         file_format=file_format,
     )
     options = CaseOptions(
-        case, float(nominal_hz), retune or (), events, ders, restoration_s, restoration_step_s, law
+        case,
+        float(nominal_hz),
+        retune or (),
+        events,
+        ders,
+        restoration_s,
+        restoration_step_s,
+        law,
+        genset,
+        poll_s,
     )
     scenarios = options.scenarios(microgrids, plan)
     with Progress(console=stderr, transient=True, disable=not stderr.is_terminal) as progress:

@@ -84,10 +84,26 @@ def test_a_site_is_seen_from_its_terminal_with_no_setpoint(tmp_path, options, ki
     assert len(pd.read_parquet(tmp_path / "microgrid-1")) == 60
 
 
+def test_scada_logs_a_genset_and_a_battery_in_rounded_rows_with_no_angle(tmp_path):
+    options = "--case scada --genset hydro --poll 3 --duration 30 --retune 9:unit:droop_percent:1.5"
+    assert pcsindy("simulate", tmp_path, *options.split()).exit_code == 0
+    ders = load_fleet(tmp_path / "fleet.yaml").microgrids[0].ders
+    assert [(der.name, der.kind) for der in ders] == [("unit", "machine"), ("battery", "gfm")]
+    assert not {"voltage_angle", "rocof"} & set(ders[0].channels)
+    table = pd.read_parquet(tmp_path / "microgrid-1")
+    assert table["time"].dt.second.tolist() == list(range(0, 30, 3))
+    assert table["unit.frequency"].tolist() == pytest.approx(table["unit.frequency"].round(3), 1e-9)
+    truth = json.loads((tmp_path / "truth.json").read_text())["microgrids"]["microgrid-1"]
+    assert truth["laws"]["unit"] == "HydroTurbine"
+    assert truth["final_parameters"]["unit"]["droop_percent"] == 6
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
         ("--law washout", "needs --case random"),
+        ("--poll 2", "needs --case scada"),
+        ("--case scada --rate 10", "takes --poll"),
         ("--case random --law pid", "'pid' is unknown"),
         ("--case diesel --restoration-step 2", "needs a --restoration"),
         ("--retune 5:gfm1:kp", "write it like"),
