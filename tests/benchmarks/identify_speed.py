@@ -1,8 +1,9 @@
-"""The CPU time of `pcsindy identify`, beside the first release's on the same files.
+"""The CPU time of `pcsindy identify`, beside an earlier release's on the same files.
 
-    python -m tests.benchmarks.identify_speed [--hours 1] [--keep FOLDER]
+    python -m tests.benchmarks.identify_speed [PART ...] [--hours H] [--repeats 2] [--keep FOLDER]
 
 It prints the table of docs/performance.md. Times are of the whole command, start-up included.
+The parts are terminal, easy and mixed, which is 12 DER-hours from six terminals at 30 frames/s.
 """
 
 import argparse
@@ -17,9 +18,11 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from flows.cli.scenarios import SiteScenario, SupportScenario
 from flows.cli.simulated_archive import FLEET_FILE, RecordingPlan, Scenario, write_archive
 from pcsindy_core import simulation as sim
-from tests.benchmarks.whole_run import FIRST_RELEASE, _first_release
+from pcsindy_core.simulation.grid_support import SupportSettings
+from tests.benchmarks.whole_run import FIRST_RELEASE, release
 
 # Those that the first release knows.
 CHANNELS = {
@@ -29,7 +32,7 @@ CHANNELS = {
     "active_power": "pu",
 }
 SITES = {"island": sim.restored_island(), "diesel": sim.diesel(), "grid": sim.stiff_grid()}
-REPEATS = 2
+SECOND_RELEASE = "9656055"
 
 
 def write_terminal(folder, duration_s):
@@ -53,6 +56,17 @@ def write_easy(folder, duration_s):
     write_archive(folder, [Scenario("grid")], RecordingPlan(duration_s=duration_s, file_s=600))
 
 
+def write_mixed(folder, duration_s):
+    """Two grid-forming converters, two machines and two units with grid support."""
+    sites = SITES | {"turbine": sim.genset("gas_turbine")}
+    scenarios = [
+        *(SiteScenario(name, site) for name, site in sites.items()),
+        SupportScenario("support"),
+        SupportScenario("steep-support", SupportSettings(over_droop_percent=3.0)),
+    ]
+    write_archive(folder, scenarios, RecordingPlan(duration_s=duration_s))
+
+
 def cpu_s(fleet, code):
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -63,34 +77,46 @@ def cpu_s(fleet, code):
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
-def compare(folder, duration_s):
-    codes = _first_release(folder), Path(__file__).parents[2]
+# Each part's writer, its DERs' hours, the commit to compare with, and the choices of methods.
+ALL_METHODS = {"all": {}}
+EITHER = ALL_METHODS | {"`pcsindy`": {"methods": ["pcsindy"]}}
+PARTS = {
+    "terminal": (write_terminal, 1, FIRST_RELEASE, EITHER),
+    "easy": (write_easy, 1, FIRST_RELEASE, EITHER),
+    "mixed": (write_mixed, 2, SECOND_RELEASE, ALL_METHODS),
+}
+
+
+def compare(folder, options):
+    today = Path(__file__).parents[2]
     packages = ("flows", "pcsindy", "data_contracts", "pcsindy_core")
-    subprocess.run([sys.executable, "-m", "compileall", "-q", *packages], cwd=codes[1], check=True)
-    print(f"| Data | Methods | {FIRST_RELEASE} | Today | Share |\n|---|---|---|---|---|")
-    for name, write in (("terminal", write_terminal), ("easy", write_easy)):
-        if not (folder / name).exists():
-            write(folder / name, duration_s)
-        document = yaml.safe_load((folder / name / FLEET_FILE).read_text())
-        for label, settings in (("all", {}), ("`pcsindy`", {"methods": ["pcsindy"]})):
-            fleet = folder / name / "timed.yaml"
+    subprocess.run([sys.executable, "-m", "compileall", "-q", *packages], cwd=today, check=True)
+    print("| Data | Methods | Commit | Its time | Today | Share |\n|---|---|---|---|---|---|")
+    for name in options.parts:
+        write, hours, commit, choices = PARTS[name]
+        duration_s = round(3600 * (options.hours or hours))
+        data, codes = folder / f"{name}-{duration_s}", (release(folder, commit), today)
+        if not data.exists():
+            write(data, duration_s)
+        document = yaml.safe_load((data / FLEET_FILE).read_text())
+        for label, settings in choices.items():
+            fleet = data / "timed.yaml"
             fleet.write_text(yaml.safe_dump(document | settings))
-            old_s, new_s = np.min(
-                [[cpu_s(fleet, c) for c in codes] for _ in range(REPEATS)], axis=0
-            )
-            print(
-                f"| {name} | {label} | {old_s:.1f} s | {new_s:.1f} s | {new_s / old_s:.2f} |",
-                flush=True,
-            )
+            times_s = [[cpu_s(fleet, code) for code in codes] for _ in range(options.repeats)]
+            old_s, new_s = np.min(times_s, axis=0)
+            cells = f"{old_s:.1f} s | {new_s:.1f} s | {new_s / old_s:.2f}"
+            print(f"| {name} | {label} | {commit} | {cells} |", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--hours", type=float, default=1, help="for each site")
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    parser.add_argument("--hours", type=float, help="for each DER: 1, or 2 in mixed")
+    parser.add_argument("--repeats", type=int, default=2, help="the least time counts")
     parser.add_argument("--keep", type=Path, help="a folder in which to keep and reuse the data")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        compare((options.keep or Path(scratch)).resolve(), round(3600 * options.hours))
+        compare((options.keep or Path(scratch)).resolve(), options)
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ class Bench:
             write_archive(self.hour, [Scenario("grid")], plan)
 
     def versions(self):
-        first = {} if self.alone else {FIRST_RELEASE: _first_release(self.folder)}
+        first = {} if self.alone else {FIRST_RELEASE: release(self.folder, FIRST_RELEASE)}
         return first | {"today": None}
 
     def fleet(self, microgrids, files, **settings):
@@ -71,14 +71,13 @@ class Bench:
 
 
 @cache
-def _first_release(folder):
-    packed = subprocess.check_output(
-        ["git", "archive", FIRST_RELEASE], cwd=Path(__file__).parents[2]
-    )
+def release(folder, commit):
+    """The folder of that commit's code, compiled."""
+    packed = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[2])
     with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-        archive.extractall(folder / FIRST_RELEASE, filter="data")
-    subprocess.run([sys.executable, "-m", "compileall", "-q", folder / FIRST_RELEASE], check=True)
-    return folder / FIRST_RELEASE
+        archive.extractall(folder / commit, filter="data")
+    subprocess.run([sys.executable, "-m", "compileall", "-q", folder / commit], check=True)
+    return folder / commit
 
 
 def scheduled(bench):
