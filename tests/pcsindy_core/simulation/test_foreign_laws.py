@@ -1,0 +1,17 @@
+from dataclasses import replace
+
+import pytest
+
+from pcsindy_core import simulation as sim
+from pcsindy_core.simulation.sites import feeder
+from tests.support import foreign_laws
+
+
+@pytest.mark.parametrize("name", foreign_laws.NAMES)
+def test_a_foreign_law_settles_on_the_droop_that_it_states(name):
+    site = foreign_laws.foreign_site(name, seed=0)
+    alone = replace(site, microgrid=feeder(site.unit), excitation=sim.Excitation(0, 0))
+    recording = alone.record(150, events=[sim.LoadStep(1, 1, 0.02)], noise="clean")
+    frequency, power = (recording.signals.channels[n] for n in ("frequency", "active_power"))
+    shown = -100 * (frequency[-1] / 60 - 1) / (power[-1] - power[0])
+    assert shown == pytest.approx(recording.settings()["droop_percent"], rel=0.003)
