@@ -11,8 +11,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from data_contracts.archive.joining import JOIN_MARGIN_NS, join_blocks
-from data_contracts.archive.measurements import MeasurementBlock, Recording
+from data_contracts import limits
+from data_contracts.archive.blocks import Span, spans_of
+from data_contracts.archive.joining import JOIN_MARGIN_NS, SLOW_MARGIN_NS, join_blocks
+from data_contracts.archive.measurements import MeasurementBlock, Recording, is_slow_log
+from data_contracts.archive.slow_logs import on_grids
 from data_contracts.fleet import Fleet, Microgrid
 from data_contracts.fleet.contracts import contract_settings
 from data_contracts.timing.windowing import place_windows, placement_reach_ns, window_starts
@@ -122,17 +125,23 @@ class Chunk:
     """`starts_ns` are candidates, in order: those that turn out to hold no frames get no row.
 
     A short recording's window may start up to a step later than its candidate. `load` is its
-    share of a full chunk's work.
+    share of a full chunk's work. `slow_margin_ns` is how much further it reads for slow logs.
     """
 
     microgrid: Microgrid
     settings: WindowSettings
     starts_ns: IntArray
     load: float = 1.0
+    slow_margin_ns: int = 0
 
     @property
-    def span_ns(self) -> tuple[int, int]:
+    def span_ns(self) -> Span:
         """The measurements it needs."""
+        first_ns, last_ns = self._judged_span_ns
+        return first_ns - self.slow_margin_ns, last_ns + self.slow_margin_ns
+
+    @property
+    def _judged_span_ns(self) -> Span:
         settings = self.settings
         from_ns, until_ns = context_span_ns(self.starts_ns, settings.window_s)
         until_ns = max(until_ns + settings.window_ns, int(self.starts_ns[-1]) + settings.reach_ns)
@@ -141,7 +150,8 @@ class Chunk:
     def context_plan(self, blocks: Sequence[MeasurementBlock]) -> WindowPlan:
         """The windows that the contracts must judge: its own, and those around them."""
         settings = self.settings
-        slots_ns = window_starts(*self.span_ns, settings.window_s, settings.step_s)
+        slots_ns = window_starts(*self._judged_span_ns, settings.window_s, settings.step_s)
+        blocks = on_grids(blocks, self.microgrid)
         placed_ns = place_windows(blocks, slots_ns, settings.window_s, settings.step_s)
         own_ns = stretch_starts(self._own(placed_ns), settings.window_s)
         near_ns = np.unique([own_ns - STRETCH_NS, own_ns, own_ns + STRETCH_NS])
@@ -170,10 +180,9 @@ class Chunk:
         return count
 
     def join(self, blocks: Sequence[MeasurementBlock]) -> dict[str, Recording]:
-        first_ns, last_ns = self.span_ns
-        return join_blocks(
-            blocks, self.microgrid, first_ns + JOIN_MARGIN_NS, last_ns - JOIN_MARGIN_NS
-        )
+        first_ns, last_ns = self._judged_span_ns
+        span_ns = first_ns + JOIN_MARGIN_NS, last_ns - JOIN_MARGIN_NS
+        return join_blocks(blocks, self.microgrid, *span_ns, self.slow_margin_ns)
 
     def identify(
         self,
@@ -188,11 +197,38 @@ class Chunk:
         )
 
 
+def reached_by_slow_log(span: Span) -> Span:
+    """The span in which rows of a slow log can change frames, or the contracts' verdicts."""
+    return span[0] - SLOW_MARGIN_NS, span[1] + SLOW_MARGIN_NS
+
+
+def chunks_covering(
+    microgrid: Microgrid, settings: WindowSettings, blocks: Sequence[MeasurementBlock]
+) -> Iterator[Chunk]:
+    """The chunks of an archive that is held in memory."""
+    spans = {
+        reached_by_slow_log(span) if is_slow else span
+        for block in blocks
+        for is_slow in [is_slow_log(block)]
+        for span in spans_of(block)
+    }
+    starts_ns = np.unique(np.concatenate([settings.windows_touching(*span) for span in spans]))
+    rate_hz = max(block.rate_hz for block in blocks)
+    return split_into_chunks(microgrid, settings, starts_ns, rate_hz, any(map(is_slow_log, blocks)))
+
+
 def split_into_chunks(
-    microgrid: Microgrid, settings: WindowSettings, starts_ns: IntArray, rate_hz: float
+    microgrid: Microgrid,
+    settings: WindowSettings,
+    starts_ns: IntArray,
+    rate_hz: float,
+    has_slow_logs: bool = False,
 ) -> Iterator[Chunk]:
     """Cut sorted window starts into chunks, given the microgrid's fastest frame rate."""
-    affordable_s = _MAX_FRAMES / (len(microgrid.ders) * max(rate_hz, 30.0))
+    is_slow = rate_hz < limits.FAST_RATE_HZ
+    margin_ns = SLOW_MARGIN_NS * (is_slow or has_slow_logs)
+    # However few its frames, a window has its cost.
+    affordable_s = _MAX_FRAMES / (len(microgrid.ders) * max(rate_hz, 5.0 if is_slow else 30.0))
     # Overlapping windows each take their own copy of the frames.
     overlap = max(settings.window_s / settings.step_s, 1.0)
     span_ns = round(affordable_s / overlap * NS_PER_S)
@@ -204,5 +240,6 @@ def split_into_chunks(
         end = int(np.searchsorted(starts_ns, end_ns))
         # Slower frames are no quicker to fit.
         frames = (end - first) * settings.window_s * len(microgrid.ders) * max(rate_hz, 120.0)
-        yield Chunk(microgrid, settings, starts_ns[first:end], min(frames / _MAX_FRAMES, 1.0))
+        load = min(frames / _MAX_FRAMES, 1.0)
+        yield Chunk(microgrid, settings, starts_ns[first:end], load, margin_ns)
         first = end

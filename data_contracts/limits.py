@@ -28,4 +28,9 @@ TCP_REORDERING_BYTES = 1 * MIB
 # Fragments of one IP datagram, and datagrams that wait for a fragment.
 IP_FRAGMENTS = 256
 
-SLOWEST_RATE_HZ = 10
+# From this rate on, a recording is treated as a PMU's. Below it, it is a slow log.
+FAST_RATE_HZ = 10
+# A slow log has a row at least this often.
+LONGEST_STEP_S = 120
+# How long a slow log's value may stand for the time after it, or stay the same and be believed.
+LONGEST_HOLD_S = 1800

@@ -8,14 +8,13 @@ from functools import partial
 from os import PathLike
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
-from data_contracts.archive.blocks import blamed_on, blocks_of, describe_damage, spans_of
+from data_contracts.archive.blocks import blamed_on, blocks_of, describe_damage
 from data_contracts.archive.finding import ArchiveFile, list_files, unmatched_sources
-from data_contracts.archive.measurements import MeasurementBlock
+from data_contracts.archive.measurements import MeasurementBlock, within
 from data_contracts.archive.reading import missing_columns, read_measurements
-from data_contracts.chunks import REPEATED_FRAMES, WindowSettings, split_into_chunks
+from data_contracts.chunks import REPEATED_FRAMES, WindowSettings, chunks_covering
 from data_contracts.contracts import check_windows
 from data_contracts.credentials import redact
 from data_contracts.errors import ArchiveError
@@ -138,7 +137,7 @@ def _opening(blocks: Iterable[MeasurementBlock], span_s: float) -> Iterator[Meas
     for block in blocks:
         first_ns = int(block.time_ns[0]) if first_ns is None else first_ns
         span_ns = round(span_s * NS_PER_S)
-        if not (inside := list(_within([block], first_ns - span_ns, first_ns + span_ns - 1))):
+        if not (inside := list(within([block], first_ns - span_ns, first_ns + span_ns - 1))):
             return
         yield from inside
 
@@ -151,23 +150,10 @@ def _identify_chunks(
 ) -> Iterator[Results]:
     if not blocks:
         return
-    spans = {span for block in blocks for span in spans_of(block)}
-    starts_ns = np.unique(np.concatenate([settings.windows_touching(*span) for span in spans]))
-    rate_hz = max(block.rate_hz for block in blocks)
-    for chunk in split_into_chunks(microgrid, settings, starts_ns, rate_hz):
-        in_chunk = list(_within(blocks, *chunk.span_ns))
+    for chunk in chunks_covering(microgrid, settings, blocks):
+        in_chunk = list(within(blocks, *chunk.span_ns))
         context, recordings = chunk.context_plan(in_chunk), chunk.join(in_chunk)
         log.repairs[REPEATED_FRAMES] += chunk.repeated_frames(recordings)
         checked = check_windows(microgrid.core_ders(), recordings, context, contracts_of(microgrid))
         log.notes += [f"{microgrid.name}: {note}" for note in checked.notes]
         yield chunk.identify(checked.signals, context, checked.rejections)
-
-
-def _within(
-    blocks: Sequence[MeasurementBlock], first_ns: int, last_ns: int
-) -> Iterator[MeasurementBlock]:
-    for block in blocks:
-        inside = (block.time_ns >= first_ns) & (block.time_ns <= last_ns)
-        if inside.any():
-            channels = {name: values[inside] for name, values in block.channels.items()}
-            yield replace(block, time_ns=block.time_ns[inside], channels=channels)

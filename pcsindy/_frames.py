@@ -12,12 +12,14 @@ from data_contracts import limits
 from data_contracts.archive.conversion import Converter
 from data_contracts.archive.joining import join_blocks
 from data_contracts.archive.measurements import MeasurementBlock, Recording
+from data_contracts.archive.slow_logs import on_grids
 from data_contracts.channels import CHANNELS
 from data_contracts.errors import ArchiveError
 from data_contracts.fleet import Microgrid
 from data_contracts.fleet.errors import describe_errors
 from data_contracts.formats.base import NO_TIME, Column, ReadLog, Rows, with_held
 from data_contracts.formats.selection import find_columns, suggest_column
+from data_contracts.timing.numeric_stamps import look_like_milliseconds
 from data_contracts.timing.repair import repair_time
 from pcsindy_core.errors import UsageError
 from pcsindy_core.signals import NS_PER_S, FloatArray, IntArray
@@ -102,7 +104,8 @@ def read_frame(
         raise UsageError(str(error).replace("time.rate_hz", "rate_hz")) from None
     time_ns = _checked_times_ns(blocks)
     frame_ns = round(NS_PER_S / max(block.rate_hz for block in blocks))
-    span_ns = int(time_ns.min()) - frame_ns // 2, int(time_ns.max()) + frame_ns // 2
+    frames_ns = np.concatenate([block.time_ns for block in on_grids(blocks, microgrid)])
+    span_ns = int(frames_ns.min()) - frame_ns // 2, int(frames_ns.max()) + frame_ns // 2
     recording = join_blocks(blocks, microgrid, *span_ns)[_DER]
     signals = recording.signals
     # Coarse stamps do not tell rows apart, but the repaired times do.
@@ -114,10 +117,10 @@ def read_frame(
 
 def _checked_times_ns(blocks: list[MeasurementBlock]) -> IntArray:
     rate_hz = max((block.rate_hz for block in blocks), default=0.0)
-    if rate_hz < limits.SLOWEST_RATE_HZ:
+    if 1.1 * rate_hz < 1 / limits.LONGEST_STEP_S:
         raise UsageError(
-            f"the rate is {rate_hz:g} frames/s, and identification needs {limits.SLOWEST_RATE_HZ} "
-            "or more; numeric times must be in seconds"
+            f"the rate is {rate_hz:g} frames/s, and identification needs a row every "
+            f"{limits.LONGEST_STEP_S} s or more often; numeric times must be in seconds"
         )
     time_ns = np.concatenate([block.time_ns for block in blocks])
     span_s = int(np.ptp(time_ns)) / NS_PER_S
@@ -159,7 +162,7 @@ def _stamps_ns(frame: pd.DataFrame, time: str | None, rate_hz: float | None) -> 
         return times.as_unit("ns").asi8
     if pd.api.types.is_numeric_dtype(times):
         seconds = times.to_numpy(float, na_value=np.nan)
-        if (np.abs(seconds) > _LATEST_S).any():
+        if (np.abs(seconds) > _LATEST_S).any() or look_like_milliseconds(seconds):
             raise UsageError("numeric times must be in seconds; convert them with pd.to_datetime")
         whole, part = np.divmod(np.nan_to_num(seconds), 1)
         stamps_ns = whole.astype(np.int64) * NS_PER_S + np.rint(part * NS_PER_S).astype(np.int64)

@@ -124,8 +124,8 @@ def _batches(
     signals: Signals, starts_ns: IntArray, plan: WindowPlan
 ) -> Iterator[tuple[IntArray, Values, int]]:
     """Windows' starts, their channels with the span that follows, and a window's frames."""
-    frames = round(plan.window_s * signals.rate_hz)
-    size = max(1, PASS_FRAMES // max(frames, 1))
+    frames = signals.frames_in(plan.window_s)
+    size = max(1, PASS_FRAMES // frames)
     for batch_ns in (starts_ns[at : at + size] for at in range(0, len(starts_ns), size)):
         yield batch_ns, signals.cut(batch_ns, plan.window_s + plan.validation_s), frames
 

@@ -14,6 +14,7 @@ from pcsindy_core.signals import BoolArray, FloatArray
 LEAD_S = 1.0
 # No protection lets a microgrid stray this far, so such an error is no prediction any more.
 DIVERGED_HZ = 10.0
+FEWEST_FRAMES = 20
 
 
 def measured_frequency_hz(device: Device, windows: Values, rate_hz: float) -> FloatArray | None:
@@ -26,6 +27,11 @@ def measured_frequency_hz(device: Device, windows: Values, rate_hz: float) -> Fl
     else:
         return None
     return device.der.nominal_frequency_hz + omega / (2 * np.pi)
+
+
+def is_too_sparse(frames: int, rate_hz: float) -> bool:
+    """Whether a window is of a slow log, with too few frames for slopes or a starting state."""
+    return rate_hz < 10 and frames < FEWEST_FRAMES
 
 
 def lead_frames(rate_hz: float, most: int) -> int:
@@ -84,6 +90,8 @@ def predict_spans(
     Predictions are (one-step, free-run), persistence among them. They are NaN for a window that
     has no data after it, or whose Ξ is incomplete.
     """
+    if is_too_sparse(frames, rate_hz):
+        return None, {}
     lead = lead_frames(rate_hz, frames)
     recent = {name: values[:, frames - lead :] for name, values in spans.items()}
     if "power_setpoint" in spans:

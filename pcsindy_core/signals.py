@@ -54,6 +54,10 @@ class Signals:
     def frame_count(self) -> int:
         return len(next(iter(self.channels.values()), ()))
 
+    def frames_in(self, duration_s: float) -> int:
+        """The frames of a window. One that is shorter than a slow log's step still has one."""
+        return max(round(duration_s * self.rate_hz), 1)
+
     def first_frames(self, starts_ns: IntArray) -> IntArray:
         """Index of the first frame at or after each time; it may lie outside the signals."""
         frames = (starts_ns - self.start_ns) * (self.rate_hz / NS_PER_S)
@@ -62,7 +66,7 @@ class Signals:
 
     def cut(self, starts_ns: IntArray, duration_s: float) -> dict[str, FloatArray]:
         """Each channel as a (window, frame) array, NaN beyond either end of the signals."""
-        index = self.first_frames(starts_ns)[:, None] + np.arange(round(duration_s * self.rate_hz))
+        index = self.first_frames(starts_ns)[:, None] + np.arange(self.frames_in(duration_s))
         outside = (index < 0) | (index >= self.frame_count)
         if self.frame_count == 0:
             return {name: np.full(index.shape, np.nan) for name in self.channels}

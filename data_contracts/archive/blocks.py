@@ -5,8 +5,9 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from data_contracts import limits
 from data_contracts.archive.finding import ArchiveFile
-from data_contracts.archive.measurements import MeasurementBlock
+from data_contracts.archive.measurements import MeasurementBlock, is_slow_log
 from data_contracts.credentials import redact
 from data_contracts.errors import ArchiveError
 from pcsindy_core.signals import NS_PER_S
@@ -39,9 +40,13 @@ def describe_damage(file: ArchiveFile, damage: str) -> str:
 
 def spans_of(block: MeasurementBlock) -> list[Span]:
     """The block's first and last times, split at long gaps."""
-    time_ns = np.sort(block.time_ns, kind="stable")
-    stretches = np.split(time_ns, np.flatnonzero(np.diff(time_ns) > _LONG_GAP_NS) + 1)
-    return [(int(stretch[0]), int(stretch[-1])) for stretch in stretches]
+    time_ns, reach_ns = np.sort(block.time_ns, kind="stable"), 0
+    if block.rate_hz and is_slow_log(block):
+        # Its frames lie up to about half a step from its stamps.
+        reach_ns = round(0.55 * min(1 / block.rate_hz, limits.LONGEST_STEP_S) * NS_PER_S)
+    is_gap = np.diff(time_ns) > _LONG_GAP_NS + 10 * reach_ns
+    parts = np.split(time_ns, np.flatnonzero(is_gap) + 1)
+    return [(int(part[0]) - reach_ns, int(part[-1]) + reach_ns) for part in parts]
 
 
 def merged_spans(spans: list[Span]) -> list[Span]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from data_contracts import limits
 from data_contracts.channels import CHANNELS, PHASORS
 from data_contracts.errors import ArchiveError
 from data_contracts.fleet import ChannelSpec, DerSpec, as_list
@@ -165,7 +166,9 @@ class Converter:
 
     def _against_nominal(self, angle: FloatArray, rows: Rows, rate_hz: float) -> FloatArray:
         """Take the nominal rotation out of an angle that was logged with it, as θ = ω₀t + δ."""
-        if not holds_nominal_rotation(angle, rate_hz, self._nominal_hz):
+        # A slow log's own stamps are too uneven to show the rotation.
+        is_slow = rate_hz < limits.FAST_RATE_HZ
+        if is_slow or not holds_nominal_rotation(angle, rate_hz, self._nominal_hz):
             return angle
         self._log.count("angles_freed_of_nominal_rotation", len(angle))
         seconds, within_ns = np.divmod(rows.stamps_ns, NS_PER_S)
@@ -176,8 +179,9 @@ class Converter:
 def _are_deviations(frequency_hz: FloatArray, nominal_hz: float, were_before: bool) -> bool:
     few = frequency_hz[:: len(frequency_hz) // 500 + 1]
     few = few[~np.isnan(few)]
-    # One value throughout is a dead PMU.
-    if not len(few) or np.mean(np.abs(few) < CHANNELS["frequency"].high) < 0.95 or not np.ptp(few):
+    # One value throughout is a dead PMU, and a genset's meter reads zero while it stands.
+    is_small = np.abs(few[few != 0]) < CHANNELS["frequency"].high
+    if not len(is_small) or is_small.mean() < 0.95 or not np.ptp(few):
         return False
     # A frequency in a wrong unit stays within a few percent of 1, or of a thousandth of nominal.
     low, high = np.quantile(few, [0.05, 0.95])

@@ -1,7 +1,8 @@
 """Joins a DER's sources on one grid.
 
 The grid has the rate of the slowest fast source, whose samples are taken as they are. Other
-sources are evaluated at that source's instants, so no channel is delayed against another.
+sources are evaluated at that source's instants, so no channel is delayed against another. A DER
+that is logged slowly comes from `slow_logs` as a single source.
 """
 
 import math
@@ -14,21 +15,22 @@ import numpy as np
 
 from data_contracts import limits
 from data_contracts.archive.conversion import wrap
-from data_contracts.archive.measurements import MeasurementBlock, Recording
+from data_contracts.archive.measurements import MeasurementBlock, Recording, is_slow_log, within
+from data_contracts.archive.slow_logs import on_grids
 from data_contracts.channels import CHANNELS, STATES
 from data_contracts.fleet import DerSpec, Microgrid
 from data_contracts.physics.power import with_power
+from data_contracts.timing.cadence import ROUNDING
 from data_contracts.timing.interpolation import interpolate
 from data_contracts.timing.resampling import low_pass
 from pcsindy_core.signals import NS_PER_S, FloatArray, IntArray, Signals
 
 # How far beyond a span interpolation may look.
 JOIN_MARGIN_NS = NS_PER_S
-_RATE_WITHOUT_DATA_HZ = 30.0
+# How far from a frame of a slow log rows can decide it: a hold, what came before, and a phase.
+SLOW_MARGIN_NS = 2 * (limits.LONGEST_HOLD_S + 2 * limits.LONGEST_STEP_S) * NS_PER_S
 # A slower setpoint is a log of values that held, not samples of a smooth signal.
 _SMOOTH_SETPOINT_HZ = 25
-# Just under a half, so that samples exactly between two frames all fall the same way.
-_ROUNDING = 0.47
 
 
 @dataclass(frozen=True)
@@ -41,9 +43,8 @@ class _Stream:
     channels: dict[str, FloatArray]
 
     @property
-    def is_fast(self) -> bool:
-        has_dynamics = any(CHANNELS[name].dynamic for name in self.channels)
-        return has_dynamics and self.rate_hz >= limits.SLOWEST_RATE_HZ
+    def has_dynamics(self) -> bool:
+        return any(CHANNELS[name].dynamic for name in self.channels)
 
 
 @dataclass(frozen=True)
@@ -63,23 +64,35 @@ class _Grid:
         return np.multiply(time_ns - self.start_ns, self.rate_hz / NS_PER_S)
 
     def frames(self, time_ns: IntArray) -> IntArray:
-        return np.floor(self.position(time_ns) + _ROUNDING).astype(np.int64)
+        return np.floor(self.position(time_ns) + ROUNDING).astype(np.int64)
 
 
 def join_blocks(
-    blocks: Iterable[MeasurementBlock], microgrid: Microgrid, start_ns: int, end_ns: int
+    blocks: Iterable[MeasurementBlock],
+    microgrid: Microgrid,
+    start_ns: int,
+    end_ns: int,
+    slow_margin_ns: int = 0,
 ) -> dict[str, Recording]:
-    """Each DER's channels over a span, from blocks that reach JOIN_MARGIN_NS beyond it."""
+    """Each DER's channels over a span, from blocks that reach JOIN_MARGIN_NS beyond it.
+
+    A slowly logged DER gets `slow_margin_ns` more at each end.
+    """
     by_der: dict[str, list[MeasurementBlock]] = defaultdict(list)
-    for block in blocks:
-        if len(block.time_ns):
-            by_der[block.der].append(block)
-    return {
-        der.name: _Join(
-            der, _streams(by_der[der.name], der), microgrid, start_ns, end_ns
-        ).recording()
-        for der in microgrid.ders
-    }
+    for block in on_grids([block for block in blocks if len(block.time_ns)], microgrid):
+        by_der[block.der].append(block)
+    # A silent DER has only a grid, which must stay small over the long spans of slow logs.
+    is_fast = any(b.rate_hz >= limits.FAST_RATE_HZ for own in by_der.values() for b in own)
+    recordings = {}
+    for der in microgrid.ders:
+        own = by_der[der.name]
+        margin_ns = slow_margin_ns * (is_slow := any(map(is_slow_log, own)))
+        span_ns = int(start_ns) - margin_ns, int(end_ns) + margin_ns
+        if not is_slow:
+            own = list(within(own, start_ns - JOIN_MARGIN_NS, end_ns + JOIN_MARGIN_NS))
+        join = _Join(der, _streams(own, der), microgrid, span_ns, 30.0 if is_fast else 1.0)
+        recordings[der.name] = join.recording()
+    return recordings
 
 
 def _streams(blocks: Sequence[MeasurementBlock], der: DerSpec) -> list[_Stream]:
@@ -102,9 +115,9 @@ def _streams(blocks: Sequence[MeasurementBlock], der: DerSpec) -> list[_Stream]:
 
 
 def _leading_stream(streams: Sequence[_Stream]) -> _Stream | None:
-    """The slowest fast stream, passing over scraps; among equals, the one with the frequency."""
+    """The slowest that measures, passing over scraps; among equals, the one with the frequency."""
     return min(
-        (stream for stream in streams if stream.is_fast),
+        (stream for stream in streams if stream.has_dynamics),
         key=lambda stream: (
             len(stream.time_ns) < 3 * stream.rate_hz,
             round(stream.rate_hz),
@@ -117,14 +130,20 @@ def _leading_stream(streams: Sequence[_Stream]) -> _Stream | None:
 
 class _Join:
     def __init__(
-        self, der: DerSpec, streams: list[_Stream], microgrid: Microgrid, start_ns: int, end_ns: int
+        self,
+        der: DerSpec,
+        streams: list[_Stream],
+        microgrid: Microgrid,
+        span_ns: tuple[int, int],
+        rate_without_data_hz: float,
     ) -> None:
         self._der, self._streams, self._microgrid = der, streams, microgrid
         self._leader = _leading_stream(streams)
-        rate_hz = self._leader.rate_hz if self._leader else _RATE_WITHOUT_DATA_HZ
-        if abs(rate_hz / round(rate_hz) - 1) < 0.003:  # a drifting logger
+        rate_hz = self._leader.rate_hz if self._leader else rate_without_data_hz
+        # A drifting logger.
+        if rate_hz >= limits.FAST_RATE_HZ and abs(rate_hz / round(rate_hz) - 1) < 0.003:
             rate_hz = float(round(rate_hz))
-        self._grid = _Grid.covering(int(start_ns), int(end_ns), rate_hz)
+        self._grid = _Grid.covering(*span_ns, rate_hz)
         self._conflicting = np.zeros(self._grid.count, bool)
         self._repeated = np.zeros(self._grid.count, bool)
 
@@ -151,7 +170,7 @@ class _Join:
     def _on_grid(self, stream: _Stream) -> dict[str, FloatArray]:
         grid = self._grid
         is_leader = stream is self._leader and stream.rate_hz == grid.rate_hz
-        is_smooth = stream.is_fast or stream.rate_hz >= _SMOOTH_SETPOINT_HZ
+        is_smooth = stream.has_dynamics or stream.rate_hz >= _SMOOTH_SETPOINT_HZ
         if is_leader or not is_smooth:
             channels, repeated, conflicting = _scatter(
                 stream, grid.frames(stream.time_ns), grid.count

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from data_contracts import limits
 from data_contracts.archive.contents import contents_of, member_name, naming
 from data_contracts.archive.conversion import Converter
 from data_contracts.archive.finding import ArchiveFile, fetched, is_url
 from data_contracts.archive.measurements import MeasurementBlock
-from data_contracts.archive.usability import WAVEFORMS, is_waveform, too_slow
+from data_contracts.archive.slow_logs import without_dynamics
+from data_contracts.archive.usability import WAVEFORMS, is_too_slow, is_waveform, too_slow
 from data_contracts.channels import CHANNELS, STATES
 from data_contracts.errors import ArchiveError, TransportError
 from data_contracts.fleet import ChannelSpec, Microgrid
@@ -70,25 +70,27 @@ class Reading:
             der.name: Converter(der, self._specs[der.name], nominal_hz, log)
             for der in self._microgrid.ders
         }
-        slowest_hz, has_fast, has_any = None, False, False
+        sparse, has_usable = [], False
         for frames in self._frames(content, log):
-            is_fast = frames.rate_hz >= limits.SLOWEST_RATE_HZ
             for der, converter in converters.items():
-                channels = converter.convert(frames.rows, frames.rate_hz)
-                if not is_fast and any(CHANNELS[name].dynamic for name in channels):
-                    slowest_hz = frames.rate_hz
-                    log.count("rows_too_slow_dropped", len(frames.rows))
-                    channels = {
-                        n: v for n, v in channels.items() if n in ("power_setpoint", "in_service")
-                    }
-                if channels:
-                    has_fast, has_any = has_fast or is_fast, True
+                if channels := converter.convert(frames.rows, frames.rate_hz):
                     time_ns, index = frames.rows.stamps_ns, self._file.source_index
-                    yield MeasurementBlock(der, index, frames.rate_hz, time_ns, channels)
-        if slowest_hz is not None and not has_fast:
-            if not has_any:
-                raise ArchiveError(too_slow(slowest_hz))
-            log.damage = log.damage or f"{too_slow(slowest_hz)}; only its setpoints were read"
+                    block = MeasurementBlock(der, index, frames.rate_hz, time_ns, channels)
+                    if is_too_slow(block.rate_hz, len(time_ns)) and block.measured:
+                        sparse.append(block)
+                    else:
+                        has_usable = has_usable or bool(block.measured)
+                        yield block
+        # Beside faster columns, these are a historian's tags that seldom change.
+        if has_usable or not sparse:
+            yield from sparse
+            return
+        fault = too_slow(max(block.rate_hz for block in sparse))
+        if not (states := list(filter(None, map(without_dynamics, sparse)))):
+            raise ArchiveError(fault)
+        log.count("rows_too_slow_dropped", sum(len(block.time_ns) for block in sparse))
+        log.damage = log.damage or f"{fault}; only its setpoints were read"
+        yield from states
 
     def _frames(self, content: Content, log: ReadLog) -> Iterator[Frames]:
         offered: list[Column] = []

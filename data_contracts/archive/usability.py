@@ -10,15 +10,20 @@ WAVEFORMS = (
     "angle and power from a PMU or a converter's log"
 )
 _WAVEFORM_RATE_HZ = 400
+_ROWS_THAT_SHOW_A_RATE = 5
+
+
+def is_too_slow(rate_hz: float, rows: int) -> bool:
+    """A few rows that lie far apart may be all that a faster log kept of their time."""
+    return rows >= _ROWS_THAT_SHOW_A_RATE and 0 < 1.1 * rate_hz < 1 / limits.LONGEST_STEP_S
 
 
 def too_slow(rate_hz: float) -> str:
-    if not rate_hz:
-        return "it has a single time stamp, so its rate cannot be told; set time.rate_hz"
+    step_s = float(f"{1 / rate_hz:.2g}")
     return (
-        f"its rate of {rate_hz:g} frames/s is too slow to identify from, which takes "
-        f"{limits.SLOWEST_RATE_HZ} or more; export it at the full rate, or if its times are not "
-        "in seconds, set time.format"
+        f"a row every {step_s:,g} s is too slow to identify from, which takes one every "
+        f"{limits.LONGEST_STEP_S} s or more often; export it at the full rate, or if its times "
+        "are not in seconds, set time.format"
     )
 
 

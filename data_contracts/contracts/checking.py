@@ -8,7 +8,7 @@ import numpy as np
 from data_contracts.archive.measurements import Recording
 from data_contracts.contracts.checks import Check, expectation_checks, rule_checks
 from data_contracts.contracts.optional import unmeasured_channels
-from data_contracts.contracts.screening import plausible_ranges, usable_signals
+from data_contracts.contracts.screening import plausible_ranges, usable_signals, without_standstill
 from data_contracts.contracts.statistics import window_statistics
 from data_contracts.fleet.contracts import Contracts
 from pcsindy_core.reasons import Code, Reason
@@ -64,6 +64,7 @@ def check_windows(
     for der in ders:
         recording, own = recordings[der.name], (contracts or {}).get(der.name) or Contracts()
         ranges = plausible_ranges(der.nominal_frequency_hz, own.ranges)
+        recording, stands = without_standstill(der, recording)
         usable = usable_signals(recording, der.nominal_frequency_hz, ranges)
         unmeasured = unmeasured_channels(der, recording.signals, usable)
         notes += [
@@ -73,9 +74,9 @@ def check_windows(
             usable, channels={n: v for n, v in usable.channels.items() if n not in unmeasured}
         )
         if len(plan.starts_ns):
-            statistics = window_statistics(der, recording, usable, plan, ranges)
+            statistics = window_statistics(der, recording, usable, plan, ranges, stands)
             checks += rule_checks(der.name, statistics, own.limits)
-            checks += expectation_checks(der.name, recording.signals, plan, own)
+            checks += expectation_checks(der.name, recordings[der.name].signals, plan, own)
     breaches = list(zip(checks, _failing_entries(checks, judge), strict=True))
     failed = _failures(breaches)
     rejections: Rejections = {der.name: {} for der in ders}

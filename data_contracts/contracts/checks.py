@@ -10,7 +10,7 @@ import numpy as np
 
 from data_contracts.contracts.expectations import Expectation, Observed
 from data_contracts.contracts.rules import RULES, Rule
-from data_contracts.contracts.statistics import Columns, batches
+from data_contracts.contracts.statistics import Columns, batches, cut_windows
 from data_contracts.fleet.contracts import Contracts
 from pcsindy_core.signals import FloatArray, IntArray, Signals, WindowPlan
 
@@ -67,8 +67,9 @@ def expectation_checks(
         return
     used = {name: signals.channels[name] for each in expectations for name in each.channels}
     found: list[list[Observed]] = [[] for _ in expectations]
-    for starts_ns, duration_s in batches(signals, plan):
-        windows = Signals(signals.start_ns, signals.rate_hz, used).cut(starts_ns, duration_s)
+    for starts_ns in batches(signals, plan):
+        own = Signals(signals.start_ns, signals.rate_hz, used)
+        windows = cut_windows(own, starts_ns, plan.window_s)
         for observed, expectation in zip(found, expectations, strict=True):
             observed += expectation.observe(windows)
     uses: Counter[str] = Counter()

@@ -18,6 +18,11 @@ MIN_ENTRY_DIGITS = 1.5
 # Finer digits are the noise of arithmetic, not of a sensor.
 MEANINGFUL_DECIMALS = 9
 MAX_BEYOND_LIMIT = 0.02
+SATURATING_CHANNELS = ("active_power", "current_magnitude")
+# A value that is refreshed less often than it is polled makes many runs of about one length.
+MIN_TIMES_USUAL_RUN = 4
+# Over a minute or so, a live sensor with fine steps takes many more values than this.
+MAX_COARSE_VALUES = 8
 
 
 def runs(mask: BoolArray) -> tuple[IntArray, IntArray]:
@@ -45,7 +50,9 @@ def _frozen_fraction(values: FloatArray, min_hold: int, saturates: bool) -> floa
     if not steps.any():
         return 1.0
     starts, ends = runs(steps == 0)
-    long = ends - starts >= min_hold
+    lengths = np.diff(np.flatnonzero(steps))
+    usual_run = np.median(lengths) if len(lengths) > 2 else 1
+    long = ends - starts >= max(min_hold, MIN_TIMES_USUAL_RUN * usual_run)
     holds = list(zip(starts[long], ends[long], strict=True))
     is_live = np.ones(len(steps), dtype=bool)
     for start, end in holds:
@@ -67,6 +74,17 @@ def _frozen_fraction(values: FloatArray, min_hold: int, saturates: bool) -> floa
         if (is_noisy or stops_abruptly) and not (saturates and _is_limit(values, values[start])):
             stuck_frames += end - start + 1
     return stuck_frames / len(values)
+
+
+def is_coarse(around: FloatArray) -> bool:
+    """Whether the frames around a window show a live channel that is rounded or seldom read."""
+    return 1 < len(np.unique(around[~np.isnan(around)])) <= MAX_COARSE_VALUES
+
+
+def moves_in_steps(windows: FloatArray) -> BoolArray:
+    """Whether each window's values change, but so seldom that they must be rounded or held."""
+    repeats = np.mean(windows[:, 1:] == windows[:, :-1], axis=1)
+    return (repeats > MAX_LIVE_REPEATS) & (repeats < 1)
 
 
 def _is_limit(values: FloatArray, level: float) -> bool:

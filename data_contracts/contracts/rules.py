@@ -12,7 +12,7 @@ from data_contracts.physics.power import MAX_POWER_MISMATCH, explain_power_misma
 # A row of the statistics table, with its columns and the rule's `low` as attributes.
 Row = Any
 
-MIN_RATE_HZ = 10.0
+MIN_RATE_HZ = 0.008  # a little under a row every two minutes
 MAX_GAIN_ERROR = 3.0
 
 # Ratios that betray a wrong unit, and the units confused.
@@ -55,7 +55,7 @@ class Rule:
 def _explain_rate(row: Row) -> str:
     return (
         f"{row.channel} has {row.rate_hz:.3g} frames/s; identification needs {row.low:g} or "
-        "more, so export the archive at the PMU's full rate"
+        "more, so export the archive at its full rate"
     )
 
 

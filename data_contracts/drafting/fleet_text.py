@@ -145,7 +145,7 @@ def _source_settings(source: DraftSource) -> Iterator[str]:
         yield f"sql: {_flow(table['sql'])}" + (
             f"  # a password comes from {PASSWORD_VARIABLE}" * needs_password
         )
-    if found.rate_hz and found.rate_hz < limits.SLOWEST_RATE_HZ:
+    if found.rate_hz and found.rate_hz < limits.FAST_RATE_HZ:
         yield f"# Only setpoints can come from it: {too_slow(found.rate_hz)}"
     if order := source.date_order:
         time["format"] = OPEN_VALUE if order.grounds.open else str(order.value)

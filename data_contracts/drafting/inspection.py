@@ -94,7 +94,7 @@ class Inspection:
     @property
     def notes(self) -> list[str]:
         notes = [WAVEFORMS] if self.holds_waveforms else []
-        if self.rate_hz and self.rate_hz < limits.SLOWEST_RATE_HZ:
+        if self.rate_hz and self.rate_hz < limits.FAST_RATE_HZ:
             notes.append(f"{too_slow(self.rate_hz)}; it can still give setpoints")
         if not self.dated:
             notes.append("its times count from an unknown moment; set time.start")
@@ -209,7 +209,7 @@ def _add_times(found: Inspection, frames: Frames) -> None:
     found.holds_waveforms |= is_waveform(frames)
     found.rows_by_rate[frames.rate_hz] += len(time_ns)
     _widen(found, frames.first_stamp_ns, int(time_ns[-1]))
-    if frames.rate_hz >= limits.SLOWEST_RATE_HZ:
+    if frames.rate_hz >= limits.FAST_RATE_HZ:
         missing = np.rint(np.diff(time_ns).max(initial=0) / NS_PER_S * frames.rate_hz) - 1
         found.longest_gap_s = max(found.longest_gap_s, float(missing / frames.rate_hz))
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from data_contracts.errors import TimeError
 from data_contracts.formats.base import NO_TIME
 from data_contracts.formats.numbers import is_text, plain_numbers
-from pcsindy_core.signals import NS_PER_S, IntArray
+from pcsindy_core.signals import NS_PER_S, FloatArray, IntArray
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,8 @@ _UNITS_IN_NAMES = {
 # 1990 to 2070.
 _PLAUSIBLE_NS = (6.3e17, 3.16e18)
 _LARGEST_NS = 7e18
+# The steps of PMUs, in milliseconds, that no slow logger would be set to in seconds.
+_FRAMES_MS = [1000 / rate_hz for rate_hz in (12, 15, 24, 30, 48, 60, 120, 240)]
 
 
 def as_numbers(cells: pa.Array, decimal: str) -> pa.Array:
@@ -74,6 +76,7 @@ def recognise_scale(numbers: pa.Array, column_name: str) -> Scale | None:
         return None
     # High in the range, because stray rows are mostly zeros.
     typical = float(np.quantile(values[:100_000], 0.75, method="lower"))
+    step = _usual_step(values)
     named = next(
         (
             name
@@ -86,15 +89,33 @@ def recognise_scale(numbers: pa.Array, column_name: str) -> Scale | None:
         if scale.at_epoch is None or (named and scale.unit_ns != SCALES[named].unit_ns):
             continue
         if _PLAUSIBLE_NS[0] < (typical - scale.at_epoch) * scale.unit_ns < _PLAUSIBLE_NS[1]:
-            steps = np.abs(np.diff(values[:1000]))
-            if name != "excel" or (steps.any() and np.median(steps[steps > 0]) < 5e-4):
+            # As seconds, such steps would be 2,000 frames/s or more; or they are whole minutes.
+            is_of_days = 0 < step < 5e-4 or round(step * 1440, 1) in (1, 2)
+            if name != "excel" or is_of_days:
                 return scale
     if named is None and abs(typical) > 1e8:
         raise TimeError(
             f"the time {typical:.0f} is not in seconds, an epoch count or ticks; "
             "set time.format (and time.start, if it counts from a start)"
         )
+    says_seconds = re.search(r"\b(s|secs?|seconds?)\b", column_name)
+    if not (named or says_seconds) and look_like_milliseconds(values):
+        raise TimeError(
+            f"its times step by {step:.3g}, which looks like milliseconds; "
+            "set time.format to milliseconds or seconds"
+        )
     return SCALES[named or "seconds"]
+
+
+def look_like_milliseconds(times: FloatArray) -> bool:
+    """Whether relative times have a PMU's step in milliseconds, and not a slow log's in seconds."""
+    return bool(np.isclose(_usual_step(times), _FRAMES_MS, rtol=0.01).any())
+
+
+def _usual_step(times: FloatArray) -> float:
+    steps = np.abs(np.diff(times[:1000]))
+    steps = steps[steps > 0]
+    return float(steps[steps < 1.5 * np.median(steps)].mean()) if len(steps) else 0.0
 
 
 def to_nanoseconds(numbers: pa.Array, scale: Scale) -> IntArray:

@@ -27,6 +27,7 @@ from pcsindy_core.signals import NS_PER_S, BoolArray, IntArray
 __all__ = ["Frames", "repair_time", "segments"]
 
 _FEWEST_RESAMPLED = 20
+_MINUTE_NS = 60 * NS_PER_S
 
 
 @dataclass(frozen=True)
@@ -127,19 +128,32 @@ def _shared_stamps(rows: Rows, rate_hz: float | None) -> Placement | None:
     is_constant = all(np.ptp(np.nan_to_num(values)) == 0 for values in rows.values.values())
     if copies > 0.9 * shared and not is_constant and shared < 0.7 * len(rows):
         return None
+    steps_ns = np.diff(_distinct(stamps_ns)[0])
+    usual_ns = np.median(steps_ns) if len(steps_ns) > 1 else 0
+    if usual_ns == _MINUTE_NS and not (stamps_ns % _MINUTE_NS).any():
+        # A spreadsheet has dropped the seconds. Minutes then bound frames as seconds would.
+        placement = place_coarse(stamps_ns // 60, rate_hz and 60 * rate_hz)
+        return placement and Placement(
+            placement.rate_hz / 60, placement.time_ns * 60, placement.placed
+        )
     placement = place_coarse(stamps_ns, rate_hz)
-    return placement if placement and placement.rate_hz >= limits.SLOWEST_RATE_HZ else None
+    # A few rows to a stamp are consecutive frames only if the stamps are consecutive too.
+    is_sound = placement and (placement.rate_hz >= limits.FAST_RATE_HZ or usual_ns == NS_PER_S)
+    return placement if is_sound else None
 
 
 def _slow_rate(distinct_ns: IntArray, rate_hz: float | None) -> float | None:
-    """The rate of a log too slow to need a grid, or None for a fast one."""
+    """The rate of a slow log, which gets its grid when files are joined; None for a fast one."""
     if len(distinct_ns) == 1:
         return rate_hz or 0.0
     steps_ns = np.diff(distinct_ns[:20_000])
-    if NS_PER_S / np.quantile(steps_ns, 0.25) >= 0.9 * limits.SLOWEST_RATE_HZ:
+    short, usual, long = np.quantile(steps_ns, [0.25, 0.5, 0.75]) * limits.FAST_RATE_HZ / NS_PER_S
+    # Short steps show a fast part, unless they are only the scatter of a slow and uneven log.
+    if short <= 1 / 0.9 and not (usual > 1.15 and long < 4 * short):
         return None
     usual_ns = np.quantile(steps_ns, 0.5, method="lower")
-    return float(f"{NS_PER_S / steps_ns[steps_ns < 1.5 * usual_ns].mean():.3g}")
+    rate_hz = float(f"{NS_PER_S / steps_ns[steps_ns < 1.5 * usual_ns].mean():.3g}")
+    return min(rate_hz, 0.9 * limits.FAST_RATE_HZ)
 
 
 def _frames(rows: Rows, placement: Placement, log: ReadLog) -> Frames:

@@ -11,7 +11,7 @@ from pcsindy_core.signals import NS_PER_S, BoolArray, FloatArray, IntArray
 _RATES_HZ = (10, 12, 15, 20, 25, 30, 40, 50, 60, 80, 100, 120, 200, 240, 500, 1000, 2000, 5000)
 # A step this many times the longer ones around it has lost a row. It lies between 1 and 2.
 _GAP_STEPS = 1.6
-LONGEST_STEP_NS = _GAP_STEPS * NS_PER_S / limits.SLOWEST_RATE_HZ
+LONGEST_STEP_NS = _GAP_STEPS * NS_PER_S / limits.FAST_RATE_HZ
 _NEIGHBOURS = 41
 # A solver's short steps show a transient, which keeps this rate however long its quiet steps are.
 _TRANSIENT_RATE_HZ = 50
@@ -26,7 +26,7 @@ def natural_rate_hz(stamps_ns: IntArray) -> float:
     longer_ns, limit_ns = _usual_steps(steps_ns)
     steps_ns = steps_ns[(steps_ns <= limit_ns) & (steps_ns > 0)]
     if not len(steps_ns):
-        return limits.SLOWEST_RATE_HZ
+        return limits.FAST_RATE_HZ
     kept_up_ns = np.quantile(steps_ns, 0.8, weights=steps_ns, method="inverted_cdf")
     transient_hz = min(NS_PER_S / max(np.quantile(longer_ns, 0.25), 1), _TRANSIENT_RATE_HZ)
     most_hz = 1.1 * max(NS_PER_S / kept_up_ns, transient_hz)

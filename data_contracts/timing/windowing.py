@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from data_contracts import limits
-from data_contracts.archive.measurements import MeasurementBlock
+from data_contracts.archive.measurements import MeasurementBlock, is_slow_log
 from pcsindy_core.signals import NS_PER_S, IntArray
 
 USUAL_WINDOW_S = 10
@@ -53,12 +53,16 @@ def place_windows(
     blocks: Sequence[MeasurementBlock], slots_ns: IntArray, window_s: float, step_s: float
 ) -> IntArray:
     """The starts of these slots' windows, from blocks that reach `placement_reach_ns` beyond."""
-    starts_ns = np.intersect1d(slots_ns, windows_holding_frames(_times(blocks), window_s, step_s))
+    window_ns, step_ns = round(window_s * NS_PER_S), round(step_s * NS_PER_S)
+    held_ns = windows_holding_frames(_times(blocks), window_s, step_s)
+    # A single frame of a slow log is worth a window.
+    slow_ns = _distinct(_times([block for block in blocks if is_slow_log(block)]))
+    holds_slow = slow_ns.searchsorted(slots_ns + window_ns) > slow_ns.searchsorted(slots_ns)
+    starts_ns = np.unique(slots_ns[holds_slow | np.isin(slots_ns, held_ns)])
     if not placement_reach_ns(window_s, step_s):
         return starts_ns
-    window_ns, step_ns = round(window_s * NS_PER_S), round(step_s * NS_PER_S)
     # A slow log of setpoints may run on between recordings.
-    fast = [block for block in blocks if block.rate_hz >= limits.SLOWEST_RATE_HZ]
+    fast = [block for block in blocks if block.rate_hz >= limits.FAST_RATE_HZ]
     for frames_ns in _recordings(_distinct(_times(fast)), window_ns):
         if _needs_own_window(frames_ns, window_s, step_s):
             first_ns, last_ns = int(frames_ns[0]), int(frames_ns[-1])
@@ -71,7 +75,7 @@ def place_windows(
 def fitting_window_s(span_s: float, rate_hz: float) -> float:
     """The window for a recording whose first and last frames are `span_s` apart."""
     length_s = span_s + 1 / rate_hz
-    if length_s > 1.99 * USUAL_WINDOW_S:
+    if length_s > 1.99 * USUAL_WINDOW_S or rate_hz < limits.FAST_RATE_HZ:
         return USUAL_WINDOW_S
     digits = 2 - math.floor(math.log10(length_s))
     return math.floor(length_s * 10**digits + 1e-3) / 10**digits

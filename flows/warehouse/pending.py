@@ -10,13 +10,22 @@ import numpy as np
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
+from data_contracts import limits
+from data_contracts.archive.blocks import Span, merged_spans
 from data_contracts.archive.joining import JOIN_MARGIN_NS
-from data_contracts.chunks import Chunk, WindowSettings, split_into_chunks
+from data_contracts.channels import CHANNELS
+from data_contracts.chunks import Chunk, WindowSettings, reached_by_slow_log, split_into_chunks
 from data_contracts.fleet import Fleet
 from flows.ground.period import Period
 from flows.warehouse import evidence
 from flows.warehouse.connection import insert_rows, sql_list
 from pcsindy_core.signals import IntArray
+
+_MEASURED = "|".join(name for name, channel in CHANNELS.items() if channel.dynamic)
+# SQL: whether a reading holds measurements, not only setpoints, at under 10 frames/s.
+IS_SLOW_LOG = (
+    f"(rate_hz < {limits.FAST_RATE_HZ} AND regexp_matches(channels::VARCHAR, '\"({_MEASURED})\"'))"
+)
 
 
 def needs_span(settings: WindowSettings) -> str:
@@ -31,8 +40,7 @@ def queue_readings(
     connection: DuckDBPyConnection, microgrid: str, settings: WindowSettings, ids: Iterable[int]
 ) -> None:
     """Queue the windows that the coming or going of these readings outdates."""
-    query = f"SELECT first_ns, last_ns FROM spans WHERE reading_id IN {sql_list(ids)}"
-    spans = connection.execute(query).fetchall()
+    spans = _reached_spans(connection, microgrid, f"reading_id IN {sql_list(ids)}")
     _queue(connection, microgrid, _outdated_by(connection, microgrid, settings, spans))
 
 
@@ -40,16 +48,23 @@ def queue_everything(
     connection: DuckDBPyConnection, microgrid: str, settings: WindowSettings
 ) -> None:
     """Queue each window that has measurements, and each old one, which may now be off the grid."""
-    spans = connection.execute(
-        "SELECT first_ns, last_ns FROM readings JOIN spans USING (reading_id) "
-        "WHERE microgrid = ? AND state != 'replaced'",
-        [microgrid],
-    ).fetchall()
+    spans = _reached_spans(connection, microgrid, "state != 'replaced'")
     old = connection.execute(
         "SELECT DISTINCT window_start_ns FROM windows WHERE microgrid = ?", [microgrid]
     ).fetchnumpy()["window_start_ns"]
     starts_ns = np.union1d(_outdated_by(connection, microgrid, settings, spans), old)
     _queue(connection, microgrid, starts_ns)
+
+
+def _reached_spans(connection: DuckDBPyConnection, microgrid: str, condition: str) -> list[Span]:
+    """The spans in which these readings decide the frames."""
+    rows = connection.execute(
+        f"SELECT first_ns, last_ns, {IS_SLOW_LOG} FROM readings JOIN spans USING (reading_id) "
+        f"WHERE microgrid = ? AND {condition}",
+        [microgrid],
+    ).fetchall()
+    slow = merged_spans([reached_by_slow_log(row[:2]) for row in rows if row[2]])
+    return [*slow, *(row[:2] for row in rows if not row[2])]
 
 
 def _outdated_by(
@@ -106,6 +121,11 @@ def due_chunks(connection: DuckDBPyConnection, fleet: Fleet, period: Period) -> 
         params=[period.start_ns, period.end_ns, settings.step_ns],
     ).to_arrow_table()
     rates_hz = fastest_rates_hz(connection)
+    query = (
+        "SELECT DISTINCT microgrid FROM readings "
+        f"WHERE state = 'stored' AND rate_hz > 0 AND {IS_SLOW_LOG}"
+    )
+    slow = {name for (name,) in connection.sql(query).fetchall()}
     due = {
         name.as_py(): np.array(starts.values) for name, starts in zip(*rows.columns, strict=True)
     }
@@ -114,7 +134,11 @@ def due_chunks(connection: DuckDBPyConnection, fleet: Fleet, period: Period) -> 
         for microgrid in fleet.microgrids
         if microgrid.name in due
         for chunk in split_into_chunks(
-            microgrid, settings, due[microgrid.name], rates_hz.get(microgrid.name, 0.0)
+            microgrid,
+            settings,
+            due[microgrid.name],
+            rates_hz.get(microgrid.name, 0.0),
+            microgrid.name in slow,
         )
     ]
 

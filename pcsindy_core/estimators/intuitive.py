@@ -16,13 +16,12 @@ from pcsindy_core.devices import device_for
 from pcsindy_core.devices.base import Device
 from pcsindy_core.devices.law import Values
 from pcsindy_core.estimators import generic_sindy
-from pcsindy_core.prediction import measured_frequency_hz, prediction_errors
+from pcsindy_core.prediction import FEWEST_FRAMES, measured_frequency_hz, prediction_errors
 from pcsindy_core.results import INTUITIVE, stack_rows
 from pcsindy_core.signals import BoolArray, Der, FloatArray, IntArray, Signals
 
 GROUP_SIZE = 4
 BATCH_WINDOWS = 64
-FEWEST_FRAMES = 20
 # Only this many of an equation's terms are reported, the ones that move it most.
 MOST_REPORTED_TERMS = 12
 _STATE_OF = {"d_theta": "theta", "d_omega": "omega", "dd_omega": "d_omega"}

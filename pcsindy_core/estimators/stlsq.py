@@ -10,6 +10,7 @@ import numpy as np
 
 from pcsindy_core.devices.base import Device, Regression
 from pcsindy_core.devices.law import Values
+from pcsindy_core.prediction import is_too_sparse
 from pcsindy_core.signals import BoolArray, FloatArray
 
 # A term stays if it moves the derivative by at least this share of its standard deviation.
@@ -62,8 +63,10 @@ def fit_stlsq(
     Each equation starts from the terms that the analytical Ξ gives it. With `whole_library` it
     starts from all, and then under noise a PLL's own ω displaces v_q from its angle equation.
     """
-    count = len(next(iter(windows.values())))
-    xi = np.empty((count, len(device.terms), len(device.equations)))
+    count, frames = next(iter(windows.values())).shape
+    xi = np.full((count, len(device.terms), len(device.equations)), np.nan)
+    if is_too_sparse(frames, rate_hz):
+        return xi
     allowed = (device.xi({}) != 0) | whole_library
     for first in range(0, count, BATCH_WINDOWS):
         batch = slice(first, first + BATCH_WINDOWS)

@@ -62,7 +62,6 @@ def test_inspect_gives_the_known_values(name):
     [
         ("ieee1344.PmuCapture", "frequency", "IEEE 1344"),
         ("sample_ascii.cfg", "IA", "waveforms"),
-        ("analyser_blackout.csv", "AnalyzerL1Frequency", "too slow"),
     ],
 )
 def test_what_cannot_be_identified_from_is_refused_by_name(tmp_path, name, column, cause):

@@ -59,7 +59,7 @@ class Timeline:
         )
         follows_stamps = isinstance(self._clock, ByStamps)
         is_honoured = follows_stamps and not configuration.states_rates
-        if abs(first_stamp_ns) > 1.5 * NS_PER_S / (rate_hz or limits.SLOWEST_RATE_HZ):
+        if abs(first_stamp_ns) > 1.5 * NS_PER_S / (rate_hz or limits.FAST_RATE_HZ):
             outcome = (
                 "no rate is stated, so the stamp counts and is added to it"
                 if is_honoured
@@ -124,7 +124,7 @@ def _choose_clock(
         return ByStamps(rate_hz if shows(rate_hz) else 1000 / rate_hz, log)
     if not shows(rate_hz):
         conflict = f"it declares {rate_hz:g} samples/s, but its timestamps show {shown_hz:.4g}"
-        could_be_true = limits.SLOWEST_RATE_HZ <= shown_hz <= _FASTEST_PMU_HZ and len(steps_ns) > 10
+        could_be_true = limits.FAST_RATE_HZ <= shown_hz <= _FASTEST_PMU_HZ and len(steps_ns) > 10
         if could_be_true and not is_coarse and not settled_hz:
             raise TimeError(f"{conflict}; set time.rate_hz to the right one")
         log.notes.append(f"{conflict}; the declared rate counts")

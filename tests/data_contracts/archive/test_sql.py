@@ -205,7 +205,7 @@ def test_a_row_from_the_future_does_not_end_the_reading(sqlite, tmp_path):
     ledger.run()
     sqlite.add(pd.concat([WIDE[590:591], WIDE[600:1200]]))
     ledger.run()
-    assert ledger.rows == 1200
+    assert ledger.rows == 1200 + 1
 
 
 def test_a_lost_connection_loses_nothing(server, postgres, tmp_path):

@@ -112,7 +112,7 @@ def test_conflicting_rows_are_rejected(truth):
 
 @pytest.mark.parametrize(
     ("rate_hz", "frames", "reason"),
-    [(0.5, 15, "rate: frequency has 0.5"), (0.01, 2, "rate:"), (120, 0, "no data:")],
+    [(0.001, 2, "rate: frequency has 0.001"), (120, 0, "no data:")],
 )
 def test_slow_and_empty_recordings_are_rejected(truth, rate_hz, frames, reason):
     signals = Signals(0, rate_hz, {"frequency": np.full(frames, 60.0)})
@@ -178,7 +178,7 @@ def test_a_noise_free_signal_at_rest_is_not_stuck(decimals):
 def steady(deviation_hz, turning_hz, rocof_hz_s=0.0):
     time_s = np.arange(3600) / 120
     levels = {"frequency": 60 + deviation_hz, "rocof": rocof_hz_s, "active_power": 0.5}
-    channels = {name: np.full(3600, level) for name, level in levels.items()}
+    channels = {name: np.full(3600, level, float) for name, level in levels.items()}
     angle = np.angle(np.exp(2j * np.pi * turning_hz * time_s)).round(6)
     return recordings_of({"gfm1": Signals(0, 120.0, channels | {"angle": angle})})
 
@@ -295,7 +295,7 @@ def test_great_expectations_agrees_on_every_rule(truth):
         "current_magnitude": channels["active_power"],
         "current_angle": channels["angle"] + 2,
     }
-    cases |= recordings_of({"slow": Signals(0, 1.0, {"frequency": np.full(30, 60.0)})})
+    cases |= recordings_of({"slow": Signals(0, 0.001, {"frequency": np.full(30, 60.0)})})
     ders = [replace(ders[0], name=name) for name in cases]
     validation = validate("grid", ders, cases, PLAN)
     assert validation.rejections == check_windows(ders, cases, PLAN).rejections

@@ -96,13 +96,9 @@ def test_pdat(tmp_path, pack):
         (b"".join(FRAMES), "no intact C37.118 CFG-2"),
         (CONFIGURATION, "no intact data frame"),
         (frames.pdat(b"", FRAMES), "no intact configuration"),
-        (
-            frames.configuration_frame([PMU], -2) + b"".join(FRAMES[::60]),
-            "0.5 frames/s is too slow",
-        ),
         (struct.pack(">IHH16x", 0xC9DB0000, 0x4000, 24) * 9, "IEEE 1344"),
     ],
-    ids=["no configuration", "no data", "pdat", "slow", "1344"],
+    ids=["no configuration", "no data", "pdat", "1344"],
 )
 def test_captures_that_are_refused(tmp_path, content, message):
     with pytest.raises(ArchiveError, match=message):
