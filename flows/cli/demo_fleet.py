@@ -1,4 +1,4 @@
-"""The demo's fleet: copies of the paper's microgrid, and two sites as a utility sees them."""
+"""The demo's fleet: copies of the paper's microgrid, and three sites as a utility sees them."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from flows.warehouse.workspace import Workspace
 from pcsindy_core.errors import UsageError
 from pcsindy_core.simulation import Breaker, LoadStep, PmuFault, Retune, SetpointStep, creep
 from pcsindy_core.simulation.grid_support import SupportSettings
-from pcsindy_core.simulation.sites import hybrid_island
+from pcsindy_core.simulation.sites import genset_island, hybrid_island
 
 _ARCHIVE = "demo-archive"
 PLAN = RecordingPlan(duration_s=600, file_s=120)
@@ -35,6 +35,7 @@ STORIES = {
     "village": "the PMU of gfl2 gets four times noisier at 00:06:00, then drops out and sticks",
     "island": "a battery and a diesel, both set right, seen only by terminal PMUs at 30 frames/s",
     "feeder": "the over-frequency droop of a battery is 3%, and its settings file says 5%",
+    "outpost": "a diesel and a battery, both set right, polled by SCADA every second for 30 min",
 }
 SCENARIOS = (
     Scenario("campus", events=_EVERYDAY_EVENTS),
@@ -43,6 +44,7 @@ SCENARIOS = (
     Scenario("village", events=_EVERYDAY_EVENTS, faults=_FAILING_PMU),
     SiteScenario("island", hybrid_island()),
     SupportScenario("feeder", SupportSettings(over_droop_percent=3.0), der="battery"),
+    SiteScenario("outpost", genset_island(), poll_s=1, duration_s=1800),
 )
 
 

@@ -52,7 +52,8 @@ def add_two_minutes(workspace, names):
     """Repeats each microgrid's last two minutes after its end, as a run would add them."""
     span_ns = 12 * DEMO_STEP_NS
     with workspace.warehouse.write() as connection:
-        [(last_ns,)] = connection.sql("SELECT max(window_start_ns) FROM windows").fetchall()
+        latest = "SELECT max(window_start_ns) FROM windows WHERE microgrid IN ?"
+        [(last_ns,)] = connection.execute(latest, [names]).fetchall()
         for table in BY_WINDOW:
             connection.execute(
                 f"""

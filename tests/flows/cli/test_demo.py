@@ -42,10 +42,20 @@ def test_it_finds_what_was_simulated_and_nothing_else(demo):
     assert alerts["parameter"][:3].tolist() == ["over_droop_percent", "droop_rad_s_per_pu", "kp"]
 
 
-def test_it_assesses_the_island_from_its_terminals(demo):
+def assessed(demo, microgrid):
     with demo.warehouse.read() as connection:
-        query = "SELECT (der, parameter), value FROM assessments WHERE microgrid = 'island'"
-        found = dict(connection.sql(query).fetchall())
+        query = "SELECT (der, parameter), value FROM assessments WHERE microgrid = ?"
+        return dict(connection.execute(query, [microgrid]).fetchall())
+
+
+def test_it_finds_the_outposts_droops_from_scada(demo):
+    found = assessed(demo, "outpost")
+    assert found["battery", "droop_percent"] == pytest.approx(4, rel=0.03)
+    assert found["unit", "droop_percent"] == pytest.approx(4, rel=0.1)
+
+
+def test_it_assesses_the_island_from_its_terminals(demo):
+    found = assessed(demo, "island")
     assert found["battery", "droop_percent"] == pytest.approx(4, rel=0.015)
     assert found["battery", "restoration_s"] == pytest.approx(8, rel=0.05)
     assert found["diesel", "inertia_s"] == pytest.approx(1.5, rel=0.03)
