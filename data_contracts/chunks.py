@@ -26,7 +26,7 @@ from pcsindy_core.results import INTUITIVE, Results
 from pcsindy_core.signals import NS_PER_S, IntArray, Signals, WindowPlan
 
 # Raise this when the same measurements give other results, so that stored windows are redone.
-RESULTS_VERSION = 2
+RESULTS_VERSION = 3
 # About an hour of four DERs at 120 frames/s.
 _MAX_FRAMES = 1_800_000
 # The one repair that shows only when files are joined.

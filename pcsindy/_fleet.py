@@ -40,10 +40,11 @@ class Identification:
     problems: list[Problem]
     repairs: dict[str, int]
     notes: list[str]
+    modes: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def settings(self) -> pd.DataFrame:
-        """The present settings: each DER's latest assessment of each parameter."""
+        """The present settings: each DER's latest open assessment of each parameter."""
         return present_settings(self.assessments)
 
     def __repr__(self) -> str:
@@ -83,7 +84,7 @@ def _identify(
         log.notes += [f"{microgrid.name}: {note}" for note in microgrid.notes]
         try:
             parts = _identify_chunks(microgrid, settings, read(microgrid, log), log)
-            rows += rows_of(microgrid, Results.combine(parts), fleet.drift)
+            rows += rows_of(microgrid, Results.combine(parts), settings, fleet.drift)
         except Exception as error:  # one failing microgrid does not stop the rest
             _log.info("%s failed", microgrid.name, exc_info=True)
             log.problems.append(Problem(microgrid.name, _describe(error)))

@@ -12,7 +12,7 @@ from pcsindy._child import ask_child
 from pcsindy_core.errors import UsageError
 
 # For each kind of table, the columns that tell when a row begins and ends.
-_SPANS = (("window_start",) * 2, ("span_start", "span_end"), ("detected_at",) * 2)
+_SPANS = (("window_start",) * 2, ("span_start", "span_end"), ("detected_at",) * 2, ("start", "end"))
 
 
 class Problem(NamedTuple):
@@ -30,7 +30,7 @@ class Results:
 
     @property
     def settings(self) -> pd.DataFrame:
-        """The present settings: each DER's latest assessment of each parameter."""
+        """The present settings: each DER's latest open assessment of each parameter."""
         return present_settings(self.assessments)
 
     @property
@@ -44,6 +44,10 @@ class Results:
     @property
     def alerts(self) -> pd.DataFrame:
         return self.read("alerts")
+
+    @property
+    def modes(self) -> pd.DataFrame:
+        return self.read("modes")
 
     @property
     def windows(self) -> pd.DataFrame:
@@ -73,7 +77,7 @@ class Results:
         """A table as `pcsindy export` gives it, or only some of its rows.
 
         The period, in UTC unless it has a zone, selects the windows that start in it, the
-        assessments that overlap it, and the alerts detected in it.
+        assessments and modes that overlap it, and the alerts detected in it.
         """
         import pyarrow.dataset
 
@@ -108,7 +112,9 @@ def open_results(workspace: str | PathLike[str] = "workspace") -> Results:
 
 def present_settings(assessments: pd.DataFrame) -> pd.DataFrame:
     key = ["microgrid", "der", "parameter"]
-    in_order = assessments.sort_values([*key, "span_end"])
+    # A closed assessment is of a value that no longer holds, as when a function has stopped.
+    is_open = assessments.reindex(columns=["closed_at"])["closed_at"].isna()
+    in_order = assessments[is_open].sort_values([*key, "span_end"])
     return in_order.drop_duplicates(key, keep="last", ignore_index=True)
 
 

@@ -5,10 +5,12 @@ from dataclasses import asdict
 
 import pandas as pd
 
+from data_contracts.chunks import WindowSettings
 from data_contracts.fleet import Microgrid
 from data_contracts.fleet.drift_settings import DriftSettings
 from pcsindy_core.assessment.assessor import assess, evidence_in_order
 from pcsindy_core.assessment.verdicts import judge_settings
+from pcsindy_core.mode_spans import ModeSpan, extend, rows_of_spans
 from pcsindy_core.results import Results
 from pcsindy_core.summaries import verdict_row
 
@@ -23,6 +25,7 @@ COLUMNS: dict[str, dict[str, str]] = {
         "parameter": "str",
         **_ESTIMATE,
         "law": "str",
+        "closed_at": _TIME,
     },
     "verdicts": {
         **_DER,
@@ -35,6 +38,7 @@ COLUMNS: dict[str, dict[str, str]] = {
         "reason_code": "str",
         "more_data_help": "boolean",
     },
+    "modes": {**_DER, "start": _TIME, "end": _TIME, "mode": "str"},
     "estimates": {**_DER, "window_start": _TIME, "method": "str", "parameter": "str", **_ESTIMATE},
     "windows": {
         **_DER,
@@ -48,15 +52,20 @@ COLUMNS: dict[str, dict[str, str]] = {
 
 
 def rows_of(
-    microgrid: Microgrid, results: Results, drift: DriftSettings
+    microgrid: Microgrid, results: Results, settings: WindowSettings, drift: DriftSettings
 ) -> list[tuple[str, pd.DataFrame]]:
     """A microgrid's share of each table, by the table's name."""
     parts = [("estimates", results.estimates), ("windows", results.windows)]
+    known = results.windows.dropna(subset="mode").sort_values("window_start_ns")
     for der in microgrid.core_ders():
         evidence = evidence_in_order(results.evidence[results.evidence["der"] == der.name])
         assessor = assess(der, evidence, drift.min_change_percent / 100)
         verdicts = judge_settings(der, assessor.standing(), drift.nameplate_tolerance_percent / 100)
+        spans: list[ModeSpan] = []
+        own = known[known["der"] == der.name]
+        extend(spans, zip(own["window_start_ns"], own["mode"], strict=True), settings.step_ns)
         found = {
+            "modes": list(rows_of_spans(spans, settings.window_ns)),
             "assessments": list(map(asdict, assessor.assessments())),
             "verdicts": list(map(verdict_row, verdicts)),
         }

@@ -49,11 +49,11 @@ def reference_metrics(
     """
     device = device_for(der)
     known = {name: np.array(value) for name, value in reference.items()}
-    known |= device.derived(known)
     rows = _own_columns(estimates, der, "method", "parameter")
-    truth = _looked_up(rows["parameter"], known, np.nan)
+    # A reference of zero, as of an isochronous unit's droop, gives no relative error.
     with np.errstate(divide="ignore", invalid="ignore"):
-        errors = rows["value"] / truth - 1
+        truth = _looked_up(rows["parameter"], known | device.derived(known), np.nan)
+        errors = rows["value"] / np.where(np.isfinite(truth), truth, np.nan) - 1
     methods, names = (np.asarray(rows[name], object) for name in ("method", "parameter"))
     parts: list[tuple[Any, ...]] = [
         (rows["window_start_ns"], methods, "relative_error", names, errors)
@@ -79,7 +79,7 @@ def _known_rows(parts: Sequence[Sequence[Any]]) -> pd.DataFrame:
     """Each part has the columns of `metrics`, as arrays or values that broadcast together."""
     flat = ([column.ravel() for column in np.broadcast_arrays(*part)] for part in parts)
     columns = [np.concatenate(pieces) for pieces in zip(*flat, strict=True)]
-    is_known, types = ~np.isnan(columns[-1]), COLUMNS["metrics"]
+    is_known, types = np.isfinite(columns[-1]), COLUMNS["metrics"]
     named = zip(types, columns, strict=True)
     return pd.DataFrame({name: pd.array(values[is_known], types[name]) for name, values in named})
 

@@ -86,7 +86,8 @@ def _likeness(metrics: Columns) -> Summary:
 
 def _parameters(der: Der, estimates: Columns) -> Summary:
     declared = {name: np.array(value) for name, value in der.nameplate.items()}
-    declared |= device_for(der).derived(declared)
+    with np.errstate(divide="ignore"):
+        declared |= device_for(der).derived(declared)
     summary = {}
     for name in sorted(estimates.keys() & parameters_of(der).keys()):
         values = estimates[name][1]

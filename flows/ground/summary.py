@@ -28,6 +28,7 @@ class Setting:
     declared: float | None = None
     outcome: str | None = None
     detail: str = ""
+    has_stopped: bool = False
     # A label of a settings file that names nothing which is ever assessed.
     is_label: bool = False
 

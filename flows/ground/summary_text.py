@@ -10,7 +10,7 @@ from flows.ground.summary import DerOverview, Problem, RunSummary
 from flows.ground.terminal import print_line, print_note, print_table, safe_text
 
 _STATUSES = ("ok", "bad_data", "unexcited", "poor_fit")
-_OUTCOMES = {
+OUTCOMES = {
     "differs": "differs",
     "agrees": "agrees",
     "not_exercised": "not yet exercised",
@@ -57,7 +57,7 @@ def _print_ders(ders: Sequence[DerOverview]) -> None:
     if len(shown) < len(ders):
         print_line(f"These are the {len(shown)} of {len(ders):,} DERs that most need a look.")
     outcomes = Counter(setting.outcome for der in ders for setting in der.settings)
-    counts = [f"{words} {outcomes[name]:,}" for name, words in _OUTCOMES.items() if outcomes[name]]
+    counts = [f"{words} {outcomes[name]:,}" for name, words in OUTCOMES.items() if outcomes[name]]
     if counts:
         print_line(f"Verdicts: {'; '.join(counts)}.")
 
@@ -92,10 +92,12 @@ def _setting_rows(der: DerOverview) -> Iterator[tuple[object, ...]]:
         if setting.value is not None and setting.std_error is not None:
             unit = "" if setting.unit == "1" else setting.unit
             found = f"{_with_error(setting.value, setting.std_error)} {unit}"
+        elif setting.has_stopped:
+            found = "does not act"
         if setting.declared is not None:
             declared = f"{setting.declared:.5g}"
         if setting.outcome:
-            verdict = ": ".join(filter(None, [_OUTCOMES[setting.outcome], setting.detail]))
+            verdict = ": ".join(filter(None, [OUTCOMES[setting.outcome], setting.detail]))
         style = _STYLES.get(setting.outcome or "", "")
         yield (*names, setting.title, found, declared, safe_text(verdict, style))
         names = ("", "")

@@ -52,6 +52,14 @@ class Axis:
         return cls._with_ticks(low, high, labels)
 
     @classmethod
+    def of_logarithms(cls, low: float, high: float, unit: str = "") -> "Axis":
+        """Its values are common logarithms."""
+        steps = (1,) if high - low > 3 else (1, 3)
+        decades = range(math.floor(low), math.ceil(high) + 1)
+        values = (step * 10.0**decade for decade in decades for step in steps)
+        return cls._with_ticks(low, high, {math.log10(at): f"{at:g}{unit}" for at in values})
+
+    @classmethod
     @lru_cache(maxsize=16)
     def of_times(cls, first_ns: int, end_ns: int) -> "Axis":
         """Its values are seconds since the Unix epoch."""
@@ -108,6 +116,12 @@ def dots(x: ArrayLike, y: ArrayLike, colour: str, size: float = 4, opacity: floa
     doubled = ([v for at in _listed(points) for v in (at, at, math.nan)] for points in (x, y))
     style = f'stroke="{colour}" stroke-width="{size}" stroke-linecap="round" opacity="{opacity}"'
     return Mark(next(doubled), next(doubled), style)
+
+
+def area(x: ArrayLike, low: ArrayLike, high: ArrayLike, colour: str, opacity: float) -> Mark:
+    """What lies between two lines."""
+    along, outline = _listed(x), _listed(high) + _listed(low)[::-1]
+    return Mark(along + along[::-1], outline, f'fill="{colour}" opacity="{opacity}"')
 
 
 def boxes(

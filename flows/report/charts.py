@@ -1,15 +1,16 @@
 """The report's charts. Titles and legends are HTML, so no name from a file reaches a drawing."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from statistics import median
 
 import numpy as np
 
-from flows.report.canvas import DASHED, DOTTED, Axis, Chart, Mark, boxes, dots, draw, line
+from flows.report.canvas import DASHED, DOTTED, Axis, Chart, Mark, area, boxes, dots, draw, line
 from flows.report.tally import Timeline
 from flows.warehouse.report_queries import Row
 from pcsindy_core.drift.alerts import Z_95
-from pcsindy_core.results import INTUITIVE, NOISE_AWARE, PERSISTENCE, STLSQ, Status
+from pcsindy_core.results import INTUITIVE, NOISE_AWARE, PERSISTENCE, STLSQ, Mode, Status
 from pcsindy_core.signals import NS_PER_S, FloatArray
 
 MEASURED = "measured"
@@ -28,6 +29,10 @@ COLOURS = {
     Status.UNEXCITED: "#c3cad3",
     Status.POOR_FIT: "#f0b042",
     Status.BAD_DATA: "#dd5a55",
+    Mode.OFF: "#c3cad3",
+    Mode.FOLLOWING: "#5bbcc7",
+    Mode.FORMING: "#4a7fc9",
+    Mode.AT_LIMIT: "#f0b042",
 }
 CHANNEL_COLOURS = ("#1665c1", "#e08a00", "#2b9464", "#c2418f", "#6f54b8", "#7b8794", "#0f9fb0")
 # A steady parameter should look steady, so its axis spans at least this share either way.
@@ -106,6 +111,26 @@ def response_chart(rate_hz: float, measured: FloatArray, predicted: FloatArray) 
     ]
     x = Axis.of_numbers(0, len(measured) / rate_hz, " s")
     return draw(x, Axis.of_numbers(low, high), lines)
+
+
+def step_chart(time_s: FloatArray, share: FloatArray, std_error: FloatArray) -> Chart:
+    """A step response in percent of its final value, with its 95% intervals, over log time."""
+    x, percent, margin = np.log10(time_s), 100 * share, 100 * Z_95 * std_error
+    # A vague point must not flatten the rest.
+    shown = np.r_[0, 100, percent[margin <= max(np.median(margin), 50)]]
+    y = Axis.of_numbers(*_padded(shown, 1, room=0.12), "%")
+    low, high = ((percent + sign * margin).clip(y.low, y.high) for sign in (-1, 1))
+    marks = [
+        area(x, low, high, COLOURS[NOISE_AWARE], 0.15),
+        line(x[[0, -1]], [100, 100], COLOURS["baseline"], 1.5, DOTTED),
+        line(x, percent.clip(y.low, y.high), COLOURS[NOISE_AWARE], 2),
+    ]
+    return draw(Axis.of_logarithms(x[0], x[-1], " s"), y, marks)
+
+
+def mode_chart(timeline: Timeline, windows: Mapping[str, FloatArray]) -> Chart:
+    """A strip, which is split by share where a bin holds several modes."""
+    return replace(status_chart(timeline, windows), y=Axis(0, 100, ()))
 
 
 def status_chart(timeline: Timeline, windows: Mapping[str, FloatArray]) -> Chart:

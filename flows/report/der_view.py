@@ -57,6 +57,8 @@ class DerView:
         self.open_kinds = list(dict.fromkeys(alert["kind"] for alert in self._open))
         self.alerted = {alert["parameter"] for alert in self._open}
         self.windows = {s: int(n.sum()) for s, n in tally.statuses(self.der.name).items()}
+        modes = {mode: int(n.sum()) for mode, n in tally.modes(self.der.name).items()}
+        self.mode_shares = {mode: count / sum(modes.values()) for mode, count in modes.items()}
         self.reasons = [
             row | {"example": settings.plain(row["example"])}
             for row in tally.reasons(self.der.name)
@@ -71,6 +73,19 @@ class DerView:
 
     def curves(self) -> list[Figure]:
         return [self._curve(name) for name in self.settings.pictures()]
+
+    def step_figure(self) -> Figure | None:
+        response = self.settings.step_response()
+        if response is None:
+            return None
+        title, x_label = "Response to a step of frequency", "Time after the step"
+        chart = charts.step_chart(*response)
+        return Figure(title, chart, "of the final change of power", x_label=x_label)
+
+    def mode_figure(self) -> Figure:
+        return Figure(
+            "Modes", charts.mode_chart(self._tally.timeline, self._tally.modes(self.der.name))
+        )
 
     def histories(self) -> list[Figure]:
         """A chart for each setting that windows give, or that has changed."""
@@ -156,7 +171,9 @@ class DerView:
         picture = self.settings.pictures()[name]
         own = {name, *(FUNCTIONS[name].parameters if name in FUNCTIONS else ())}
         chart = charts.curve_chart(
-            np.array(picture["points"]), picture["found"], picture.get("required", [])
+            np.array(picture["points"]).reshape(-1, 2),
+            picture["found"],
+            picture.get("required", []),
         )
         alerted = bool(own & self.alerted)
         return Figure(picture["title"], chart, picture["y_label"], alerted, picture["x_label"])

@@ -1,13 +1,18 @@
 """The laws that a DER was found to follow, in words and as equations."""
 
+import math
 from collections.abc import Iterator, Mapping
 
 from flows.report.rendering import number
 from flows.report.settings import Settings
 from flows.warehouse.report_queries import Row
 from pcsindy_core.devices import device_for
-from pcsindy_core.devices.grid_support import FUNCTIONS, RESPONSE_PER_LAG, Function
+from pcsindy_core.devices.gfm import DROOP
+from pcsindy_core.devices.grid_support import FUNCTIONS, RESPONSE_PER_LAG, VOLT_VAR, Function
 from pcsindy_core.devices.wording import LawText, describe_frequency_law
+
+# An assessment's `law` where none in the library holds.
+NO_LAW = "measured response"
 
 
 def frequency_row(settings: Settings) -> Row | None:
@@ -20,9 +25,7 @@ def frequency_row(settings: Settings) -> Row | None:
 def laws_of(settings: Settings) -> Iterator[LawText]:
     der, values = settings.der, settings.values
     if row := frequency_row(settings):
-        words, equation = describe_frequency_law(der, row["law"], values)
-        # The values that follow the equation get a line of their own.
-        yield LawText(words, equation.replace(",  ", "\nwith ", 1))
+        yield _steady_law(settings) if row["law"] == NO_LAW else _frequency_law(settings, row)
     if droop := values.get("qv_droop_percent"):
         yield LawText(
             f"Its voltage falls by {_short(droop)}% for each pu of reactive power that it injects.",
@@ -31,12 +34,41 @@ def laws_of(settings: Settings) -> Iterator[LawText]:
     for function in FUNCTIONS.values():
         if text := _support_law(function, values, der.nominal_frequency_hz):
             yield text
+    yield from _further_terms(values)
+
+
+def _frequency_law(settings: Settings, row: Row) -> LawText:
+    words, equation = describe_frequency_law(settings.der, row["law"], settings.values)
+    # The values that follow the equation get a line of their own.
+    return LawText(words, equation.replace(",  ", "\nwith ", 1))
+
+
+def _steady_law(settings: Settings) -> LawText:
+    words = (
+        "Its dynamics are unknown: no law in the library predicts them. Its steady droop comes "
+        "from the measured response."
+    )
+    droop_rad_s = settings.values.get(DROOP)
+    if droop_rad_s is None:
+        return LawText(words, "")
+    return LawText(words, f"Once settled, Δf = −{_short(droop_rad_s / math.tau)} Hz·ΔP")
+
+
+def _further_terms(values: Mapping[str, float]) -> Iterator[LawText]:
+    if delay_s := values.get("frequency_delay_s"):
+        yield LawText(f"It begins to answer the frequency after {number(delay_s, 2)} s.", "")
+    if inertia_s := values.get("synthetic_inertia_s"):
+        words = f"It opposes a change of frequency as an inertia of {_short(inertia_s)} s would."
+        yield LawText(words, f"ΔP = −{_short(2 * inertia_s)}·(df/dt) / f0")
+    if ratio := values.get("var_per_watt"):
+        yield LawText("Its reactive power follows its active power.", f"ΔQ = {_short(ratio)}·ΔP")
 
 
 def _support_law(
     function: Function, values: Mapping[str, float], nominal_hz: float
 ) -> LawText | None:
-    x, y = ("f", "ΔP") if function.is_frequency else ("V", "Q")
+    x = "f" if function.is_frequency else "V"
+    y = "Q" if function.output == VOLT_VAR.output else "ΔP"
     clauses, ramps = [], ""
     for side in reversed(function.sides):
         if side.slope not in values:
@@ -56,7 +88,7 @@ def _support_law(
     if not clauses:
         return None
     words, ramps = f"{function.title}: {', and '.join(clauses)}.", ramps.strip()
-    if response_s := values.get(function.response):
+    if response_s := values.get(function.response or ""):
         words += f" It gets 90% of the way in {number(response_s, 2)} s."
         ramps = f"({ramps}) / (1 + {_short(response_s / RESPONSE_PER_LAG)}·s)"
     return LawText(words, f"{y} = {ramps}")

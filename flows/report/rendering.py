@@ -12,7 +12,7 @@ from data_contracts.credentials import redact
 from flows.report.charts import COLOURS
 from pcsindy_core.assessment.records import Outcome
 from pcsindy_core.devices.base import SYMBOLS
-from pcsindy_core.results import Status
+from pcsindy_core.results import Mode, Status
 from pcsindy_core.signals import NS_PER_S
 
 ABSENT = "–"
@@ -24,6 +24,7 @@ LABELS = {
     "v_q": "q-axis voltage",
     Outcome.NOT_EXERCISED: "Not yet exercised",
     Status.OK: "Usable",
+    Mode.AT_LIMIT: "At a limit",
 }
 _TIME_UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60))
 

@@ -15,7 +15,7 @@ from data_contracts.fleet import Fleet, Microgrid
 from data_contracts.fleet.contracts import contracts_of
 from flows.report import charts
 from flows.report.history import shown_method
-from flows.report.laws import frequency_row
+from flows.report.laws import NO_LAW, frequency_row
 from flows.report.predictions import Replay, replay_windows
 from flows.report.rendering import render
 from flows.report.settings import Settings
@@ -89,7 +89,11 @@ def _responses(
     warehouse: Warehouse, fleet: Fleet, microgrid: Microgrid, settings: list[Settings]
 ) -> dict[str, str]:
     """By DER, the end of its present assessment as measured, and as its law predicts it."""
-    rows = {one.der.name: row for one in settings if (row := frequency_row(one))}
+    rows = {
+        one.der.name: row
+        for one in settings
+        if (row := frequency_row(one)) and row["law"] != NO_LAW
+    }
     no_windows = WindowPlan(np.array([], np.int64), fleet.window_s, fleet.validation_s)
     found = {}
     for end_ns in _commonest({name: row["span_end_ns"] for name, row in rows.items()}):

@@ -6,17 +6,19 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from data_contracts.channels import CHANNELS
 from flows.report.rendering import label, number, unit, with_margin
 from flows.warehouse.report_queries import Conclusions, Row
-from pcsindy_core.assessment.frequency_law import FrequencyLaw
 from pcsindy_core.assessment.records import Outcome
 from pcsindy_core.assessment.stretches import STRETCH_NS
 from pcsindy_core.devices import device_for
+from pcsindy_core.devices.gfm import DROOP
 from pcsindy_core.devices.grid_support import FUNCTIONS
 from pcsindy_core.devices.wording import parameters_of
 from pcsindy_core.drift.alerts import Z_95, Course, Kind, State
-from pcsindy_core.signals import Der
+from pcsindy_core.signals import Der, FloatArray
 
 # Stands for the verdict on an assessment that an alert has overtaken.
 CHANGED = "changed"
@@ -46,9 +48,17 @@ class Settings:
         for row in conclusions.assessments:
             if row["parameter"] in self.parameters:
                 self.assessments[row["parameter"]].append(row)
+        standing = next(iter(conclusions.standings), {})
+        self._missing, self._inactive, self._pictures = (
+            json.loads(standing.get(part, "{}")) for part in ("missing", "inactive", "pictures")
+        )
         # A closed assessment is of a value that no longer holds.
         latest = (rows[-1] for rows in self.assessments.values())
-        self.present = {row["parameter"]: row for row in latest if row["closed_at_ns"] is None}
+        self.present = {
+            row["parameter"]: row
+            for row in latest
+            if row["closed_at_ns"] is None and row["parameter"] not in self._inactive
+        }
         self._overtaken = set()
         for alert in conclusions.alerts:
             if _overtakes(alert, self.present.get(name := alert["parameter"])):
@@ -59,10 +69,6 @@ class Settings:
                     "span_start_ns": alert["onset_ns"],
                 }
         self.values = {name: row["value"] for name, row in self.present.items()}
-        standing = next(iter(conclusions.standings), {})
-        self._missing, self._inactive, self._pictures = (
-            json.loads(standing.get(part, "{}")) for part in ("missing", "inactive", "pictures")
-        )
         self._verdicts = {row["parameter"]: row for row in conclusions.verdicts}
         # By parameter: the name under which it is shown, and the factor.
         self._shown_as = {
@@ -88,11 +94,20 @@ class Settings:
     def pictures(self) -> dict[str, dict[str, Any]]:
         """The curves that a topic has to show, by name."""
         every = (pair for topic in self._pictures.values() for pair in topic.items())
-        return {name: one for name, one in every if "points" in one}
+        return {name: one for name, one in every if isinstance(one, dict) and one.get("points")}
 
     def coefficients(self) -> dict[str, float] | None:
         """Those of the frequency law as it was fitted, if the DER has such a law."""
-        return self._pictures.get(FrequencyLaw.name, {}).get("coefficients")
+        return self._pictures.get("frequency", {}).get("coefficients")
+
+    def step_response(self) -> FloatArray | None:
+        """The power after a step of frequency, with no law assumed: times, shares and errors."""
+        picture = self._pictures.get("frequency", {}).get("step_response")
+        if not picture:
+            return None
+        rows = np.array([picture[key] for key in ("time_s", "share", "std_error")], float)
+        rows = rows[:, np.isfinite(rows).all(axis=0) & (rows[0] > 0)]
+        return rows if rows.shape[1] > 1 else None
 
     def title(self, name: str) -> str:
         """Empty for what is neither a parameter nor a function."""
@@ -136,7 +151,9 @@ class Settings:
         elif row := self.present.get(name):
             value, margin, since_ns = row["value"], Z_95 * row["std_error"], row["span_start_ns"]
             found = f"{with_margin(factor * value, factor * margin)} {suffix}"
-            if shown != name:
+            if name == DROOP and value == 0:
+                restated = "isochronous"
+            elif shown != name:
                 restated = f"{with_margin(value, margin)} {self.parameters[name].unit}"
         outcome = verdict.get("outcome", "")
         if name in self._overtaken:
@@ -175,7 +192,7 @@ def _overtakes(alert: Row, assessment: Row | None) -> bool:
     """Whether the assessment mixes old values with the new one, which windows find sooner."""
     if (alert["kind"], alert["state"]) != (Kind.PARAMETER_DRIFT, State.OPEN):
         return False
-    if assessment is None or not alert["after"]:
+    if assessment is None or alert["course"] == Course.STOPPED:
         return False
     value, margin = assessment["value"], Z_95 * assessment["std_error"]
     spans_onset = assessment["span_start_ns"] < alert["onset_ns"] - STRETCH_NS // 2

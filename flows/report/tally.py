@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flows.warehouse.report_queries import BinSums, Row
-from pcsindy_core.results import Status
+from pcsindy_core.results import Mode, Status
 from pcsindy_core.signals import NS_PER_S, FloatArray
 
 MOST_BINS = 120
@@ -108,6 +108,11 @@ class Tally:
         for series, sums in self._of(der, "status"):
             counts[series.name] = counts.get(series.name, 0) + sums[_WINDOWS]
         return {status: counts[status] for status in Status if status in counts}
+
+    def modes(self, der: str) -> dict[str, FloatArray]:
+        """The windows in each bin, by mode."""
+        counts = {series.name: sums[_WINDOWS] for series, sums in self._of(der, "mode")}
+        return {mode: counts[mode] for mode in Mode if mode in counts}
 
     def estimates(self, der: str) -> dict[str, tuple[FloatArray, FloatArray]]:
         """By parameter, each bin's mean and the standard error of a typical window in it."""

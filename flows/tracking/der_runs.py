@@ -117,7 +117,7 @@ def add_assessed(
     """Put each DER's present settings, their laws and its verdicts on its `pcsindy` run."""
     by_der = {der: update for (der, method), update in updates.items() if method == NOISE_AWARE}
     for row in reversed(assessments):
-        if update := by_der.get(row["der"]):
+        if row["closed_at"] is None and (update := by_der.get(row["der"])):
             for prefix, value in zip(_ASSESSED, (row["value"], row["std_error"]), strict=True):
                 update.scalars[prefix + row["parameter"]] = value
             update.tags[f"law/{row['parameter']}"] = row["law"]

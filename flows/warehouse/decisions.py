@@ -21,6 +21,7 @@ class Ruling(NamedTuple):
 
     decision: Decision
     pinned_from_ns: int | None
+    sequence: int
 
 
 def accept(
@@ -37,7 +38,10 @@ def accept(
     if not open_alerts or last_window_ns is None:
         subject = f"{parameter} of {der.name}" if parameter else der.name
         raise UsageError(f"{subject} has no open alert to accept; see `pcsindy export alerts`")
-    _record(connection, microgrid, der, "accept", parameter, None, last_window_ns + 1, note)
+    # An alert of an earlier release exists only from the upgrade on.
+    query = "SELECT greatest(max(effective_ns), ?) FROM handovers WHERE microgrid = ?"
+    [(effective_ns,)] = connection.execute(query, [last_window_ns + 1, microgrid]).fetchall()
+    _record(connection, microgrid, der, "accept", parameter, None, effective_ns, note)
 
 
 def pin(
@@ -51,7 +55,7 @@ def pin(
 ) -> None:
     """Record that the windows starting from `first_ns` to `last_ns` are a DER's baseline."""
     parameter = _watched_as(der, parameter)
-    names = {parameter} if parameter else set(_parameter_names(der))
+    names = {parameter} if parameter else set(parameter_names(der))
     period = history.read_period(connection, microgrid, first_ns, last_ns + 1)
     windows = list(history.der_observations(period, der.name))
     starts_ns = [window.start_ns for window in windows if names & window.parameters.keys()]
@@ -83,33 +87,33 @@ def _was_assessed(
 
 
 def read_rulings(
-    connection: DuckDBPyConnection, microgrid: str, ders: Sequence[Der], from_ns: int
+    connection: DuckDBPyConnection, microgrid: str, ders: Sequence[Der]
 ) -> dict[str, list[Ruling]]:
-    """By DER, the decisions that take effect from a time on, in that order."""
+    """By DER, the decisions in the order in which they take effect."""
     rows = connection.execute(
-        "SELECT der, effective_ns, parameter, nameplate_json, period_start_ns "
+        "SELECT der, effective_ns, parameter, nameplate_json, period_start_ns, sequence "
         "FROM baseline_decisions WHERE microgrid = ? ORDER BY sequence",
         [microgrid],
     ).fetchall()
     return {
-        der.name: _rulings(der, [row[1:] for row in rows if row[0] == der.name], from_ns)
-        for der in ders
+        der.name: _rulings(der, [row[1:] for row in rows if row[0] == der.name]) for der in ders
     }
 
 
-def _rulings(der: Der, rows: Sequence[tuple[Any, ...]], from_ns: int) -> list[Ruling]:
+def _rulings(der: Der, rows: Sequence[tuple[Any, ...]]) -> list[Ruling]:
     rulings = []
-    for index, (effective_ns, parameter, nameplate_json, period_start_ns) in enumerate(rows):
+    for index, (effective_ns, parameter, nameplate_json, period_start_ns, sequence) in enumerate(
+        rows
+    ):
         # Pinning an earlier period goes back on what was decided about later ones.
         overruled = frozenset(
             name
-            for later_ns, later_parameter, _, later_period_ns in rows[index + 1 :]
+            for later_ns, later_parameter, _, later_period_ns, _ in rows[index + 1 :]
             if later_period_ns is not None and later_ns < effective_ns
-            for name in ([later_parameter] if later_parameter else _parameter_names(der))
+            for name in ([later_parameter] if later_parameter else parameter_names(der))
         )
         decision = Decision(effective_ns, parameter, json.loads(nameplate_json), overruled)
-        if effective_ns >= from_ns:
-            rulings.append(Ruling(decision, period_start_ns))
+        rulings.append(Ruling(decision, period_start_ns, sequence))
     return sorted(rulings, key=lambda ruling: ruling.decision.effective_ns)
 
 
@@ -136,7 +140,7 @@ def _record(
     mark_changed(connection, microgrid, effective_ns - 1)
 
 
-def _parameter_names(der: Der) -> list[str]:
+def parameter_names(der: Der) -> list[str]:
     device = device_for(der)
     every = (*device.parameters, *device.assessed_parameters)
     names = list(dict.fromkeys(parameter.name for parameter in every))
@@ -146,7 +150,7 @@ def _parameter_names(der: Der) -> list[str]:
 
 def _watched_as(der: Der, parameter: str | None) -> str | None:
     """The name under which a parameter has alerts and baselines."""
-    names, restatements = _parameter_names(der), device_for(der).restatements
+    names, restatements = parameter_names(der), device_for(der).restatements
     if parameter in restatements:
         return restatements[parameter][0]
     if parameter is not None and parameter not in names:

@@ -1,8 +1,8 @@
 """Replays a microgrid's detectors, which gives its assessments, alerts, baselines and scores.
 
-They are a function of the windows, the evidence, the settings and the recorded decisions. After a
-change the detectors are replayed from the last checkpoint before it, so how the data arrived
-cannot matter.
+They are a function of the windows, the evidence, the settings, the recorded decisions and what an
+upgrade has carried over. After a change the detectors are replayed from the last checkpoint before
+it, so how the data arrived cannot matter.
 """
 
 from collections import deque
@@ -16,15 +16,17 @@ from flows.ground.batches import Carrier, Tables
 from flows.warehouse import checkpoints, history
 from flows.warehouse.decisions import Ruling, read_rulings
 from flows.warehouse.findings import Findings
+from flows.warehouse.handovers import read_handovers
 from flows.warehouse.history import LATEST_NS
 from pcsindy_core.assessment.records import Evidence
 from pcsindy_core.assessment.stretches import STRETCH_NS
+from pcsindy_core.drift.handover import Handover, take_over
 from pcsindy_core.drift.monitor import Decision, DriftRules, Monitor
 from pcsindy_core.drift.observations import Observation
 from pcsindy_core.signals import Der
 
-# A pin comes with the windows of its period, and an accept with None.
-_Decided = tuple[Decision, Iterable[Tables] | None]
+# A pin comes with the windows of its period, and an accept or a handover with None.
+_Decided = tuple[Decision | Handover, Iterable[Tables] | None]
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def read_replay(
     spans, last_ns, der_windows = history.batches(connection, name, position_ns)
 
     def decided(ruling: Ruling) -> _Decided:
-        decision, from_ns = ruling
+        decision, from_ns, _ = ruling
         if from_ns is None:
             return decision, None
         return decision, carry(
@@ -85,7 +87,19 @@ def read_replay(
             yield evidence | history.read_windows(connection, name, from_ns, before_ns)
             read_until_ns = ahead_ns
 
-    rulings = read_rulings(connection, name, ders, position_ns)
+    rulings = read_rulings(connection, name, ders)
+    carried = read_handovers(connection, microgrid, rulings, position_ns, rules.window_ns)
+
+    def in_order(der: str) -> list[_Decided]:
+        due = [one for one in rulings[der] if one.decision.effective_ns >= position_ns]
+        steps = list(map(decided, due))
+        if der in carried:
+            handover, sequence = carried[der]
+            last = handover.effective_ns, sequence
+            place = sum((one.decision.effective_ns, one.sequence) <= last for one in due)
+            steps.insert(place, (handover, None))
+        return steps
+
     return Replay(
         name,
         ders,
@@ -93,7 +107,7 @@ def read_replay(
         position_ns,
         position_ns if last_ns is None else last_ns,
         states,
-        {der: list(map(decided, own)) for der, own in rulings.items()},
+        {der: in_order(der) for der in names},
         carry(batches()),
         der_windows,
     )
@@ -144,7 +158,10 @@ class _DerReplay:
             decision, period = self._decisions.popleft()
             # Whoever decided had seen the evidence of every stretch that the last window is in.
             self._weigh(decision.effective_ns - 1 + self._monitor.rules.window_ns)
-            if period is None:
+            if isinstance(decision, Handover):
+                take_over(self._monitor, decision)
+                self._findings.start_afresh(self._monitor.der.name)
+            elif period is None:
                 self._monitor.accept(decision)
             else:
                 windows = history.der_observations(period, self._monitor.der.name)

@@ -22,7 +22,10 @@ TABLES = {
     "coefficients": f"{_WINDOW}, method, equation, term, value",
     "metrics": f"{_WINDOW}, method, metric, equation, value",
     "alerts": "*",
-    "assessments": "microgrid, der, span_start, span_end, parameter, value, std_error, law",
+    "modes": 'microgrid, der, start, "end", mode',
+    "assessments": (
+        "microgrid, der, span_start, span_end, parameter, value, std_error, law, closed_at"
+    ),
     "verdicts": (
         "microgrid, der, parameter, outcome, declared, value, std_error, since, detail, "
         "reason_code, more_data_help"

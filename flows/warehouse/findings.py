@@ -1,6 +1,5 @@
 """What the detectors leave behind: scores, alerts, baselines, assessments and verdicts."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
@@ -79,6 +78,10 @@ class Findings:
         for key in every - self._keys(der, memory.open_alerts.values(), memory.baselines.values()):
             self._final_at_ns.setdefault((der, key), position_ns)
 
+    def start_afresh(self, der: str) -> None:
+        """After a handover, none of the DER's alerts and baselines is in an earlier checkpoint."""
+        self._final_at_ns = {key: at for key, at in self._final_at_ns.items() if key[0] != der}
+
     def add_conclusions(self, monitor: Monitor) -> None:
         """All that a monitor has found, once it has taken everything."""
         der, window_ns, assessor = monitor.der.name, monitor.rules.window_ns, monitor.assessor
@@ -134,16 +137,16 @@ class Findings:
         }
 
     def _baseline(self, der: str, baseline: Baseline, window_ns: int) -> Row:
-        level = baseline.level
+        pooled = baseline.pooled
         return {
             "parameter": baseline.parameter,
             "valid_from_ns": baseline.valid_from_ns,
             "origin": baseline.origin,
-            "value": math.exp(level.value),
-            "std_error": math.exp(level.value) * level.std_error,
-            "windows": level.windows,
-            "period_start_ns": level.first_ns,
-            "period_end_ns": level.last_ns + window_ns,
+            "value": pooled.value,
+            "std_error": pooled.std_error,
+            "windows": pooled.windows,
+            "period_start_ns": pooled.first_ns,
+            "period_end_ns": pooled.last_ns + window_ns,
             "final_at_ns": self._final_at_ns.get(
                 (der, (baseline.parameter, baseline.valid_from_ns))
             ),

@@ -13,12 +13,12 @@ _MARKED_ALERTS = 16
 
 
 def assessments(connection: DuckDBPyConnection, microgrid: str) -> list[Row]:
-    """The latest first, so the first row of a DER and parameter is its present setting."""
+    """The latest first, so the first row of a DER and parameter is its present setting, if open."""
     return fetch_rows(
         connection,
         f"""
-        SELECT der, span_start, span_end, parameter, value, std_error, law FROM assessments
-        WHERE microgrid = ?
+        SELECT der, span_start, span_end, parameter, value, std_error, law, closed_at
+        FROM assessments WHERE microgrid = ?
         QUALIFY row_number() OVER (ORDER BY span_end_ns DESC, der, parameter) <= {_MAX_ROWS}
             OR span_end_ns = max(span_end_ns) OVER (PARTITION BY der, parameter)
             OR span_end_ns = min(span_end_ns) OVER (PARTITION BY der, parameter)
@@ -31,8 +31,8 @@ def assessments(connection: DuckDBPyConnection, microgrid: str) -> list[Row]:
 def verdicts(connection: DuckDBPyConnection, microgrid: str) -> list[Row]:
     return fetch_rows(
         connection,
-        "SELECT der, parameter, outcome, declared, value, std_error, since, detail FROM verdicts "
-        "WHERE microgrid = ? ORDER BY der, parameter",
+        "SELECT der, parameter, outcome, declared, value, std_error, since, detail, "
+        "reason_code, more_data_help FROM verdicts WHERE microgrid = ? ORDER BY der, parameter",
         [microgrid],
     )
 

@@ -51,13 +51,21 @@ def der_overviews(connection: DuckDBPyConnection, fleet: Fleet) -> list[DerOverv
 def _present_settings(connection: DuckDBPyConnection) -> dict[tuple[str, str], dict[str, Setting]]:
     rows = connection.sql(
         """
-        WITH present AS (
-            FROM assessments
+        WITH stopped AS (
+            SELECT microgrid, der, unnest(json_keys(inactive)) AS parameter, true AS has_stopped
+            FROM standings),
+        present AS (
+            FROM assessments ANTI JOIN stopped USING (microgrid, der, parameter)
+            WHERE closed_at_ns IS NULL
             QUALIFY row_number() OVER (
                 PARTITION BY microgrid, der, parameter ORDER BY span_end_ns DESC) = 1)
         SELECT microgrid, der, parameter, present.value, present.std_error, declared, outcome,
-            coalesce(detail, '')
-        FROM present FULL JOIN verdicts USING (microgrid, der, parameter) ORDER BY parameter
+            coalesce(detail, ''), coalesce(has_stopped, false)
+        FROM present FULL JOIN verdicts USING (microgrid, der, parameter)
+            FULL JOIN stopped USING (microgrid, der, parameter)
+        WHERE has_stopped IS NULL OR outcome IS NOT NULL
+            OR (microgrid, der, parameter) IN (SELECT microgrid, der, parameter FROM assessments)
+        ORDER BY parameter
         """
     ).fetchall()
     settings: dict[tuple[str, str], dict[str, Setting]] = defaultdict(dict)

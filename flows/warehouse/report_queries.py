@@ -36,6 +36,9 @@ SELECT microgrid, der, 'status', status, if(status = 'ok', '', reason_code), {_P
     0::DOUBLE, 0::DOUBLE, max(window_start_ns), arg_max(coalesce(reason, ''), window_start_ns)
 FROM windows {_ASKED} GROUP BY ALL
 UNION ALL
+SELECT microgrid, der, 'mode', mode, '', {_PLACE}, 0::DOUBLE, 0::DOUBLE, NULL, NULL
+FROM windows {_ASKED} AND mode IS NOT NULL GROUP BY ALL
+UNION ALL
 SELECT microgrid, der, 'parameter', parameter, '', {_PLACE},
     sum({_PRECISION}), sum(value * {_PRECISION}), NULL, NULL
 FROM estimates {_ASKED} AND method = $method AND isfinite(value) GROUP BY ALL
@@ -95,7 +98,7 @@ class Span(NamedTuple):
 
 
 class BinSums(NamedTuple):
-    """`kind` is status, parameter or noise. Only a status has a cause, a last time and a reason."""
+    """`kind` is status, mode, parameter or noise. Only a status has a cause, time and reason."""
 
     der: str
     kind: str

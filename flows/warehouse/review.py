@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 from duckdb import DuckDBPyConnection
 
+from data_contracts.chunks import WindowSettings
 from data_contracts.fleet import Fleet, Microgrid
 from flows.ground.batches import Carrier, Tables, on_the_spot
 from flows.warehouse import changes, checkpoints, drift_progress
 from flows.warehouse.drift_replay import Replay, read_replay
 from flows.warehouse.findings import forget_after, store_findings
 from flows.warehouse.history import EARLIEST_NS, LATEST_NS
+from flows.warehouse.modes import update_modes
 from flows.warehouse.reference_metrics import update_reference_metrics
 
 _STAGE = "review"
@@ -21,6 +23,7 @@ class Review:
     """What is due. It holds for as long as its reader has the run lock and stores no windows."""
 
     microgrid: Microgrid
+    settings: WindowSettings
     change: changes.Change | None
     # Given if the settings are new, or someone has decided something.
     review_hash: str | None
@@ -51,17 +54,18 @@ def read_review(
         LATEST_NS if decided_ns is None else decided_ns,
         LATEST_NS if judged_with == review_hash else EARLIEST_NS,
     )
+    settings = WindowSettings.of(fleet)
     if from_ns == LATEST_NS:
-        return Review(microgrid, change, None, None)
+        return Review(microgrid, settings, change, None, None)
     replay = read_replay(connection, microgrid, drift_progress.drift_rules(fleet), from_ns, carry)
     is_as_judged = (judged_with, decided_ns) == (review_hash, None)
-    return Review(microgrid, change, None if is_as_judged else review_hash, replay)
+    return Review(microgrid, settings, change, None if is_as_judged else review_hash, replay)
 
 
 def store_review(
     connection: DuckDBPyConnection, review: Review, findings: Iterable[Tables]
 ) -> None:
-    """Update assessments, alerts, baselines and reference metrics."""
+    """Update modes, assessments, alerts, baselines and reference metrics."""
     microgrid, name, change = review.microgrid, review.microgrid.name, review.change
     if review.review_hash:
         drift_progress.mark_judged(connection, microgrid, review.review_hash)
@@ -71,6 +75,8 @@ def store_review(
         for batch in findings:
             store_findings(connection, name, batch)
         drift_progress.mark_unpublished(connection, name)
+    if change:
+        update_modes(connection, name, review.settings, change.from_ns)
     from_ns = change.from_ns if change else LATEST_NS
     rescored_ns = update_reference_metrics(connection, microgrid, from_ns)
     if rescored_ns < from_ns:

@@ -9,6 +9,10 @@ from importlib.resources import files
 from duckdb import DuckDBPyConnection
 
 
+def _script(name: str) -> str:
+    return files("flows.warehouse").joinpath(name).read_text(encoding="utf-8")
+
+
 def _timestamp_of(name: str) -> str:
     return f"{name}_ns BIGINT NOT NULL, {name} TIMESTAMP AS (make_timestamp({name}_ns // 1000))"
 
@@ -102,7 +106,7 @@ FROM window_readings w JOIN readings r USING (reading_id);
 """
 
 _DRIFT = f"""
-{files("flows.warehouse").joinpath("drift_tables.sql").read_text(encoding="utf-8")}
+{_script("drift_tables.sql")}
 
 CREATE VIEW alerts AS
 SELECT microgrid, der, kind, parameter, make_timestamp(onset_ns // 1000) AS onset,
@@ -112,7 +116,7 @@ SELECT microgrid, der, kind, parameter, make_timestamp(onset_ns // 1000) AS onse
 FROM drift_alerts;
 """
 
-_ASSESSMENTS = files("flows.warehouse").joinpath("schema_3.sql").read_text(encoding="utf-8")
+_ASSESSMENTS = _script("schema_3.sql")
 
 _CHECKPOINT_FILES = """
 -- A DER's detectors after all windows that start before position_ns, in a file of `checkpoints/`.
@@ -123,7 +127,8 @@ CREATE TABLE drift_checkpoints (
     file VARCHAR NOT NULL);
 """
 
-_MODES = files("flows.warehouse").joinpath("schema_5.sql").read_text(encoding="utf-8")
+HANDOVER = _script("handover.sql")
+_MODES = _script("schema_5.sql") + HANDOVER
 
 MIGRATIONS: tuple[str, ...] = (_ARCHIVE + _RESULTS, _DRIFT, _ASSESSMENTS, _CHECKPOINT_FILES, _MODES)
 

@@ -42,3 +42,24 @@ UPDATE drift_alerts SET course = CASE
     WHEN starts_with(message, parameter || ' stepped ') THEN 'stepped'
     WHEN starts_with(message, parameter || ' crept ') THEN 'crept'
     WHEN starts_with(message, parameter || ': ') THEN 'stopped' END;
+
+-- Each run of consecutive windows of one mode.
+CREATE TABLE modes (
+    microgrid VARCHAR NOT NULL,
+    der VARCHAR NOT NULL,
+    start_ns BIGINT NOT NULL,
+    start TIMESTAMP AS (make_timestamp(start_ns // 1000)),
+    last_window_ns BIGINT NOT NULL,
+    end_ns BIGINT NOT NULL,
+    "end" TIMESTAMP AS (make_timestamp(end_ns // 1000)),
+    mode VARCHAR NOT NULL
+);
+
+-- Files that were refused, or were too slow to use, are read again. As in schema 3, a reading
+-- keeps its measurements until a new one replaces them.
+UPDATE readings SET reading_key = ''
+WHERE state != 'replaced' AND (rate_hz < 10 OR repairs LIKE '%rows_too_slow_dropped%')
+    AND reading_id IN (SELECT reading_id FROM files WHERE status != 'gone');
+UPDATE files SET reading_hash = ''
+WHERE status IN ('rejected', 'damaged')
+    OR status != 'gone' AND reading_id IN (SELECT reading_id FROM readings WHERE reading_key = '');

@@ -77,6 +77,8 @@ class Alert:
     state: State = State.OPEN
     closed_at_ns: int | None = None
     course: Course | None = None
+    # Whether an earlier release raised it.
+    is_carried: bool = False
 
     @property
     def is_stop(self) -> bool:

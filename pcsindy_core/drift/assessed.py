@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 from pcsindy_core.assessment.records import Assessment, Outcome, SettingVerdict, Standing
 from pcsindy_core.assessment.stretches import STRETCH_NS
-from pcsindy_core.devices.grid_support import scale_of
+from pcsindy_core.devices.grid_support import FUNCTIONS, scale_of
 from pcsindy_core.drift.alerts import Alert, Course, Interval, Kind, State
 from pcsindy_core.drift.ledger import Ledger
-from pcsindy_core.drift.pooling import Level
+from pcsindy_core.drift.memory import Pooled
 
 DIFFERENT_SIGMAS = 3.0
 # A baseline is refined until its error is this share of the smallest change.
@@ -17,7 +17,9 @@ SETTLED_SHARE = 1 / 8
 # It moves only for this many times the data or the precision, since each move rescores the past.
 REFINING_STEP = 1.25
 # An assessment takes about this long to follow a change that windows have seen.
-HANDOVER_NS = 3 * STRETCH_NS
+CATCH_UP_NS = 3 * STRETCH_NS
+# The origin of a baseline that an upgrade has measured otherwise.
+REASSESSED = "reassessed"
 
 
 class AssessedWatch:
@@ -31,22 +33,23 @@ class AssessedWatch:
         for row in closed:
             self._refine(row, now_ns)
         for row in settled(standing):
-            if row.parameter not in self.memory.baselines:
+            name = row.parameter
+            if name not in self.memory.baselines:
                 self.ledger.start_baseline(
-                    row.parameter, row.span_start_ns, "first_windows", self.level_of(row)
+                    name, row.span_start_ns, "first_windows", self.pooled_of(row)
                 )
+            if name in self.memory.remeasured:
+                self.remeasure(name, self.pooled_of(row), now_ns)
             self._refine(row, now_ns)
-            if not self._windows_watch(row.parameter, now_ns):
+            if not self._windows_watch(name, now_ns):
                 self._review_drift(row, now_ns)
-        told = set()
         for name, (since_ns, detail) in standing.inactive.items():
             baseline = self.memory.baselines.get(name)
-            if baseline and since_ns > baseline.valid_from_ns and detail not in told:
-                told.add(detail)
-                self._report_stop(name, baseline.level, since_ns, detail, now_ns)
+            if baseline and since_ns > baseline.valid_from_ns:
+                self._report_stop(name, baseline.pooled, since_ns, detail, now_ns)
 
     def review_nameplate(self, verdicts: Sequence[SettingVerdict], now_ns: int) -> None:
-        kind, told = Kind.NAMEPLATE_DEVIATION, set()
+        kind = Kind.NAMEPLATE_DEVIATION
         for verdict in verdicts:
             name, declared, value = verdict.parameter, verdict.declared, verdict.value
             if declared is None or self._windows_watch(name, now_ns):
@@ -54,30 +57,31 @@ class AssessedWatch:
             alert, is_wrong = self.ledger.find(kind, name), verdict.outcome is Outcome.DIFFERS
             after = Interval.of_value(value or 0.0, verdict.std_error or 0.0)
             course = Course.STOPPED if value is None else None
-            # A change has its own alert. A function that does not act is one fault, not several.
-            has_changed = self.ledger.find(Kind.PARAMETER_DRIFT, name) is not None
-            is_new = verdict.detail not in told if value is None else not has_changed
-            told.add(verdict.detail)
             if alert and (verdict.outcome is Outcome.AGREES or self._is_within(verdict)):
                 self.ledger.close(kind, name, State.ENDED, now_ns)
             elif alert and is_wrong:
                 alert.after, alert.detail, alert.course = after, verdict.detail, course
-            elif is_wrong and is_new and name not in self.memory.waived:
+            elif is_wrong and not self._is_told(verdict):
                 onset_ns = now_ns if verdict.since_ns is None else verdict.since_ns
-                before = Interval.of_value(declared, 0)
+                values = Interval.of_value(declared, 0), after
                 self.ledger.open(
-                    Alert(
-                        kind, name, onset_ns, now_ns, before, after, verdict.detail, course=course
-                    )
+                    Alert(kind, name, onset_ns, now_ns, *values, verdict.detail, course=course)
                 )
 
-    def level_of(self, row: Assessment) -> Level:
-        # A deadband may be zero, which has no logarithm.
-        value = max(row.value, 1e-3 * row.std_error, 1e-12)
+    def remeasure(self, name: str, pooled: Pooled, now_ns: int) -> None:
+        """Put the present estimator's value in the place of a baseline from an earlier release."""
+        baseline = self.memory.baselines[name]
+        self.memory.remeasured.pop(name, None)
+        if self._are_apart(name, baseline.pooled, pooled):
+            self.ledger.start_baseline(name, now_ns, REASSESSED, pooled)
+        else:
+            self.memory.baselines[name] = baseline._replace(pooled=pooled)
+
+    def pooled_of(self, row: Assessment) -> Pooled:
         window_ns = self.ledger.window_ns
         windows = max(round((row.span_end_ns - row.span_start_ns) / window_ns), 1)
         last_ns = max(row.span_end_ns - window_ns, row.span_start_ns)
-        return Level(math.log(value), row.std_error / value, windows, row.span_start_ns, last_ns)
+        return Pooled(row.value, row.std_error, windows, row.span_start_ns, last_ns)
 
     def has_alert(self, name: str) -> bool:
         """Whether an open drift alert is one of these, and not one of the windows' watch."""
@@ -89,36 +93,43 @@ class AssessedWatch:
         watch = self.memory.parameters.get(name)
         if watch is None or watch.previous is None:
             return False
-        recently_ns = now_ns - HANDOVER_NS - self.ledger.window_ns
+        recently_ns = now_ns - CATCH_UP_NS - self.ledger.window_ns
         return watch.change is not None or watch.previous.start_ns >= recently_ns
 
     def _refine(self, row: Assessment, now_ns: int) -> None:
         """A first baseline may come from a quiet spell, and then gives way to better data."""
-        name, level = row.parameter, self.level_of(row)
+        name, new = row.parameter, self.pooled_of(row)
         baseline = self.memory.baselines.get(name)
         if baseline is None or baseline.origin == "pinned":
             return
-        old = baseline.level
-        is_own = level.first_ns == old.first_ns and not self._windows_watch(name, now_ns)
-        is_own &= row.closed_at_ns is not None or level.windows >= REFINING_STEP * old.windows
+        old = baseline.pooled
+        is_own = new.first_ns == old.first_ns and not self._windows_watch(name, now_ns)
+        is_own &= row.closed_at_ns is not None or new.windows >= REFINING_STEP * old.windows
+        settled_error = SETTLED_SHARE * self.min_change * scale_of(name, old.value)
         is_better = (
-            old.std_error > max(REFINING_STEP * level.std_error, SETTLED_SHARE * self.min_change)
-            and abs(level.value - old.value) < DIFFERENT_SIGMAS * old.std_error
+            old.std_error > max(REFINING_STEP * new.std_error, settled_error)
+            and abs(new.value - old.value) < DIFFERENT_SIGMAS * old.std_error
             and not self.ledger.find(Kind.PARAMETER_DRIFT, name)
         )
         if is_own or is_better:
-            self.memory.baselines[name] = baseline._replace(level=level)
+            self.memory.baselines[name] = baseline = baseline._replace(pooled=new)
             if watch := self.memory.parameters.get(name):
-                watch.baseline, watch.candidates = level, None
+                watch.baseline, watch.candidates = baseline.level, None
 
     def _review_drift(self, row: Assessment, now_ns: int) -> None:
-        kind, name = Kind.PARAMETER_DRIFT, row.parameter
-        baseline, alert = self.memory.baselines[name].level, self.ledger.find(kind, name)
-        value, after = math.exp(baseline.value), Interval.of_value(row.value, row.std_error)
-        error = math.hypot(value * baseline.std_error, row.std_error)
+        kind, name, present = Kind.PARAMETER_DRIFT, row.parameter, self.pooled_of(row)
+        baseline, alert = self.memory.baselines[name].pooled, self.ledger.find(kind, name)
+        before, after = Interval.of_value(*baseline[:2]), Interval.of_value(*present[:2])
         # That a new assessment began is the proof of a change. It may have been a change back.
-        is_apart = abs(row.value - value) > max(self.min_change * scale_of(name, value), error)
-        before = Interval.of_value(value, value * baseline.std_error)
+        is_apart = self._are_apart(name, baseline, present)
+        upgraded_ns = self.memory.upgraded_ns
+        if alert and alert.is_carried and upgraded_ns and row.span_start_ns < upgraded_ns:
+            # The present estimator may date that change otherwise, or see none.
+            if is_apart and not alert.is_stop:
+                alert.after = after
+            elif row.span_end_ns >= upgraded_ns + CATCH_UP_NS:
+                self.ledger.close(kind, name, State.ENDED, now_ns)
+            return
         if alert and row.span_start_ns <= alert.onset_ns:
             alert.after = after
             return
@@ -127,20 +138,40 @@ class AssessedWatch:
             before = before if alert.is_stop else alert.after
         if is_apart and row.span_start_ns > baseline.first_ns:
             self.memory.parameters.pop(name, None)
-            self.ledger.open(
-                Alert(kind, name, row.span_start_ns, now_ns, before, after, course=Course.STEPPED)
-            )
+            if self._begins_with_the_estimator(row):
+                self.remeasure(name, present, now_ns)
+            else:
+                times_ns = row.span_start_ns, now_ns
+                self.ledger.open(Alert(kind, name, *times_ns, before, after, course=Course.STEPPED))
 
-    def _report_stop(self, name: str, level: Level, since_ns: int, why: str, now_ns: int) -> None:
+    def _are_apart(self, name: str, old: Pooled, new: Pooled) -> bool:
+        least = self.min_change * scale_of(name, old.value)
+        return abs(new.value - old.value) > max(least, math.hypot(old.std_error, new.std_error))
+
+    def _begins_with_the_estimator(self, row: Assessment) -> bool:
+        """Whether it begins where an earlier release's statistics end, which explains the step."""
+        until_ns = self.memory.old_statistics_until_ns
+        return until_ns is not None and -STRETCH_NS < row.span_start_ns - until_ns < STRETCH_NS / 2
+
+    def _report_stop(self, name: str, old: Pooled, since_ns: int, why: str, now_ns: int) -> None:
         kind = Kind.PARAMETER_DRIFT
-        alert = self.ledger.find(kind, name)
-        if (alert and alert.is_stop) or self.ledger.closed_ns(kind, name) > since_ns:
-            return
-        self.ledger.close(kind, name, State.ENDED, since_ns)
-        value = math.exp(level.value)
-        before, after = Interval.of_value(value, value * level.std_error), Interval.of_value(0, 0)
-        self.ledger.open(
-            Alert(kind, name, since_ns, now_ns, before, after, why, course=Course.STOPPED)
+        for other in _stopping_with(name):
+            alert = self.ledger.find(kind, other)
+            if (alert and alert.is_stop) or self.ledger.closed_ns(kind, other) > since_ns:
+                return
+        for other in _stopping_with(name):
+            self.ledger.close(kind, other, State.ENDED, since_ns)
+        values = Interval.of_value(*old[:2]), Interval.of_value(0, 0)
+        self.ledger.open(Alert(kind, name, since_ns, now_ns, *values, why, course=Course.STOPPED))
+
+    def _is_told(self, verdict: SettingVerdict) -> bool:
+        """A change has its own alert. A function that does not act is one fault, not several."""
+        name, waived = verdict.parameter, self.memory.waived
+        if verdict.value is not None:
+            return name in waived or self.ledger.find(Kind.PARAMETER_DRIFT, name) is not None
+        alerts = (self.ledger.find(Kind.NAMEPLATE_DEVIATION, one) for one in _stopping_with(name))
+        return any(one in waived for one in _stopping_with(name)) or any(
+            alert and alert.is_stop for alert in alerts
         )
 
     def _is_within(self, verdict: SettingVerdict) -> bool:
@@ -151,6 +182,21 @@ class AssessedWatch:
 
 
 def settled(standing: Standing) -> list[Assessment]:
-    """The present assessments, without settings whose latest change is not yet confirmed."""
+    """The present assessments, without settings that have stopped or may just have changed."""
     counts = Counter(row.parameter for row in standing.assessments)
-    return [row for row in standing.assessments if counts[row.parameter] == 1]
+    return [
+        row
+        for row in standing.assessments
+        if counts[row.parameter] == 1 and row.parameter not in standing.inactive
+    ]
+
+
+def _stopping_with(name: str) -> tuple[str, ...]:
+    """The settings that are gone together when one side of a function stops acting."""
+    for function in FUNCTIONS.values():
+        for side in function.sides:
+            if name in (side.knee, side.slope):
+                return side.knee, side.slope
+        if name == function.response:
+            return function.parameters
+    return (name,)

@@ -2,9 +2,10 @@
 
 import math
 
+from pcsindy_core.devices.grid_support import scale_of
 from pcsindy_core.drift.alerts import Alert, Course, Interval, Kind, State
 from pcsindy_core.drift.levels import MIN_BASELINE_WINDOWS, LevelWatch
-from pcsindy_core.drift.memory import Baseline, Memory
+from pcsindy_core.drift.memory import Baseline, Memory, Pooled
 from pcsindy_core.drift.pooling import Level
 from pcsindy_core.drift.rates import RateWatch
 
@@ -19,10 +20,11 @@ class Ledger:
         self.alerts = list(memory.open_alerts.values())
         self.retired_baselines: list[Baseline] = []
 
-    def start_baseline(self, name: str, valid_from_ns: int, origin: str, level: Level) -> None:
+    def start_baseline(self, name: str, valid_from_ns: int, origin: str, pooled: Pooled) -> None:
+        self.memory.remeasured.pop(name, None)
         if name in self.memory.baselines:
             self.retired_baselines.append(self.memory.baselines[name])
-        self.memory.baselines[name] = Baseline(name, valid_from_ns, origin, level)
+        self.memory.baselines[name] = Baseline(name, valid_from_ns, origin, pooled)
 
     def review_drift(self, name: str, watch: LevelWatch, now_ns: int) -> None:
         kind, change = Kind.PARAMETER_DRIFT, watch.change
@@ -49,14 +51,14 @@ class Ledger:
         kind, baseline = Kind.NAMEPLATE_DEVIATION, watch.baseline
         if baseline is None:
             return
-        alert = self.find(kind, name)
+        alert, allowed = self.find(kind, name), tolerance * scale_of(name, declared)
         if alert is not None:
             present = watch.change.after if watch.change else baseline
-            if abs(math.exp(present.value) / declared - 1) <= tolerance:
+            if abs(math.exp(present.value) - declared) <= allowed:
                 self.close(kind, name, State.ENDED, now_ns)
             else:
                 alert.after = Interval.of_level(baseline)
-        elif watch.change is None and _surely_beyond(baseline, declared, tolerance):
+        elif watch.change is None and _surely_beyond(baseline, declared, allowed):
             # An alert that returns, when a change is undone, dates from then.
             onset_ns = baseline.first_ns if watch.ended is None else watch.ended_ns
             before, after = Interval(declared, declared, declared), Interval.of_level(baseline)
@@ -94,6 +96,9 @@ class Ledger:
         """Close such an alert, and say whether one was open."""
         alert = self.memory.open_alerts.pop(_key(kind, parameter), None)
         if alert is not None:
+            # The present detectors may never have seen what an earlier release reported.
+            if alert.is_carried and state is State.ENDED:
+                at_ns = max(at_ns, self.memory.upgraded_ns or at_ns)
             alert.state, alert.closed_at_ns = state, at_ns
             self.memory.closed_ns[_key(kind, parameter)] = at_ns
         return alert is not None
@@ -115,7 +120,7 @@ class Ledger:
         return self.memory.open_alerts.get(_key(kind, parameter))
 
     def open(self, alert: Alert) -> None:
-        key = _key(alert.kind, alert.parameter)
+        key = key_of(alert)
         # Alerts of one kind never overlap, so the onset tells them apart.
         alert.onset_ns = max(alert.onset_ns, self.memory.closed_ns.get(key, alert.onset_ns))
         self.memory.open_alerts[key] = alert
@@ -125,13 +130,18 @@ class Ledger:
         return start_ns + self.window_ns
 
 
+def key_of(alert: Alert) -> str:
+    """Only one alert with each key is open at a time."""
+    return _key(alert.kind, alert.parameter)
+
+
 def _key(kind: Kind, parameter: str | None) -> str:
     return kind if parameter is None or kind is Kind.SENSOR_DEGRADED else f"{kind} {parameter}"
 
 
-def _surely_beyond(level: Level, declared: float, tolerance: float) -> bool:
+def _surely_beyond(level: Level, declared: float, allowed: float) -> bool:
     # One or two windows cannot show whether their standard errors are honest.
     sigmas = NAMEPLATE_SIGMAS * (1 if level.windows >= MIN_BASELINE_WINDOWS else 2)
     lowest = math.exp(level.value - sigmas * level.std_error)
     highest = math.exp(level.value + sigmas * level.std_error)
-    return lowest > declared * (1 + tolerance) or highest < declared * (1 - tolerance)
+    return lowest > declared + allowed or highest < declared - allowed

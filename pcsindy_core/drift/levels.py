@@ -109,7 +109,7 @@ class LevelWatch:
         if len(recent) < sensitivity.baseline_windows:
             self.candidates = list(recent)
 
-    def pin(self, level: Level) -> None:
+    def pin(self, level: Level | None) -> None:
         self.baseline, self.change, self.candidates, self.history = level, None, None, []
         self.test, self.early_test = ShiftTest(), ShiftTest()
         self.ended = None

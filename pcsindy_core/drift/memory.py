@@ -1,5 +1,6 @@
 """All that one DER's detectors remember, as plain data that can be saved and restored."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,15 +9,37 @@ from pcsindy_core.drift.levels import LevelWatch
 from pcsindy_core.drift.pooling import Level
 from pcsindy_core.drift.rates import RateWatch
 from pcsindy_core.drift.residuals import UsualResidual
+from pcsindy_core.results import Mode
+
+
+class Pooled(NamedTuple):
+    """A `Level` in the setting's own unit, so that it may be zero."""
+
+    value: float
+    std_error: float
+    windows: int
+    first_ns: int
+    last_ns: int
+
+    @classmethod
+    def of_level(cls, level: Level) -> "Pooled":
+        value = math.exp(level.value)
+        return cls(value, value * level.std_error, *level[2:])
 
 
 class Baseline(NamedTuple):
-    """`origin` is first_windows, pinned or accepted."""
+    """`origin` is first_windows, pinned, accepted or reassessed."""
 
     parameter: str
     valid_from_ns: int
     origin: str
-    level: Level
+    pooled: Pooled
+
+    @property
+    def level(self) -> Level | None:
+        """For the watch of windows, which cannot follow a setting of zero."""
+        value, std_error, *span = self.pooled
+        return Level(math.log(value), std_error / value, *span) if value > 0 else None
 
 
 @dataclass
@@ -28,6 +51,8 @@ class Memory:
     residuals: dict[str, UsualResidual] = field(default_factory=dict)
     bad_data: RateWatch = field(default_factory=RateWatch)
     poor_fit: RateWatch = field(default_factory=RateWatch)
+    # The mode in which the watches of parameters, noise and poor fits have learnt what is usual.
+    mode: Mode | None = None
     open_alerts: dict[str, Alert] = field(default_factory=dict)
     # When the last alert under each key of `open_alerts` was closed.
     closed_ns: dict[str, int] = field(default_factory=dict)
@@ -37,3 +62,10 @@ class Memory:
     last_window_end_ns: int | None = None
     # By topic, what its pool remembers.
     pools: dict[str, Any] = field(default_factory=dict)
+
+    # These are set by a `Handover`.
+    upgraded_ns: int | None = None
+    old_statistics_until_ns: int | None = None
+    # What the present estimator makes of each carried baseline, or None until it can tell. New
+    # data must be compared with that, or the two estimators' difference would pass for a change.
+    remeasured: dict[str, Pooled | None] = field(default_factory=dict)

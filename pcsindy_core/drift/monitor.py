@@ -13,13 +13,14 @@ from pcsindy_core.assessment.stretches import STRETCH_NS
 from pcsindy_core.assessment.verdicts import judge_settings
 from pcsindy_core.devices import device_for
 from pcsindy_core.drift.alerts import Alert, Kind, State
-from pcsindy_core.drift.assessed import AssessedWatch, settled
+from pcsindy_core.drift.assessed import REASSESSED, AssessedWatch, settled
 from pcsindy_core.drift.cusum import alarm_threshold
 from pcsindy_core.drift.ledger import Ledger
 from pcsindy_core.drift.levels import LevelWatch, Sensitivity
-from pcsindy_core.drift.memory import Baseline, Memory
+from pcsindy_core.drift.memory import Baseline, Memory, Pooled
 from pcsindy_core.drift.observations import NOISE_FLOORS, Observation
-from pcsindy_core.drift.pooling import Level, Sample, pool
+from pcsindy_core.drift.pooling import Sample, pool
+from pcsindy_core.drift.rates import RateWatch
 from pcsindy_core.drift.residuals import Blame, UsualResidual
 from pcsindy_core.reasons import Code
 from pcsindy_core.results import Status
@@ -61,9 +62,9 @@ class Monitor:
     def __init__(self, der: Der, rules: DriftRules, memory: Memory | None = None) -> None:
         self.der, self.rules = der, rules
         self.memory = memory or Memory()
-        self._ledger = Ledger(self.memory, rules.window_ns)
+        self.ledger = Ledger(self.memory, rules.window_ns)
         self.assessor = Assessor(der, rules.min_change, self.memory.pools)
-        self._assessed = AssessedWatch(self._ledger, rules.min_change, rules.nameplate_tolerance)
+        self._assessed = AssessedWatch(self.ledger, rules.min_change, rules.nameplate_tolerance)
         # Derived parameters restate these, so watching them would repeat each alert.
         device = device_for(der)
         self._names = [parameter.name for parameter in device.parameters]
@@ -87,17 +88,20 @@ class Monitor:
     @property
     def alerts(self) -> list[Alert]:
         """Those open when this monitor was made, and all it has raised."""
-        return self._ledger.alerts
+        return self.ledger.alerts
 
     @property
     def baselines(self) -> list[Baseline]:
         """Those in force when this monitor was made, and all it has set."""
-        every = [*self._ledger.retired_baselines, *self.memory.baselines.values()]
+        every = [*self.ledger.retired_baselines, *self.memory.baselines.values()]
         return list({(one.parameter, one.valid_from_ns): one for one in every}.values())
 
     def observe(self, window: Observation) -> dict[str, float]:
         """Take the next window, and return the score of each series that it bears on."""
         memory = self.memory
+        for name, pooled in list(memory.remeasured.items()):
+            if pooled:
+                self._assessed.remeasure(name, pooled, window.start_ns)
         # Overlapping windows share their noise, and so would count the same evidence twice.
         last_end_ns = memory.last_window_end_ns
         if last_end_ns is not None and window.start_ns < last_end_ns:
@@ -110,12 +114,16 @@ class Monitor:
             return {}
         memory.last_window_end_ns = window.start_ns + self.rules.window_ns
 
-        window = self._with_residuals_judged(window)
-        scores = self._watch_status(window)
-        # What a wrong model says of parameters and noise means nothing.
-        if memory.poor_fit.onset_ns is None:
-            scores |= self._watch_parameters(window) | self._watch_noise(window)
-        self._ledger.review_sensor(window.start_ns)
+        bad = window.reason if window.status == Status.BAD_DATA else None
+        memory.bad_data.observe(window.start_ns, bad, self._threshold)
+        scores = {"bad_data": memory.bad_data.score(self._threshold)}
+        if self._is_in_usual_mode(window):
+            window = self._with_residuals_judged(window)
+            scores |= self._watch_fit(window)
+            # What a wrong model says of parameters and noise means nothing.
+            if memory.poor_fit.onset_ns is None:
+                scores |= self._watch_parameters(window) | self._watch_noise(window)
+        self.ledger.review_sensor(window.start_ns)
         return scores
 
     def weigh(self, evidence: Evidence) -> None:
@@ -139,19 +147,24 @@ class Monitor:
         """Close the open alerts as accepted, and take what changed as the new normal."""
         names = {alert.parameter for alert in self.memory.open_alerts.values()}
         for name in sorted(name for name in names if name and decision.parameter in (None, name)):
-            watch = self.memory.parameters.get(name)
             if name not in decision.overruled:
-                level = self._assessed_level(name) if self._assessed.has_alert(name) else None
-                if watch and watch.change:
-                    watch.accept_change(self._for_parameters)
-                    level = watch.baseline
-                if level:
-                    self._ledger.start_baseline(name, decision.effective_ns, "accepted", level)
+                self._accept_change(name, decision.effective_ns, "accepted")
                 self._close_accepted(Kind.PARAMETER_DRIFT, name, decision)
             if self._saw_present_nameplate(name, decision):
                 self._close_accepted(Kind.NAMEPLATE_DEVIATION, name, decision)
         if decision.parameter is None:
-            self._accept_faults(decision.effective_ns)
+            self._accept_sensor(decision.effective_ns)
+            self._accept_model(decision.effective_ns)
+
+    def take_as_normal(self, alert: Alert, at_ns: int) -> None:
+        """Drop an alert that nobody is to be told of. A nameplate's returns with the next data."""
+        if alert.kind is Kind.SENSOR_DEGRADED:
+            self._accept_sensor(at_ns)
+        elif alert.kind is Kind.MODEL_MISMATCH:
+            self._accept_model(at_ns)
+        elif alert.kind is Kind.PARAMETER_DRIFT and alert.parameter:
+            self._accept_change(alert.parameter, at_ns, REASSESSED)
+        self.ledger.close(alert.kind, alert.parameter, State.ACCEPTED, at_ns)
 
     def pin(self, decision: Decision, period: Iterable[Observation]) -> None:
         """Take the good windows of a period as the baseline from now on.
@@ -163,18 +176,41 @@ class Monitor:
             if decision.parameter not in (None, name):
                 continue
             samples = [window.parameters[name] for window in good if name in window.parameters]
-            level = self._assessed_level(name)
+            pooled = self._assessed_now(name)
             if samples and _is_usual(len(samples), len(good)):
                 level = pool(_without_overlap(samples, self.rules.window_ns), is_ratio=True)
-            if level:
+                pooled = Pooled.of_level(level)
+            if pooled:
+                self.ledger.start_baseline(name, decision.effective_ns, "pinned", pooled)
                 if watch := self.memory.parameters.get(name):
-                    watch.pin(level)
-                self._ledger.start_baseline(name, decision.effective_ns, "pinned", level)
+                    watch.pin(self.memory.baselines[name].level)
                 self._close_accepted(Kind.PARAMETER_DRIFT, name, decision)
 
-    def _assessed_level(self, name: str) -> Level | None:
+    def _accept_change(self, name: str, at_ns: int, origin: str) -> None:
+        watch = self.memory.parameters.get(name)
+        if watch and watch.change:
+            watch.accept_change(self._for_parameters)
+            assert watch.baseline is not None
+            self.ledger.start_baseline(name, at_ns, origin, Pooled.of_level(watch.baseline))
+        elif self._assessed.has_alert(name) and (pooled := self._assessed_now(name)):
+            self.ledger.start_baseline(name, at_ns, origin, pooled)
+            self.memory.parameters.pop(name, None)
+
+    def _assessed_now(self, name: str) -> Pooled | None:
         present = {row.parameter: row for row in self.assessor.standing().assessments}
-        return self._assessed.level_of(present[name]) if name in present else None
+        return self._assessed.pooled_of(present[name]) if name in present else None
+
+    def _is_in_usual_mode(self, window: Observation) -> bool:
+        """A change of mode is no drift. Learns the mode: the first that shows settings, if any."""
+        memory = self.memory
+        if window.is_idle or window.mode is None:
+            return not window.is_idle
+        if memory.mode is None and window.status == Status.OK:
+            memory.mode = window.mode
+        elif window.mode != memory.mode and window.parameters and not memory.parameters:
+            memory.mode, memory.noise, memory.residuals = window.mode, {}, {}
+            memory.poor_fit = RateWatch(ended_ns=window.start_ns)
+        return memory.mode in (None, window.mode)
 
     def _with_residuals_judged(self, window: Observation) -> Observation:
         """The window with only its sensors' noise, or as a poor fit if the law is to blame."""
@@ -202,19 +238,14 @@ class Monitor:
             for channel, watch in self.memory.noise.items()
         )
 
-    def _watch_status(self, window: Observation) -> dict[str, float]:
+    def _watch_fit(self, window: Observation) -> dict[str, float]:
         memory, start_ns = self.memory, window.start_ns
-        bad = window.reason if window.status == Status.BAD_DATA else None
-        memory.bad_data.observe(start_ns, bad, self._threshold)
         # A window that was never fitted, or was too quiet, says nothing about the model.
         if window.status in (Status.OK, Status.POOR_FIT) and not self._repeats_its_stretch(window):
             poor = window.reason if window.status == Status.POOR_FIT else None
             memory.poor_fit.observe(start_ns, poor, self._threshold)
-            self._ledger.review_model(start_ns)
-        return {
-            "bad_data": memory.bad_data.score(self._threshold),
-            "poor_fit": memory.poor_fit.score(self._threshold),
-        }
+            self.ledger.review_model(start_ns)
+        return {"poor_fit": memory.poor_fit.score(self._threshold)}
 
     def _repeats_its_stretch(self, window: Observation) -> bool:
         """A stretch that no law fits fails all its windows at once, and must not alarm alone."""
@@ -224,18 +255,22 @@ class Monitor:
     def _watch_parameters(self, window: Observation) -> dict[str, float]:
         scores = {}
         for name in self._usually_given(window):
-            if self._assessed.has_alert(name):
+            baseline = self.memory.baselines.get(name)
+            is_comparable = baseline is None or (
+                baseline.level is not None and name not in self.memory.remeasured
+            )
+            if self._assessed.has_alert(name) or not is_comparable:
                 continue
             watch = _watch_of(self.memory.parameters, name)
-            if watch.baseline is None and name in self.memory.baselines:
-                watch.pin(self.memory.baselines[name].level)
+            if watch.baseline is None and baseline:
+                watch.pin(baseline.level)
             watch.observe(window.parameters[name], self._for_parameters)
             scores[name] = watch.score(self._for_parameters)
             self._refresh_baseline(name, window.start_ns)
-            self._ledger.review_drift(name, watch, window.start_ns)
+            self.ledger.review_drift(name, watch, window.start_ns)
             if name in self.der.nameplate and name not in self.memory.waived:
                 declared, tolerance = self.der.nameplate[name], self.rules.nameplate_tolerance
-                self._ledger.review_nameplate(name, watch, declared, tolerance, window.start_ns)
+                self.ledger.review_nameplate(name, watch, declared, tolerance, window.start_ns)
         return scores
 
     def _usually_given(self, window: Observation) -> list[str]:
@@ -263,12 +298,12 @@ class Monitor:
         baseline, level = self.memory.baselines.get(name), self.memory.parameters[name].baseline
         assert level is not None
         if baseline is None:
-            self._ledger.start_baseline(name, now_ns, "first_windows", level)
+            self.ledger.start_baseline(name, now_ns, "first_windows", Pooled.of_level(level))
         elif level != baseline.level:
-            self.memory.baselines[name] = baseline._replace(level=level)
+            self.memory.baselines[name] = baseline._replace(pooled=Pooled.of_level(level))
 
     def _close_accepted(self, kind: Kind, name: str, decision: Decision) -> None:
-        was_open = self._ledger.close(kind, name, State.ACCEPTED, decision.effective_ns)
+        was_open = self.ledger.close(kind, name, State.ACCEPTED, decision.effective_ns)
         # Otherwise an accepted change would come back as a deviation from the old nameplate.
         if was_open and self._saw_present_nameplate(name, decision):
             self.memory.waived = sorted({*self.memory.waived, name})
@@ -276,18 +311,20 @@ class Monitor:
     def _saw_present_nameplate(self, name: str, decision: Decision) -> bool:
         return decision.nameplate.get(name) == self.der.nameplate.get(name)
 
-    def _accept_faults(self, at_ns: int) -> None:
+    def _accept_sensor(self, at_ns: int) -> None:
         for watch in self.memory.noise.values():
             if watch.change:
                 watch.accept_change(self._for_noise)
+        if self.memory.bad_data.onset_ns is not None:
+            self.memory.bad_data.accept_fault()
+        self.ledger.close(Kind.SENSOR_DEGRADED, None, State.ACCEPTED, at_ns)
+
+    def _accept_model(self, at_ns: int) -> None:
         if self.memory.poor_fit.onset_ns is not None:
             # What the changed law leaves unexplained is learnt afresh.
             self.memory.noise.clear()
-        for rate in (self.memory.bad_data, self.memory.poor_fit):
-            if rate.onset_ns is not None:
-                rate.accept_fault()
-        for kind in (Kind.SENSOR_DEGRADED, Kind.MODEL_MISMATCH):
-            self._ledger.close(kind, None, State.ACCEPTED, at_ns)
+            self.memory.poor_fit.accept_fault()
+        self.ledger.close(Kind.MODEL_MISMATCH, None, State.ACCEPTED, at_ns)
 
 
 def _is_usual(given: int, windows: int) -> bool:

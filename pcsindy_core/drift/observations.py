@@ -62,6 +62,12 @@ class Observation:
     code: Code | None = None
     mode: Mode | None = None
 
+    @property
+    def is_idle(self) -> bool:
+        """Whether the unit was not acting by its law, and so says nothing of it."""
+        idle_codes = (Code.OFF, Code.AT_LIMIT, Code.OTHER_MODE)
+        return self.mode in (Mode.OFF, Mode.AT_LIMIT) or self.code in idle_codes
+
     def witnesses(self, parameter: str) -> bool:
         """Whether its estimate rests on its own data, and not on those of the minutes around it."""
         if self.code is Code.SEGMENT_LAW:

@@ -40,7 +40,7 @@ def fleet_of(microgrid="harbour", der="gfm1", nameplate=None, **drift):
     return Fleet.model_validate({"drift": drift, "microgrids": [entry]})
 
 
-def results_of(droop, noise=1.0, status="ok", seed=0):
+def results_of(droop, noise=1.0, status="ok", seed=0, mode=None):
     """Rows of a GFM whose droop is `droop` times 20, by table, indexed by the window's number."""
     random = np.random.default_rng(seed)
     count = len(droop)
@@ -61,7 +61,7 @@ def results_of(droop, noise=1.0, status="ok", seed=0):
     )
     levels = 5e-4 * noise * np.exp(0.04 * random.standard_normal(count))
     return {
-        "windows": windows.assign(settings_hash="", run_id=1),
+        "windows": windows.assign(mode=mode, settings_hash="", run_id=1),
         "estimates": pd.concat([estimates(DROOP, 20 * droop), estimates(CUTOFF, 30)]),
         "noise": pd.DataFrame(
             key | {"channel": "frequency", "noise_std": levels, "std_error": 0.03 * levels}

@@ -16,7 +16,7 @@ from flows.ground.terminal import print_note, print_table
 from pcsindy_core.errors import UsageError
 
 Table = Literal[
-    "estimates", "windows", "coefficients", "metrics", "alerts", "assessments", "verdicts"
+    "estimates", "windows", "coefficients", "metrics", "alerts", "assessments", "verdicts", "modes"
 ]
 OutputOption = Annotated[
     Path | None,

@@ -8,14 +8,14 @@ import typer
 
 from flows.cli import options
 from flows.ground.summary import EXIT_REJECTED, Problem
-from flows.ground.summary_text import print_problems, print_repairs
+from flows.ground.summary_text import OUTCOMES, print_problems, print_repairs
 from flows.ground.terminal import print_json, print_line, print_note, print_table, safe_text
 from flows.runtime.environment import reuse_freed_memory
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-_JSON_TABLES = ("assessments", "verdicts", "estimates", "windows")
+_JSON_TABLES = ("assessments", "verdicts", "estimates", "windows", "modes")
 _OUTCOME_STYLES = {"agrees": "green", "differs": "bold red"}
 _DER_HEADINGS = {"microgrid": "Microgrid", "der": "DER"}
 
@@ -41,6 +41,7 @@ def register(app: typer.Typer) -> None:
             _print_verdicts(found.verdicts)
             _print_estimates(found.estimates, found.verdicts)
             _print_windows(found.windows)
+            _print_modes(found.modes)
         print_repairs(Counter(found.repairs))
         for note in found.notes:
             print_note(f"note: {note}")
@@ -50,7 +51,7 @@ def register(app: typer.Typer) -> None:
 
 def _print_assessments(assessments: "DataFrame") -> None:
     if assessments.empty:
-        print_line("No setting was assessed: that takes a minute or more of lively data.")
+        print_line("No setting was assessed: that takes a minute or more of excited data.")
     headings = {"parameter": "Parameter", "value": "Value", "std_error": "Std error"}
     headings |= {"span_start": "From", "span_end": "Until", "law": "Law"}
     in_order = assessments.sort_values(["microgrid", "der", "parameter", "span_start"])
@@ -59,7 +60,7 @@ def _print_assessments(assessments: "DataFrame") -> None:
 
 def _print_verdicts(verdicts: "DataFrame") -> None:
     outcomes = [
-        safe_text(outcome.replace("_", " "), _OUTCOME_STYLES.get(outcome, ""))
+        safe_text(OUTCOMES[outcome], _OUTCOME_STYLES.get(outcome, ""))
         for outcome in verdicts["outcome"]
     ]
     headings = {"parameter": "Parameter", "outcome": "Verdict", "declared": "Declared"}
@@ -81,6 +82,13 @@ def _print_windows(windows: "DataFrame") -> None:
     groups = windows.groupby(["microgrid", "der", "status"])["reason"]
     headings = {"status": "Status", "size": "Windows", "first": "First reason"}
     _print(groups.agg(["size", "first"]).reset_index(), headings, "Windows")
+
+
+def _print_modes(modes: "DataFrame") -> None:
+    minutes = (modes["end"] - modes["start"]).dt.total_seconds() / 60
+    groups = modes.assign(minutes=minutes).groupby(["microgrid", "der", "mode"])["minutes"]
+    headings = {"mode": "Mode", "size": "Times", "sum": "Minutes"}
+    _print(groups.agg(["size", "sum"]).round(1).reset_index(), headings, "Modes")
 
 
 def _print(table: "DataFrame", headings: Mapping[str, str], title: str) -> None:

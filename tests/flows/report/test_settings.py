@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from flows.report.charts import step_chart
 from flows.report.laws import laws_of
 from flows.report.rendering import render, with_margin
 from flows.report.settings import Settings
@@ -110,6 +111,30 @@ def test_a_law_of_grid_support_has_only_the_sides_that_were_found():
     assert law.equation == "ΔP = (− 0.417·max(f − 60.050, 0)) / (1 + 2.00·s)"
 
 
+def test_a_setting_that_no_data_can_show_keeps_its_own_row():
+    verdicts = [verdict(DROOP, "not_verified", 12.566, "a row a minute is too slow")]
+    [row] = settings_of(FORMING, verdicts=verdicts).rows
+    assert (row.title, row.declared, row.outcome) == ("Droop", "4 %", "not_verified")
+    assert row.detail == "A row a minute is too slow"
+
+
+def test_a_droop_of_zero_is_called_isochronous():
+    [row] = settings_of(FORMING, [assessment(DROOP, 0.0, 0.0)]).rows
+    assert (row.found, row.restated) == ("0 %", "isochronous")
+
+
+def test_without_a_law_the_dynamics_are_unknown_and_the_response_is_drawn():
+    response = {"time_s": [0.1, 1, 10, 100], "share": [None, -0.2, 0.8, 1], "std_error": [0.1] * 4}
+    row = assessment(DROOP, 12.566) | {"law": "measured response"}
+    settings = settings_of(FORMING, [row], pictures={"frequency": {"step_response": response}})
+    [law] = laws_of(settings)
+    assert law.words.startswith("Its dynamics are unknown")
+    assert law.equation == "Once settled, Δf = −2.00 Hz·ΔP"
+    chart = step_chart(*settings.step_response())
+    assert [text for _, text in chart.x.ticks] == ["1 s", "3 s", "10 s", "30 s", "100 s"]
+    assert chart.y.low < -20 < 100 < chart.y.high
+
+
 @pytest.mark.parametrize(
     ("der", "parameter", "message", "headline"),
     [
@@ -132,6 +157,12 @@ def test_a_value_has_the_digits_that_its_margin_allows(value, margin, text):
 
 def test_a_message_stays_text_also_between_backticks():
     alert = dict.fromkeys(("parameter", "before", "after"))
-    alert |= {"kind": "", "message": "<b> `<i>`", "onset_ns": 0, "detected_at_ns": 0}
+    alert |= {
+        "course": "stopped",
+        "kind": "",
+        "message": "<b> `<i>`",
+        "onset_ns": 0,
+        "detected_at_ns": 0,
+    }
     html = render("alert.html", alert=alert, view=None, files={"count": 0, "urls": []}, figure=None)
     assert "&lt;b&gt; <code>&lt;i&gt;</code>" in html

@@ -319,3 +319,30 @@ def test_a_baseline_from_a_quiet_spell_allows_for_its_bias():
 def test_windows_that_share_their_stretchs_error_raise_nothing():
     assert not watched(windows_of(steps((1, 12), (1.05, 12)), code=Code.SEGMENT_LEVEL)).alerts
     assert watched(windows_of(steps((1, 12), (1.05, 12)), code=Code.SEGMENT_LAW)).alerts
+
+
+@pytest.mark.parametrize("other", ["off", "at_limit", "following"])
+@pytest.mark.parametrize("status", ["ok", "poor_fit"])
+def test_a_change_of_mode_is_no_drift_and_hides_none(other, status):
+    windows = windows_of(
+        steps((1, 20), (3, 40), (1, 10), (1.1, 10)),
+        noise=steps((1, 20), (4, 40), (1, 20)),
+        status=steps(("ok", 20), (status, 40), ("ok", 20)),
+        mode=steps(("forming", 20), (other, 40), ("forming", 20)),
+    )
+    assert story(watched(windows)) == [("parameter_drift", 70, "open")]
+
+
+def test_the_mode_that_is_watched_is_the_first_to_show_settings():
+    windows = windows_of(
+        steps((1, 40), (1.1, 10)),
+        noise=steps((1, 20), (4, 30)),
+        code=steps((Code.POOLED_ONLY, 20), (Code.OWN_FIT, 30)),
+        mode=steps(("following", 20), ("forming", 30)),
+    )
+    assert story(watched(windows)) == [("parameter_drift", 40, "open")]
+
+
+def test_a_droop_differs_from_a_nameplate_of_zero():
+    [alert] = watched(windows_of(np.ones(30)), nameplate=0).alerts
+    assert alert.message.endswith(", above its nameplate of 0")
