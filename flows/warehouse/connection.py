@@ -113,6 +113,14 @@ def insert_rows(connection: DuckDBPyConnection, table: str, rows: Any, **constan
     connection.execute(f'INSERT INTO {table} BY NAME SELECT *{extra} FROM "rows"', constants)
 
 
+def sql_checksum(columns: str) -> str:
+    """SQL: an aggregate that changes with any of these values, whatever the order of the rows.
+
+    DuckDB joins the last column's hash by XOR, so hashed once, a like change in two rows cancels.
+    """
+    return f"bit_xor(hash(hash({columns})))"
+
+
 def sql_list(integers: Iterable[int]) -> str:
     """Integers for `IN`. Written out, unlike a parameter, they let DuckDB skip row groups."""
     return f"({', '.join(str(int(value)) for value in sorted(integers)) or 'NULL'})"

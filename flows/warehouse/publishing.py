@@ -20,7 +20,7 @@ from duckdb import DuckDBPyConnection
 from data_contracts.contracts.plain_names import plain_name
 from flows.warehouse import changes, exports
 from flows.warehouse.catalog import workspace_id
-from flows.warehouse.connection import Warehouse
+from flows.warehouse.connection import Warehouse, sql_checksum
 from flows.warehouse.replaceable_parquet import read_notes, write_parquet
 from pcsindy_core.signals import NS_PER_S, IntArray
 
@@ -78,7 +78,7 @@ class _DataSet:
 
     def _publish_whole(self) -> None:
         [content] = self.connection.sql(
-            f"SELECT count(*), bit_xor(hash(*COLUMNS(*))) FROM ({self._select('true')})"
+            f"SELECT count(*), {sql_checksum('*COLUMNS(*)')} FROM ({self._select('true')})"
         ).fetchall()
         path = self.folder / "all.parquet"
         if read_notes(path).get("content") != list(content):
@@ -88,7 +88,7 @@ class _DataSet:
         edges_ns = [changes.BEGINNING_NS, *starts_ns, _END_NS]
         edges_ns = edges_ns[max(bisect_right(edges_ns[:-1], from_ns) - 1, 0) :]
         found = self.connection.execute(
-            f"SELECT window_start_ns, count(*), bit_xor(hash({self.columns})) FROM {self.table} "
+            f"SELECT window_start_ns, count(*), {sql_checksum(self.columns)} FROM {self.table} "
             "WHERE microgrid = ? AND window_start_ns >= ? GROUP BY 1 ORDER BY 1",
             [microgrid, edges_ns[0]],
         ).fetchnumpy()

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from duckdb import DuckDBPyConnection
 
-from flows.warehouse.connection import sql_list
+from flows.warehouse.connection import sql_checksum, sql_list
 from pcsindy_core.signals import NS_PER_S
 
 Row = dict[str, Any]
@@ -127,7 +127,9 @@ class Conclusions:
 def read_versions(connection: DuckDBPyConnection) -> dict[str, str]:
     """For each microgrid, a text that changes whenever its results or what follows from them do."""
     tables = ("drift_alerts", "drift_baselines", "assessments", "verdicts", "standings")
-    hashes = (f"SELECT microgrid, bit_xor(hash(t)) FROM {table} t GROUP BY ALL" for table in tables)
+    hashes = (
+        f"SELECT microgrid, {sql_checksum('t')} FROM {table} t GROUP BY ALL" for table in tables
+    )
     query = f"""
     SELECT microgrid, string_agg(version, ' ' ORDER BY version) FROM (
         SELECT microgrid, max(change_id) AS version FROM changes GROUP BY ALL

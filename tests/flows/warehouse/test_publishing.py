@@ -165,3 +165,13 @@ def test_who_has_read_the_former_footer_or_length_still_finds_whole_rows(tmp_pat
         assert duckdb.read_parquet(str(path)).to_arrow_table() == table
         former = table
     assert path.stat().st_size < 4 * 10 * 10_000
+
+
+def test_the_same_change_in_two_rows_is_published(site):
+    site.store("a", [1, 2])
+    site.publish()
+    with site.warehouse.write() as connection:
+        connection.execute("UPDATE estimates SET std_error = 0.5")
+        changes.log_change(connection, "a", 0)
+    site.publish()
+    site.assert_published()
