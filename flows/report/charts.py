@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from statistics import median
 
 import numpy as np
@@ -10,6 +11,7 @@ from flows.report.canvas import DASHED, DOTTED, Axis, Chart, Mark, area, boxes, 
 from flows.report.tally import Timeline
 from flows.warehouse.report_queries import Row
 from pcsindy_core.drift.alerts import Z_95
+from pcsindy_core.mode_spans import reach_ns
 from pcsindy_core.results import INTUITIVE, NOISE_AWARE, PERSISTENCE, STLSQ, Mode, Status
 from pcsindy_core.signals import NS_PER_S, FloatArray
 
@@ -130,7 +132,13 @@ def step_chart(time_s: FloatArray, share: FloatArray, std_error: FloatArray) -> 
 
 def mode_chart(timeline: Timeline, windows: Mapping[str, FloatArray]) -> Chart:
     """A strip, which is split by share where a bin holds several modes."""
-    return replace(status_chart(timeline, windows), y=Axis(0, 100, ()))
+    # A slow log leaves bins empty, and its mode holds across them.
+    filled, source = np.flatnonzero(sum(windows.values())), np.arange(timeline.bin_count)
+    for first, following in pairwise(filled):
+        if (following - first) * timeline.bin_ns <= reach_ns(timeline.step_ns):
+            source[first:following] = first
+    held = {mode: counts[source] for mode, counts in windows.items()}
+    return replace(status_chart(timeline, held), y=Axis(0, 100, ()))
 
 
 def status_chart(timeline: Timeline, windows: Mapping[str, FloatArray]) -> Chart:

@@ -80,7 +80,7 @@ class DerView:
             return None
         title, x_label = "Response to a step of frequency", "Time after the step"
         chart = charts.step_chart(*response)
-        return Figure(title, chart, "of the final change of power", x_label=x_label)
+        return Figure(title, chart, "% of the final change of power", x_label=x_label)
 
     def mode_figure(self) -> Figure:
         return Figure(

@@ -81,7 +81,8 @@ class FleetView:
         return [hint | {"microgrid": s.name} for s in self.sections for hint in s.hints]
 
     def outcomes(self) -> dict[str, int]:
-        counts = Counter(row["outcome"] for section in self.sections for row in section.verdicts)
+        """Of the settings. The row of a settings file's other labels has no name."""
+        counts = Counter(row["outcome"] for s in self.sections for row in s.verdicts if row["name"])
         return {outcome: counts[outcome] for outcome in _BY_URGENCY if counts[outcome]}
 
     def verdicts(self) -> list[dict[str, Any]]:

@@ -24,6 +24,9 @@ def frequency_row(settings: Settings) -> Row | None:
 
 def laws_of(settings: Settings) -> Iterator[LawText]:
     der, values = settings.der, settings.values
+    if values.get(DROOP) == 0:
+        words = "It is isochronous: it brings the frequency back whatever its load."
+        yield LawText(words, "Once settled, Δf = 0")
     if row := frequency_row(settings):
         yield _steady_law(settings) if row["law"] == NO_LAW else _frequency_law(settings, row)
     if droop := values.get("qv_droop_percent"):
@@ -49,7 +52,7 @@ def _steady_law(settings: Settings) -> LawText:
         "from the measured response."
     )
     droop_rad_s = settings.values.get(DROOP)
-    if droop_rad_s is None:
+    if not droop_rad_s:
         return LawText(words, "")
     return LawText(words, f"Once settled, Δf = −{_short(droop_rad_s / math.tau)} Hz·ΔP")
 

@@ -1,15 +1,18 @@
 """Runs of windows of one mode, in the warehouse and wherever it is read."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 
 import pcsindy
 from flows.report import write_report
+from flows.report.charts import mode_chart
+from flows.report.tally import Timeline
 from flows.warehouse.publishing import publish_results
 from tests.support.commands import invoke
-from tests.support.drift_workspace import DriftWorkspace, results_of, steps, time_of
+from tests.support.drift_workspace import WINDOW_NS, DriftWorkspace, results_of, steps, time_of
 
 MODES = steps(("forming", 90), (None, 3), ("forming", 27), ("off", 20), ("following", 160))
 RESULTS = results_of(np.ones(len(MODES)), mode=MODES)
@@ -59,3 +62,9 @@ def test_a_correction_splits_a_span_and_the_report_and_parquet_follow(tmp_path):
     page = write_report(workspace).read_text()
     assert "Forming 74.4%" in page
     assert "At a limit 25.6%" in page
+
+
+def test_the_strip_of_a_slow_log_breaks_only_at_a_long_gap():
+    counts = np.isin(np.arange(100), [0, 6, 12, 90, 96, 99]).astype(float)
+    chart = mode_chart(Timeline(0, 99 * WINDOW_NS, WINDOW_NS), {"forming": counts})
+    assert re.findall(r"M(\d+)", chart.svg) == ["0", "2700"]

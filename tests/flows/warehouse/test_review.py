@@ -9,12 +9,14 @@ import pytest
 from typer.testing import CliRunner
 
 from flows.cli.app import build_app
+from flows.report import write_report
 from flows.runtime.scratch import Scratch
 from flows.runtime.spool import Spools, spool
 from flows.warehouse import history
 from flows.warehouse.baselines import reference_periods_by_der
 from flows.warehouse.drift_progress import drift_rules
 from flows.warehouse.drift_replay import read_replay
+from flows.warehouse.reference_metrics import update_reference_metrics
 from flows.warehouse.review import read_review, store_review
 from pcsindy_core.errors import PcsindyError, UsageError
 from tests.support.drift_workspace import (
@@ -28,7 +30,7 @@ from tests.support.drift_workspace import (
     steps,
     time_of,
 )
-from tests.support.mlflow_stores import with_empty_store
+from tests.support.mlflow_stores import publish, with_empty_store
 
 # Three hours, so that checkpoints fall inside a change, a creep and a fault.
 EVENTFUL = results_of(
@@ -225,3 +227,15 @@ def test_a_decision_stands_when_mlflow_is_away(workspace, monkeypatch):
     accept(workspace.run(STEP), "--note", "retuned")
     assert workspace.story() == [("parameter_drift", 20, "accepted")]
     assert workspace.rows("FROM drift_publications") == []
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_baseline_of_zero_is_a_reference_for_metrics_the_registry_and_the_report(workspace):
+    with workspace.run(STEP).warehouse.write() as connection:
+        connection.execute("UPDATE drift_baselines SET value = 0 WHERE parameter = ?", [DROOP])
+        update_reference_metrics(connection, workspace.microgrid, START.value)
+    scored = workspace.rows("SELECT DISTINCT equation, isfinite(value) AS is_finite FROM metrics")
+    assert scored == [{"equation": CUTOFF, "is_finite": True}]
+    [version] = publish(workspace).search_model_versions()
+    assert f"{DROOP} = 0, first_windows" in version.description
+    assert "Droop stepped up" in write_report(workspace).read_text()
