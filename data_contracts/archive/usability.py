@@ -18,10 +18,15 @@ def is_too_slow(rate_hz: float, rows: int) -> bool:
     return rows >= _ROWS_THAT_SHOW_A_RATE and 0 < 1.1 * rate_hz < 1 / limits.LONGEST_STEP_S
 
 
+def describe_rate(rate_hz: float) -> str:
+    if rate_hz >= 1:
+        return f"{rate_hz:g} frames/s"
+    return f"a row every {float(f'{1 / rate_hz:.2g}'):,g} s"
+
+
 def too_slow(rate_hz: float) -> str:
-    step_s = float(f"{1 / rate_hz:.2g}")
     return (
-        f"a row every {step_s:,g} s is too slow to identify from, which takes one every "
+        f"{describe_rate(rate_hz)} is too slow to identify from, which takes one every "
         f"{limits.LONGEST_STEP_S} s or more often; export it at the full rate, or if its times "
         "are not in seconds, set time.format"
     )

@@ -43,16 +43,14 @@ def stuck_frames(der: Der, signals: Signals) -> Signals:
 
 
 def _stuck(values: FloatArray, longest: int, at_rest: float, saturates: bool) -> BoolArray:
-    def was_moving(earlier: FloatArray, level: float) -> bool:
-        steps = np.abs(np.diff(np.append(earlier, level)))
-        is_limit = saturates and not earlier.min() < level < earlier.max()
-        return not is_limit and np.median(steps) > MIN_ENTRY_DIGITS * _resolution(earlier)
+    def was_moving(earlier: IntArray, first: int) -> bool:
+        before, level = values[max(first - longest, 0) : first], values[first]
+        is_limit = saturates and not np.nanmin(before) < level < np.nanmax(before)
+        last_digit = np.diff(np.unique(before[~np.isnan(before)])).min()
+        pace = np.median(np.abs(np.diff(values[earlier])))
+        return not is_limit and pace > MIN_ENTRY_DIGITS * last_digit
 
     return _long_runs(values, longest, was_moving) & (values != at_rest)
-
-
-def _resolution(values: FloatArray) -> float:
-    return float(np.diff(np.unique(values)).min(initial=np.inf))
 
 
 def _repeated_rows(channels: dict[str, FloatArray], longest: int) -> BoolArray:
@@ -64,13 +62,16 @@ def _repeated_rows(channels: dict[str, FloatArray], longest: int) -> BoolArray:
     numbers = np.full(len(is_present), np.nan)
     numbers[is_present] = np.cumsum(np.diff(rows[:, is_present], prepend=np.nan).any(axis=0))
     is_idle = next((channels[name] == 0 for name in _POWERS if name in channels), False)
-    return _long_runs(numbers, longest, lambda earlier, level: True) & ~np.asarray(is_idle)
+    return _long_runs(numbers, longest, lambda earlier, first: True) & ~np.asarray(is_idle)
 
 
 def _long_runs(
-    values: FloatArray, longest: int, was_moving: Callable[[FloatArray, float], bool]
+    values: FloatArray, longest: int, was_moving: Callable[[IntArray, int], bool]
 ) -> BoolArray:
-    """The frames of runs that span `longest` frames, or far outlast those of a moving signal."""
+    """The frames of runs that span `longest` frames, or far outlast those of a moving signal.
+
+    `was_moving` is given the first frames of the earlier runs, and that of the long one.
+    """
     frames = np.flatnonzero(~np.isnan(values))
     stuck = np.zeros(len(values), bool)
     starts = np.flatnonzero(np.diff(values[frames], prepend=np.nan) != 0)
@@ -80,7 +81,7 @@ def _long_runs(
         stuck[own] = own[-1] - own[0] >= longest or (
             len(earlier) >= MIN_HOLD_FRAMES
             and counts[run] >= MIN_HOLD_FRAMES * counts[earlier].max()
-            and was_moving(values[frames[starts[earlier]]], values[own[0]])
+            and was_moving(frames[starts[earlier]], own[0])
         )
     return stuck
 

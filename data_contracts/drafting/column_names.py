@@ -13,7 +13,8 @@ Words = tuple[str, ...]
 PHASOR_QUANTITIES = ("voltage", "current")
 _ROLES = ("magnitude", "angle", "real", "imaginary")
 # A name with words for several quantities is of the first of them here.
-_QUANTITIES = ("other", "status", "rocof", "v_q", "frequency", "reactive_power", "active_power")
+_ANALOG = ("frequency", "reactive_power", "active_power")
+_QUANTITIES = ("other", "status", "rocof", "v_q", *_ANALOG)
 _MEASURES = (*_QUANTITIES, *PHASOR_QUANTITIES, *_ROLES, "setpoint")
 _CHANNEL_OF_UNIT = {
     unit: name
@@ -128,7 +129,7 @@ def _parts(word: str, is_first: bool) -> Words:
     for at in range(1, len(word)):  # as in pload and battpower
         halves = word[:at], word[at:]
         for measure, owner in (halves, halves[::-1]):
-            if MEANINGS.get(measure) in _QUANTITIES[4:] and owner.rstrip("0123456789") in OWNERS:
+            if MEANINGS.get(measure) in _ANALOG and owner.rstrip("0123456789") in OWNERS:
                 return halves
     numbered = re.fullmatch(r"([^\W\d]{2,}|[pqfvuiw])(\d+)", word)
     if numbered and (numbered[1] in MEANINGS or standard_unit(numbered[1])):
@@ -175,7 +176,9 @@ def _label(words: Words, unit: str | None, siblings: set[Words], devices: set[st
         elif word in ("phase", "ph") and is_last and not has_role and unit in (None, "rad", "deg"):
             meanings[index] = "angle"
     quantity, role = _quantity(words, meanings, unit)
-    device = tuple(word for word, meaning in zip(words, meanings, strict=True) if meaning is None)
+    # In "CB1 power" the breaker is where it was measured.
+    own = (None,) if quantity == "in_service" else (None, "in_service")
+    device = tuple(word for word, meaning in zip(words, meanings, strict=True) if meaning in own)
     side = next((side for side in ("controller", "terminal") if side in meanings), None)
     return Label(quantity, role, device, phase, unit, side)
 
@@ -213,6 +216,8 @@ def _quantity(
         is_power = not others.intersection(meanings) and by_unit in ("", "active_power")
         return "power_setpoint" if is_power else "other", None
     named = next((each for each in _QUANTITIES if each in meanings), None)
+    if "in_service" in meanings and named in (None, "status") and not (phasor or role or by_unit):
+        return "in_service", None
     if named in ("other", "status", "v_q", "rocof"):
         return named, None
     if by_unit in _QUANTITIES:

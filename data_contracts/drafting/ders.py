@@ -5,6 +5,7 @@ from functools import cache
 
 from data_contracts.channels import CHANNELS
 from data_contracts.drafting import kinds, powers, terminal
+from data_contracts.drafting.breakers import in_service_channel
 from data_contracts.drafting.column_names import owner_of
 from data_contracts.drafting.devices import Device
 from data_contracts.drafting.draft import (
@@ -19,7 +20,12 @@ from data_contracts.drafting.draft import (
 )
 from data_contracts.drafting.movement import UNTOLD, Movement
 from data_contracts.drafting.offers import Offers, offers_for
-from data_contracts.drafting.power_channels import MATCHES_PHASORS, PowerLines, power_lines
+from data_contracts.drafting.power_channels import (
+    MATCHES_PHASORS,
+    PowerLines,
+    power_lines,
+    reactive_lines,
+)
 from data_contracts.drafting.powers import Power
 
 
@@ -31,6 +37,8 @@ def draft_der(device: Device, nominal_hz: float, ask: Ask) -> DerDraft | None:
     likely, grounds, question = _choose(offers, device, ask)
     answers = [power_lines(p, offers.scales[p], grounds, device, offers.time_ns) for p in likely]
     power, lines = next(zip(likely, answers, strict=True), (None, None))
+    if not offers.scales and movement.voltage:
+        lines = reactive_lines(device)
     of_power = lines.channels if lines else {}
     der = DerDraft(_name(device, power), kinds.kind_settings(device, movement, power), {})
     _ask_kind(der, ask, is_asking=bool(question))
@@ -42,6 +50,7 @@ def draft_der(device: Device, nominal_hz: float, ask: Ask) -> DerDraft | None:
         is_borne_out = {"active_power", "current_magnitude"} <= of_power.keys()
         der.channels |= terminal.meter_channels(voltage, MATCHES_PHASORS if is_borne_out else None)
     der.channels |= of_power | _v_q(device, voltage) | _status(device)
+    der.channels |= in_service_channel(device, power, offers.time_ns)
     if question:
         der.choice = question, [each.channels for each in answers]
     if der.is_pll and "v_q" in der.channels and math.isnan(movement.lag_s or 0):
@@ -60,7 +69,13 @@ def _choose(
     """The unit's own power, if it has one; or an open question, and its answers."""
     if not offers.scales:
         return [], Grounds(), None
-    likely, grounds = powers.likeliest(list(offers.scales), device.words)
+    offered = list(offers.scales)
+    if device.is_slow:
+        # A controller logs its shares and targets too, but only the meter has a reactive power.
+        metered = {each.label.device for each in device.columns["reactive_power"]}
+        own = [p for p in offered if p.device in metered and p.owner not in ("load", "network")]
+        offered = own or offered
+    likely, grounds = powers.likeliest(offered, device.words)
     question = powers.power_question(likely)
     if question and (answer := ask(question)):
         grounds.confirmed.append("you chose it")
@@ -119,6 +134,8 @@ def _status(device: Device) -> Channels:
 
 def _holds_words(column: Candidate) -> bool:
     values = column.series.values
+    if column.series.is_slow and not column.series.column.channel:
+        return False  # a controller's state, whose bits mean something else
     return bool(((values % 1 == 0) & (values >= 0) & (values <= CHANNELS["status"].high)).all())
 
 

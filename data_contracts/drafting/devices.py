@@ -10,6 +10,7 @@ from data_contracts.drafting.column_names import Label, Words, owner_of, read_na
 from data_contracts.drafting.draft import Candidate
 from data_contracts.drafting.phasors import PhasorSet, assemble
 from data_contracts.drafting.sample import Series
+from data_contracts.drafting.slow_units import with_slow_units
 
 # A device becomes a DER by the first of these that the files have at all.
 _HOSTING = (("frequency", "angle"), ("voltage",), ("active_power", "current"))
@@ -26,6 +27,12 @@ class Device:
     phasors: dict[str, list[PhasorSet]] = field(default_factory=lambda: defaultdict(list))
     # Powers and currents of no device by name, which are its own only if its law says so.
     strays: "Device | None" = None
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether all its columns are of slow logs."""
+        phasors = (each.candidates for sets in self.phasors.values() for each in sets)
+        return all(c.series.is_slow for found in (*self.columns.values(), *phasors) for c in found)
 
     @property
     def quantities(self) -> set[str]:
@@ -63,7 +70,9 @@ def _by_name(samples: Sequence[Sequence[Series]]) -> dict[Words, Device]:
         groups[sample[0].source.name] += sample
     for group in groups.values():
         labels = read_names([series.column for series in group])
-        candidates = [_candidate(*pair) for pair in zip(group, labels, strict=True)]
+        candidates = with_slow_units(
+            [_candidate(*pair) for pair in zip(group, labels, strict=True)]
+        )
         sets, angles = assemble(candidates)
         for each in candidates:
             if each in angles:
@@ -82,6 +91,10 @@ def _candidate(series: Series, label: Label) -> Candidate:
         rated = column_values.rated_speed(series)
     if rated or (label.quantity in _IN_PERCENT and _PERCENT.search(series.name)):
         return Candidate(series.times(1 / (rated or 100)), replace(label, unit="pu"))
+    # A slow log is of a unit's own terminals, which are not at 90 kV or more.
+    is_low_voltage = label.quantity == "voltage" and series.is_slow and 90 < series.largest < 800
+    if is_low_voltage and label.unit is None:
+        return Candidate(series, replace(label, unit="V"), "its unit, from its size")
     if label.quantity or label.role:
         return Candidate(series, label)
     if description := series.column.description:

@@ -16,6 +16,8 @@ class Candidate:
 
     series: "Series"
     label: Label
+    # What was guessed of its unit from the columns beside it.
+    guess: str | None = None
 
     @property
     def name(self) -> str:

@@ -8,8 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from data_contracts import limits
-from data_contracts.archive.usability import too_slow
+from data_contracts.archive.usability import describe_rate, too_slow
 from data_contracts.channels import CHANNELS
 from data_contracts.drafting.draft import (
     Candidate,
@@ -122,7 +121,7 @@ def _sources(sources: Sequence[DraftSource], directory: Path | None) -> Iterator
         sources = [merged, *(source for source in sources if source not in by_channel)]
     for source in sources:
         found, table = source.found, source.table
-        rate = f", {found.rate_hz:g} frames/s" if found.rate_hz else ""
+        rate = f", {describe_rate(found.rate_hz)}" if found.rate_hz else ""
         if table:
             paths, form = [relative_database_url(table["path"], directory)], "a table"
         else:
@@ -145,8 +144,8 @@ def _source_settings(source: DraftSource) -> Iterator[str]:
         yield f"sql: {_flow(table['sql'])}" + (
             f"  # a password comes from {PASSWORD_VARIABLE}" * needs_password
         )
-    if found.rate_hz and found.rate_hz < limits.FAST_RATE_HZ:
-        yield f"# Only setpoints can come from it: {too_slow(found.rate_hz)}"
+    if found.is_too_slow:
+        yield f"# Only setpoints can come from it: {too_slow(found.rate_hz or 0)}"
     if order := source.date_order:
         time["format"] = OPEN_VALUE if order.grounds.open else str(order.value)
         remark = _remarks(order.grounds)
@@ -205,7 +204,9 @@ def _channel(name: str, channel: ChannelDraft, nominal_hz: float) -> str:
     line = f"{name}: {{{', '.join(_keys(name, channel, nominal_hz))}}}"
     if channel.left_out:
         return f"# {line}  # left out: {_comment(channel.left_out)}"
-    return line + _remarks(replace(channel.grounds, warnings=list(_warnings(name, channel))))
+    guessed = [*filter(None, [channel.columns[0].guess]), *channel.grounds.guessed]
+    warnings = list(_warnings(name, channel))
+    return line + _remarks(replace(channel.grounds, guessed=guessed, warnings=warnings))
 
 
 def warnings_of(draft: MicrogridDraft) -> list[str]:

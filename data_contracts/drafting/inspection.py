@@ -10,7 +10,7 @@ import numpy as np
 from data_contracts import limits
 from data_contracts.archive.contents import contents_of, member_name, naming
 from data_contracts.archive.finding import ArchiveFile
-from data_contracts.archive.usability import WAVEFORMS, is_waveform, too_slow
+from data_contracts.archive.usability import WAVEFORMS, is_too_slow, is_waveform, too_slow
 from data_contracts.errors import ArchiveError, TimeError
 from data_contracts.fleet import Source
 from data_contracts.formats.base import NO_TIME, Column, Content, ReadLog, Request, Rows
@@ -22,6 +22,8 @@ from pcsindy_core.signals import NS_PER_S, FloatArray
 
 _SAMPLE_VALUES = 5000
 _STUCK_ROWS = 120
+# In a slow log, only a step this many times the usual one is surely a gap.
+_UNEVEN_STEPS = 10
 _NOTES_SHOWN = 5
 
 
@@ -86,6 +88,14 @@ class Inspection:
         return max(self.rows_by_rate, key=lambda rate: self.rows_by_rate[rate], default=0) or None
 
     @property
+    def is_slow(self) -> bool:
+        return 0 < (self.rate_hz or 0) < limits.FAST_RATE_HZ
+
+    @property
+    def is_too_slow(self) -> bool:
+        return is_too_slow(self.rate_hz or 0, self.rows)
+
+    @property
     def span_s(self) -> float | None:
         if self.first_ns is None or self.last_ns is None:
             return None
@@ -94,8 +104,8 @@ class Inspection:
     @property
     def notes(self) -> list[str]:
         notes = [WAVEFORMS] if self.holds_waveforms else []
-        if self.rate_hz and self.rate_hz < limits.FAST_RATE_HZ:
-            notes.append(f"{too_slow(self.rate_hz)}; it can still give setpoints")
+        if self.is_too_slow:
+            notes.append(f"{too_slow(self.rate_hz or 0)}; it can still give setpoints")
         if not self.dated:
             notes.append("its times count from an unknown moment; set time.start")
         if self.span_s is not None and self.span_s < 0.95 * USUAL_WINDOW_S:
@@ -111,6 +121,14 @@ class Inspection:
             *self._column_notes(),
         ]
 
+    def _is_stuck(self, column: ColumnSummary) -> bool:
+        rate_hz = self.rate_hz or 0
+        if not self.is_slow:
+            return column.longest_hold >= max(_STUCK_ROWS, 2 * rate_hz)
+        # Rounded values repeat in a slow log, and an idle unit's for hours.
+        longest = max(_STUCK_ROWS, limits.LONGEST_HOLD_S * rate_hz)
+        return column.longest_hold >= longest and column.held_value != 0
+
     def _column_notes(self) -> list[str]:
         found: dict[str, list[str]] = {}
         for name, each in self.columns.items():
@@ -122,7 +140,7 @@ class Inspection:
             elif each.lowest == each.highest:
                 kind = "constant (dead or stuck, unless a setting or a flag):"
                 found.setdefault(kind, []).append(f"{name!r} at {each.first:g}")
-            elif each.longest_hold >= max(_STUCK_ROWS, 2 * (self.rate_hz or 0)):
+            elif self._is_stuck(each):
                 held = f"{name!r} at {each.held_value:g} for {each.longest_hold:,} rows"
                 found.setdefault("stuck:", []).append(held)
         return [
@@ -209,8 +227,8 @@ def _add_times(found: Inspection, frames: Frames) -> None:
     found.holds_waveforms |= is_waveform(frames)
     found.rows_by_rate[frames.rate_hz] += len(time_ns)
     _widen(found, frames.first_stamp_ns, int(time_ns[-1]))
-    if frames.rate_hz >= limits.FAST_RATE_HZ:
-        missing = np.rint(np.diff(time_ns).max(initial=0) / NS_PER_S * frames.rate_hz) - 1
+    missing = np.rint(np.diff(time_ns).max(initial=0) / NS_PER_S * frames.rate_hz) - 1
+    if frames.rate_hz >= limits.FAST_RATE_HZ or missing > _UNEVEN_STEPS:
         found.longest_gap_s = max(found.longest_gap_s, float(missing / frames.rate_hz))
 
 

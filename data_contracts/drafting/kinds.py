@@ -9,9 +9,11 @@ from data_contracts.drafting.draft import Grounds, Question, Setting
 from data_contracts.drafting.movement import Movement
 from data_contracts.drafting.powers import Power, powers_among
 from data_contracts.drafting.terminal import apparent_power
+from data_contracts.drafting.vocabulary import CONVERTERS
 from data_contracts.physics.droop import UNTRIED, DroopFit, fit_droop
 
 _TITLES = "gfm is grid-forming, gfl grid-following, machine synchronous"
+_GENERATORS = frozenset(("gen", "generator"))
 # No unit that forms the frequency leaves this much of its power unexplained.
 _UNRELATED = 0.75
 # That of a filter at 1,400 rad/s, which no PMU's rate could show.
@@ -32,6 +34,12 @@ def kind_settings(device: Device, movement: Movement, power: Power | None) -> di
             "measured_at": Setting("controller"),
             "output_filter": _output_filter(movement.lag_s),
         }
+    if movement.voltage and movement.motion.time_ns is None:
+        why = "with no frequency, only its voltage support can show"
+        return {"kind": Setting.guess("gfl", why), "measured_at": Setting("terminal")}
+    if device.is_slow:
+        place = Setting.guess("terminal", "a slow log comes from a meter")
+        return {"kind": _of_slow_log(device, power), "measured_at": place}
     owner = (power.owner if power else None) or owner_of(device.words)
     # A tie line's flow answers the frequency too, deadband and all, as the sum of many plants.
     is_tie = movement.voltage and movement.voltage.level_kv >= TRANSMISSION_KV
@@ -42,6 +50,26 @@ def kind_settings(device: Device, movement: Movement, power: Power | None) -> di
         kind = _by_law(fit, owner) or _by_voltage(device, movement, power)
     place = Setting("terminal") if kind.value == "gfl" else _place(fit, movement)
     return {"kind": kind, "measured_at": place}
+
+
+def _of_slow_log(device: Device, power: Power | None) -> Setting:
+    """It misses the first second of a response, which would prove the kind. So names go first."""
+    words = (*(power.device if power else ()), *device.words)
+    if (owner := owner_of(words)) in ("gfm", "gfl", "machine"):
+        return Setting.guess(str(owner), f"from its name; {_TITLES}")
+    if power is None:
+        return Setting.guess("gfl", _TITLES)
+    fit, said = power.fit, {word.rstrip("0123456789") for word in words}
+    low, high = np.nanquantile(power.values, [0.02, 0.98])
+    both_ways = min(-low, high) > 0.05 * (high - low)
+    is_converter = both_ways or not said.isdisjoint(CONVERTERS)
+    is_generator = not said.isdisjoint(_GENERATORS)
+    responds = fit.misfit < _UNRELATED and not fit.has_deadband
+    if responds and not fit.lag_s and not is_generator:
+        return Setting.guess("gfm", f"its power and frequency move at once; {_TITLES}")
+    if not is_converter and (is_generator or responds):
+        return Setting.guess("machine", f"it only generates, and responds late; {_TITLES}")
+    return Setting.guess("gfl", f"nothing shows that it forms the frequency; {_TITLES}")
 
 
 def _output_filter(lag_s: float | None) -> Setting:

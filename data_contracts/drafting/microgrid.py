@@ -14,12 +14,13 @@ from data_contracts.drafting.devices import Device, sort_into_devices
 from data_contracts.drafting.draft import Ask, DerDraft, Question, Setting
 from data_contracts.drafting.sample import read_sample
 from data_contracts.drafting.sources import DraftSource, is_continued, sort_into_sources
+from data_contracts.drafting.terminal import level_of
 from data_contracts.errors import ArchiveError
 from data_contracts.timing.windowing import USUAL_WINDOW_S, fitting_window_s
 
 # The reporting rates of C37.118.1 that only one nominal frequency has, and their multiples.
 _RATES_HZ = {50: (25, 50, 100), 60: (12, 15, 30, 60, 120, 240)}
-_LEVELS_KV = {50: (0.4,), 60: (0.208, 0.48)}
+_LEVELS_KV = {50: (0.4,), 60: (0.208, 0.48, 0.6)}
 # Names of folders and files that say nothing of a site.
 _GENERIC = re.compile(
     r"(data|archives?|exports?|pmus?|csv|parquet|logs?|raw|files?|recordings?|measurements?|"
@@ -78,7 +79,7 @@ def _nominal_frequency(
         if (stated := source.found.nominal_frequency_hz) in column_values.NOMINALS_HZ:
             return Setting(float(stated or 0))
     voltages = [each for device in devices for each in device.phasors["voltage"]]
-    levels_kv = [column_values.voltage_level(v.typical / 1e3)[0] for v in voltages if v.typical > 0]
+    levels_kv = [level_of(v, v.typical / 1e3)[0] for v in voltages if v.typical > 0]
     rate_hz = max(source.found.rate_hz or 0 for source in sources)
     for why, holds in (
         ("the file's name", lambda hz: re.search(rf"(?i)(?<!\d){hz}.?hz", sources[0].sampled.url)),

@@ -17,6 +17,8 @@ from pcsindy_core.signals import IntArray
 
 _VARS = dict(zip(WATTS, CHANNELS["reactive_power"].accepted_units, strict=True))
 _RARE_MVA = 500
+# IEEE 1547-2018, category B.
+_USUAL_REACTIVE_LIMIT_PU = 0.44
 _SMALLER = {"MW": "kW", "kW": "watts"}
 MATCHES_PHASORS = "the power equals what the phasors give"
 
@@ -62,6 +64,21 @@ def power_lines(
     if setpoint := setpoint_of(power, device):
         channels["power_setpoint"] = _setpoint(setpoint, power, scales, time_ns, sign)
     return PowerLines(channels, _base(power, scales))
+
+
+def reactive_lines(device: Device) -> PowerLines | None:
+    """For a unit with no active power, whose voltage and reactive power can still show volt-var."""
+    column = next(iter(device.columns["reactive_power"]), None)
+    if column is None:
+        return None
+    largest, stated = column.series.largest, column.label.unit
+    unit = stated if stated in _VARS.values() else _VARS[column_values.power_unit(largest, 0)]
+    draft = ChannelDraft([column], unit)
+    draft.grounds.guessed.append(f"its sign{' and unit' * (unit != stated)}; injected is positive")
+    mvar = largest * CHANNELS["reactive_power"].accepted_units[str(unit)].factor / 1e6
+    base_mva = column_values.power_base_mva(mvar / _USUAL_REACTIVE_LIMIT_PU or 1)
+    base = Setting.guess(base_mva, "set its rating; the volt-var slope scales with it")
+    return PowerLines({"reactive_power": draft}, base)
 
 
 def setpoint_of(power: Power, device: Device) -> Candidate | None:
@@ -121,7 +138,8 @@ def _reactive(
                 draft.grounds.confirmed.append("it equals what the phasors give")
         return draft
     draft.multiply(sign * (3 if reactive.is_one_phase else 1))
-    draft.grounds.guessed.append(f"its sign{' and unit' * (unit != stated)}, as the active power's")
+    is_mute = unit != stated and not reactive.columns[0].guess
+    draft.grounds.guessed.append(f"its sign{' and unit' * is_mute}, as the active power's")
     if scales.unit == "pu" != unit:
         draft.left_out = "it needs the rating, as base_power_mva"
     return draft

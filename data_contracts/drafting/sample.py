@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from data_contracts import limits
 from data_contracts.archive.contents import contents_of
 from data_contracts.drafting.sources import DraftSource
 from data_contracts.errors import ArchiveError
@@ -40,6 +41,10 @@ class Series:
     @property
     def name(self) -> str:
         return self.column.name
+
+    @property
+    def is_slow(self) -> bool:
+        return self.rate_hz < limits.FAST_RATE_HZ
 
     @cached_property
     def typical(self) -> float:

@@ -21,6 +21,7 @@ ROOT_3 = math.sqrt(3)
 # Stands in where amperes need a voltage base, and the voltage is in pu.
 USUAL_LEVEL_KV = 0.4
 _LINE_LEADS_PHASE_DEG = 30
+_HIGHEST_PHASE_KV = 0.37
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,14 @@ def read_voltage(
     if unit == "pu":
         return meter
     usual_kv = usual * units[unit].factor / 1e3 or USUAL_LEVEL_KV
-    level_kv, volts = column_values.voltage_level(usual_kv, "line" if is_line else volts)
+    level_kv, volts = level_of(phasors, usual_kv, "line" if is_line else volts)
     return replace(meter, level_kv=level_kv, volts=volts)
+
+
+def level_of(phasors: PhasorSet, usual_kv: float, volts: str | None = None) -> tuple[float, str]:
+    """As `voltage_level`. SCADA gives line volts, so 400 V there is no phase of 690 V."""
+    is_line = phasors.candidates[0].series.is_slow and usual_kv > _HIGHEST_PHASE_KV
+    return column_values.voltage_level(usual_kv, volts or ("line" if is_line else None))
 
 
 def read_current(

@@ -10,6 +10,8 @@ MEANINGS = _by_word(
         "other": "apparent pf factor vd id iq dc soc temp temperature digital error locked energy "
         "resampled sag swell lstate dq mech mechanical thd kwh mwh kva mva rated rating nominal "
         "limit max min available loss losses scheinleistung irradiance",
+        "in_service": "breaker brk bkr cb gcb 52a service inservice online running "
+        "leistungsschalter schalter interruptor disjoncteur",
         "status": "stat status sf flags statword",
         "rocof": "rocof dfreq dfrq",
         "setpoint": "set setpoint sp ref reference pset pref psp cmd command target star soll "
@@ -52,6 +54,10 @@ PHASE_TAGS = frozenset(tag for phases in PHASE_SETS for tag in phases).union(
     POSITIVE_SEQUENCE, NOT_PHASES
 )
 
+CONVERTERS = (
+    *("battery", "batt", "bat", "bess", "ess", "storage", "inverter", "inv", "converter", "conv"),
+    *("pcs", "vsc", "batterie", "speicher", "wechselrichter", "bateria", "batería", "inversor"),
+)
 # What a device's name says it is.
 OWNERS = _by_word(
     {
@@ -61,7 +67,6 @@ OWNERS = _by_word(
         "gfm": "gfm forming vsm vsg",
         "gfl": "gfl following pll pv solar photovoltaic wind wtg",
         "machine": "genset diesel sg synchronous machine hydro turbine chp engine alternator",
-        "unit": "battery batt bat bess ess storage inverter inv converter conv pcs der unit gen "
-        "generator vsc batterie speicher wechselrichter bateria batería inversor",
+        "unit": f"{' '.join(CONVERTERS)} der unit gen generator",
     }
 )

@@ -89,9 +89,10 @@ def _long_rows(
     units = [index for index in others if re.fullmatch(r"(?i)units?", table.columns[index].name)]
     pivot = Pivot(keys, units[0] if units else None, fields, request)
     types = dict.fromkeys([*keys, *units], pa.string()) | dict.fromkeys(fields, pa.float64())
+    to_values = to_shares if "pu" in request.status_units.values() else to_floats
     for batch in table.batches(types | clock.cell_types):
         values = {
-            index: to_floats(batch[index], table.decimal, column.name, request.log)
+            index: to_values(batch[index], table.decimal, column.name, request.log)
             for index, column in fields.items()
         }
         yield pivot.add(clock.stamps(batch), batch, values)
@@ -110,8 +111,13 @@ def _cell_type(label: str, request: Request) -> pa.DataType:
 def _values(cells: pa.Array, label: str, table: Table, request: Request) -> FloatArray:
     if (unit := _status_unit(label, request)) == "pu":
         return to_shares(cells, table.decimal, label, request.log)
-    if unit:
-        return to_status_words(cells, unit, label, request.log)
     if pa.types.is_temporal(cells.type):
         return np.full(len(cells), np.nan)
-    return to_floats(cells, table.decimal, label, request.log if request.strict else None)
+    if unit:
+        values = to_status_words(cells, unit, label, request.log)
+    else:
+        values = to_floats(cells, table.decimal, label, request.log if request.strict else None)
+    # Without a fleet file, a column of nothing but words may be a breaker's.
+    if not request.strict and np.isnan(values).all():
+        return to_shares(cells, table.decimal, label, None)
+    return values

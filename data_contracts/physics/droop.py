@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.signal import fftconvolve, lfilter
 
+from data_contracts import limits
 from pcsindy_core.signals import FloatArray
 
 _PIECE_S = 10.0
@@ -35,6 +36,12 @@ _LONGEST_REACTANCE_LAG_S = 0.15
 # 2H times the droop, for H = 0.5 s and 2%.
 _LEAST_INERTIA_S = 0.02
 _NEGLIGIBLE = 0.05
+_SLOW_PIECE_FRAMES = 40
+# In a slow log, a forming converter's frequency alone explains its power but for the rounding.
+_AT_ONCE = 0.1
+_SLOW_LAGS_FRAMES = (2, 6, 18)
+# Further from nominal, the unit is stopping or its meter is dead.
+_WIDEST_HZ = 5.0
 _USUAL_DEADBANDS_HZ = (0.017, 0.036, 0.1, 0.2)
 
 
@@ -92,7 +99,8 @@ UNTRIED = DroopFit(0.0, 0.0, 1.0, was_tried=False)
 
 def fit_droop(deviation_hz: FloatArray, power: FloatArray, rate_hz: float) -> DroopFit:
     """From evenly spaced values. Each piece has its own level, so the setpoint may shift."""
-    linear = _fit(deviation_hz, power, rate_hz)
+    fit_law = _fit if rate_hz >= limits.FAST_RATE_HZ else _fit_slow
+    linear = fit_law(deviation_hz, power, rate_hz)
     if not linear.was_tried or linear.is_brief or linear.misfit < _EXPLAINED / 4:
         return linear
     best = linear
@@ -100,7 +108,7 @@ def fit_droop(deviation_hz: FloatArray, power: FloatArray, rate_hz: float) -> Dr
         for lowest_hz in (-width_hz, -np.inf):  # PV may answer only over-frequency
             beyond_hz = deviation_hz - deviation_hz.clip(lowest_hz, width_hz)
             if 0.05 < np.mean(beyond_hz != 0) < 0.95:
-                fit = replace(_fit(beyond_hz, power, rate_hz), has_deadband=True)
+                fit = replace(fit_law(beyond_hz, power, rate_hz), has_deadband=True)
                 if fit.explains and fit.misfit < min(best.misfit, linear.misfit / _WORTH_A_TERM):
                     best = fit
     return best
@@ -134,6 +142,27 @@ def _fit(frequency_hz: FloatArray, power: FloatArray, rate_hz: float) -> DroopFi
         is_brief=is_brief,
         noise=float(np.median([_noise_share(p, rate_hz) for _, p in lively])),
     )
+
+
+def _fit_slow(frequency_hz: FloatArray, power: FloatArray, rate_hz: float) -> DroopFit:
+    """A slow log shows only whether the power moves with the frequency, at once or late."""
+    runs = np.abs(frequency_hz) < _WIDEST_HZ
+    f, p = frequency_hz[runs], power[runs]
+    count = len(f) // _SLOW_PIECE_FRAMES
+    if not count or not np.ptp(f):
+        return UNTRIED
+    lagged = [lfilter([1 / lag], [1, 1 / lag - 1], f - f[0]) for lag in _SLOW_LAGS_FRAMES]
+    terms = np.array([p, f, *(np.roll(f, frames) for frames in (-1, 1, 2, 3)), *lagged])
+    pieces = terms[:, : count * _SLOW_PIECE_FRAMES].reshape(len(terms), count, -1)[..., 3:-1]
+    pieces = pieces[:, np.ptp(pieces[0], axis=1) > 0]
+    if not pieces.size:
+        return DroopFit(0.0, 0.0, 1.0)
+    pieces = (pieces - pieces.mean(axis=2, keepdims=True)) / pieces[0].std(axis=1, keepdims=True)
+    products = np.einsum("ipf,jpf->pij", pieces, pieces)
+    at_once, late = (_weights(products, list(range(1, end)), []) for end in (2, len(terms)))
+    is_late = at_once[1] > _AT_ONCE
+    weights, misfit = late if is_late else at_once
+    return DroopFit(float(weights[1:].sum()), 0.0, misfit, lag_s=is_late / rate_hz)
 
 
 def _taper(frames: int, rate_hz: float) -> FloatArray:
@@ -173,6 +202,12 @@ def _products(frequency_hz: FloatArray, power: FloatArray, rate_hz: float) -> Fl
 
 
 def _solve(products: FloatArray, law: list[int], nuisance: list[int]) -> DroopFit:
+    weights, misfit = _weights(products, law, nuisance)
+    _, damping, inertia, lag, _, governor, _ = map(float, weights)
+    return DroopFit(damping, governor, misfit, bool(nuisance), True, inertia, lag)
+
+
+def _weights(products: FloatArray, law: list[int], nuisance: list[int]) -> tuple[FloatArray, float]:
     """Least squares over (piece, term, term) products, without the worst quarter of the pieces."""
 
     def fitted(terms: list[int], kept: np.ndarray) -> tuple[FloatArray, FloatArray]:
@@ -189,5 +224,4 @@ def _solve(products: FloatArray, law: list[int], nuisance: list[int]) -> DroopFi
     # A smooth power is explained by its own derivatives; that is no credit to the frequency.
     _, before = fitted(nuisance, kept)
     misfit = np.sqrt(left[kept].sum() / max(before[kept].sum(), 1e-12))
-    _, damping, inertia, lag, _, governor, _ = map(float, weights)
-    return DroopFit(damping, governor, min(float(misfit), 1), bool(nuisance), True, inertia, lag)
+    return weights, min(float(misfit), 1)

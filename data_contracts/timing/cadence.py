@@ -8,7 +8,27 @@ from data_contracts import limits
 from pcsindy_core.signals import NS_PER_S, FloatArray, IntArray
 
 # Loggers are set to round periods. Snapping to them gives every part of a log the same grid.
-_ROUND_PERIODS_S = np.array([1 / 8, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1, 2, 3, 4, 5, 10, 15, 20, 30, 60])
+_ROUND_PERIODS_S = (
+    0.125,
+    0.2,
+    0.25,
+    1 / 3,
+    0.5,
+    0.75,
+    1,
+    1.5,
+    2,
+    3,
+    4,
+    5,
+    7.5,
+    10,
+    15,
+    20,
+    30,
+    40,
+    60,
+)
 # Just under a half, so that samples exactly between two frames all fall the same way.
 ROUNDING = 0.47
 # A phase is taken anew in each such span from 1970, so that it rests on no distant row.

@@ -119,7 +119,7 @@ def _for_rows(placement: Placement, index: IntArray | slice) -> Placement:
 def _shared_stamps(rows: Rows, rate_hz: float | None) -> Placement | None:
     """The placement of sorted rows whose stamps are too coarse to tell frames apart."""
     stamps_ns = rows.stamps_ns
-    if is_squeezed(stamps_ns):
+    if is_squeezed(stamps_ns) and (stamps_ns % _MINUTE_NS).any():
         return place_coarse(stamps_ns // NS_PER_S * NS_PER_S, rate_hz)
     shared = np.count_nonzero(np.diff(stamps_ns) == 0)
     if shared < 3:

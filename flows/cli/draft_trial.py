@@ -14,6 +14,7 @@ from pcsindy_core.reasons import Code
 from pcsindy_core.results import NOISE_AWARE, Status
 
 TRIAL_S = 120
+_HOUR_S = 3600
 _MOST_DERS, _MOST_FILES = 12, 30
 
 
@@ -22,8 +23,9 @@ def try_draft(fleet: Fleet, draft: MicrogridDraft) -> Iterator[str]:
     [whole] = fleet.microgrids
     microgrid = whole.model_copy(update={"ders": whole.ders[:_MOST_DERS]})
     trial = fleet.model_copy(update={"microgrids": [microgrid], "methods": [NOISE_AWARE]})
-    found = identify_sample(trial, list(_first_files(fleet, draft)), TRIAL_S)
-    yield f"Trial, on up to {TRIAL_S} s:"
+    span_s = _trial_s(draft)
+    found = identify_sample(trial, list(_first_files(fleet, draft, span_s)), span_s)
+    yield f"Trial, on up to {f'{span_s} s' if span_s < _HOUR_S else f'{span_s // _HOUR_S} h'}:"
     for der, drafted in zip(microgrid.ders, draft.ders, strict=False):
         base = drafted.settings.get("base_power_mva")
         outcome = _outcome(der, found, is_base_guessed=bool(base and base.grounds.guessed))
@@ -34,11 +36,20 @@ def try_draft(fleet: Fleet, draft: MicrogridDraft) -> Iterator[str]:
     yield from (f"  {note}" for note in found.notes)
 
 
-def _first_files(fleet: Fleet, draft: MicrogridDraft) -> Iterator[ArchiveFile]:
+def _trial_s(draft: MicrogridDraft) -> int:
+    """A slow log needs hours to show anything, and they cost little."""
+    if not all(source.found.is_slow for source in draft.used_sources):
+        return TRIAL_S
+    rate_hz = max(source.found.rate_hz or 0 for source in draft.used_sources)
+    return _HOUR_S * min(math.ceil(1 / rate_hz), 24)
+
+
+def _first_files(fleet: Fleet, draft: MicrogridDraft, span_s: int) -> Iterator[ArchiveFile]:
     [microgrid] = fleet.microgrids
     sampled = [source.sampled for source in draft.used_sources]
     pieces = iter(file for file in sampled if file.piece)
-    urls = {url for source in draft.used_sources for file in _start(source) for url in file.urls}
+    starts = (file for source in draft.used_sources for file in _start(source, span_s))
+    urls = {url for file in starts for url in file.urls}
     for index, source in enumerate(microgrid.sources):
         if source.sql:
             yield replace(next(pieces), source_index=index)
@@ -47,8 +58,8 @@ def _first_files(fleet: Fleet, draft: MicrogridDraft) -> Iterator[ArchiveFile]:
             yield from (file for file in files if urls.intersection(file.urls))
 
 
-def _start(source: DraftSource) -> list[ArchiveFile]:
-    count = min(math.ceil(TRIAL_S / (source.found.span_s or TRIAL_S)), _MOST_FILES)
+def _start(source: DraftSource, span_s: int) -> list[ArchiveFile]:
+    count = min(math.ceil(span_s / (source.found.span_s or span_s)), _MOST_FILES)
     return source.files[source.files.index(source.sampled) :][:count]
 
 
@@ -86,6 +97,8 @@ def _lacking(der: DerSpec) -> str:
     def has(*names: str) -> bool:
         return not set(names).isdisjoint(der.recorded_channels)
 
+    if der.kind == "gfl" and has("voltage_magnitude") and has("active_power", "reactive_power"):
+        return ""
     lacks: Sequence[str] = []
     if not has("frequency", "angle", "voltage_angle"):
         lacks = ["frequency (or an angle)"]

@@ -86,12 +86,14 @@ def _as_json(found: "Inspection") -> dict[str, Any]:
 
 
 def _print(found: "Inspection", all_columns: bool) -> None:
+    from data_contracts.archive.usability import describe_rate
+
     facts = _as_json(found)
     span = "unknown" if found.span_s is None else f"{found.span_s:,.6g} s"
     dates = f", {facts['start']} to {facts['end']}" if facts["start"] else ""
     print_line(f"Format: {found.format}")
     print_line(f"Rows:   {found.rows:,}")
-    print_line("Rate:   " + (f"{found.rate_hz:g} frames/s" if found.rate_hz else "unknown"))
+    print_line("Rate:   " + (describe_rate(found.rate_hz) if found.rate_hz else "unknown"))
     print_line(f"Span:   {span}{dates}")
     keys = ("unit", "first", "mean", "min", "max", "missing")
     rows = [(name, *(each[key] for key in keys)) for name, each in facts["columns"].items()]
