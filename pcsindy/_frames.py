@@ -19,6 +19,7 @@ from data_contracts.fleet import Microgrid
 from data_contracts.fleet.errors import describe_errors
 from data_contracts.formats.base import NO_TIME, Column, ReadLog, Rows, with_held
 from data_contracts.formats.selection import find_columns, suggest_column
+from data_contracts.timing.cadence import Cadence
 from data_contracts.timing.numeric_stamps import look_like_milliseconds
 from data_contracts.timing.repair import repair_time
 from pcsindy_core.errors import UsageError
@@ -117,7 +118,7 @@ def read_frame(
 
 def _checked_times_ns(blocks: list[MeasurementBlock]) -> IntArray:
     rate_hz = max((block.rate_hz for block in blocks), default=0.0)
-    if 1.1 * rate_hz < 1 / limits.LONGEST_STEP_S:
+    if not rate_hz or Cadence(1 / rate_hz, True).is_too_slow:
         raise UsageError(
             f"the rate is {rate_hz:g} frames/s, and identification needs a row every "
             f"{limits.LONGEST_STEP_S} s or more often; numeric times must be in seconds"

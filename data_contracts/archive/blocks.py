@@ -15,6 +15,8 @@ from pcsindy_core.signals import NS_PER_S
 Span = tuple[int, int]
 
 _LONG_GAP_NS = 60 * NS_PER_S
+# Of a slow log, so many rows in a row may be lost without ending its span.
+_LOST_ROWS = 5
 
 
 @contextmanager
@@ -40,13 +42,11 @@ def describe_damage(file: ArchiveFile, damage: str) -> str:
 
 def spans_of(block: MeasurementBlock) -> list[Span]:
     """The block's first and last times, split at long gaps."""
-    time_ns, reach_ns = np.sort(block.time_ns, kind="stable"), 0
+    time_ns, gap_ns = np.sort(block.time_ns, kind="stable"), _LONG_GAP_NS
     if block.rate_hz and is_slow_log(block):
-        # Its frames lie up to about half a step from its stamps.
-        reach_ns = round(0.55 * min(1 / block.rate_hz, limits.LONGEST_STEP_S) * NS_PER_S)
-    is_gap = np.diff(time_ns) > _LONG_GAP_NS + 10 * reach_ns
-    parts = np.split(time_ns, np.flatnonzero(is_gap) + 1)
-    return [(int(part[0]) - reach_ns, int(part[-1]) + reach_ns) for part in parts]
+        gap_ns += round(_LOST_ROWS * min(1 / block.rate_hz, limits.LONGEST_STEP_S) * NS_PER_S)
+    parts = np.split(time_ns, np.flatnonzero(np.diff(time_ns) > gap_ns) + 1)
+    return [(int(part[0]), int(part[-1])) for part in parts]
 
 
 def merged_spans(spans: list[Span]) -> list[Span]:

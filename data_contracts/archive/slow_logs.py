@@ -136,9 +136,9 @@ def _gridded(
 def _claim_to_lead(series: _Series) -> tuple[int, float]:
     """First the slowest channel that is polled; of those that are logged on change, the busiest."""
     cadence = series.cadence
-    if cadence is None or cadence.step_s > 1.1 * limits.LONGEST_STEP_S:
-        return 3, 0.0
-    if cadence.step_s < 1.05 / limits.FAST_RATE_HZ:
+    if cadence is None or cadence.is_too_slow:
+        return 3, cadence.step_s if cadence else np.inf
+    if cadence.is_fast:
         return 2, 0.0
     return (0, -cadence.period_s) if cadence.is_regular else (1, cadence.period_s)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from data_contracts import limits
+from data_contracts.timing.cadence import Cadence
 from data_contracts.timing.repair import Frames
 
 WAVEFORMS = (
@@ -15,7 +16,7 @@ _ROWS_THAT_SHOW_A_RATE = 5
 
 def is_too_slow(rate_hz: float, rows: int) -> bool:
     """A few rows that lie far apart may be all that a faster log kept of their time."""
-    return rows >= _ROWS_THAT_SHOW_A_RATE and 0 < 1.1 * rate_hz < 1 / limits.LONGEST_STEP_S
+    return rows >= _ROWS_THAT_SHOW_A_RATE and rate_hz > 0 and Cadence(1 / rate_hz, True).is_too_slow
 
 
 def describe_rate(rate_hz: float) -> str:

@@ -44,12 +44,21 @@ class Cadence(NamedTuple):
     is_regular: bool
 
     @property
+    def is_fast(self) -> bool:
+        return self.step_s < 1.05 / limits.FAST_RATE_HZ
+
+    @property
+    def is_too_slow(self) -> bool:
+        return self.step_s > 1.1 * limits.LONGEST_STEP_S
+
+    @property
     def period_s(self) -> float:
         """The period of the grid that suits it."""
         periods_s = np.append(_ROUND_PERIODS_S, limits.LONGEST_STEP_S)
         misfits = np.abs(np.log(periods_s / self.step_s))
-        is_odd = misfits.min() > 0.03 and 1.05 / limits.FAST_RATE_HZ < self.step_s < periods_s[-1]
-        if self.is_regular and is_odd:
+        is_odd = misfits.min() > 0.03 and not self.is_fast and self.step_s < periods_s[-1]
+        # One that is too slow keeps its step, for the contracts to refuse.
+        if self.is_too_slow or (self.is_regular and is_odd):
             return float(f"{self.step_s:.2g}")
         return float(periods_s[misfits.argmin()])
 

@@ -22,7 +22,7 @@ from data_contracts.fleet import Microgrid
 from flows.ground.frame_files import SCHEMA, Excerpt, Piece
 from flows.ground.period import ALL_TIME
 from flows.warehouse.connection import folder_beside, insert_rows, sql_list
-from flows.warehouse.pending import IS_SLOW_LOG
+from flows.warehouse.pending import has_slow_logs
 
 
 def folder_of(connection: DuckDBPyConnection) -> Path:
@@ -77,9 +77,7 @@ def load_recordings(
     connection: DuckDBPyConnection, microgrid: Microgrid, start_ns: int, end_ns: int
 ) -> dict[str, Recording]:
     """Each DER's joined channels in a span; empty where they are no longer held."""
-    query = f"SELECT 1 FROM readings WHERE microgrid = ? AND {IS_SLOW_LOG} LIMIT 1"
-    is_slow = connection.execute(query, [microgrid.name]).fetchall()
-    margin_ns = SLOW_MARGIN_NS if is_slow else JOIN_MARGIN_NS
+    margin_ns = SLOW_MARGIN_NS if has_slow_logs(connection, microgrid.name) else JOIN_MARGIN_NS
     span_ns = start_ns - margin_ns, end_ns + margin_ns
     excerpts, early = locate(connection, microgrid.name, *span_ns)
     held = (block for each in excerpts if each.path.exists() for block in each.blocks())

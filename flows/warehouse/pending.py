@@ -22,18 +22,32 @@ from flows.warehouse.connection import insert_rows, sql_list
 from pcsindy_core.signals import IntArray
 
 _MEASURED = "|".join(name for name, channel in CHANNELS.items() if channel.dynamic)
-# SQL: whether a reading holds measurements, not only setpoints, at under 10 frames/s.
-IS_SLOW_LOG = (
-    f"(rate_hz < {limits.FAST_RATE_HZ} AND regexp_matches(channels::VARCHAR, '\"({_MEASURED})\"'))"
+_IS_SLOW = f"rate_hz < {limits.FAST_RATE_HZ}"
+# SQL: whether a reading holds measurements, and not only setpoints, at under 10 frames/s.
+_IS_SLOW_LOG = f"""({_IS_SLOW} AND regexp_matches(channels::VARCHAR, '"({_MEASURED})"'))"""
+# SQL: how far from its stamps a reading's frames may lie; for a slow log, up to a step.
+_REACH_NS = (
+    f"({JOIN_MARGIN_NS} + if({_IS_SLOW_LOG}, "
+    f"1e9 / greatest(rate_hz, {1 / limits.LONGEST_STEP_S}), 0)::BIGINT)"
 )
 
 
-def needs_span(settings: WindowSettings) -> str:
-    """SQL: whether the window at `window_start_ns` looks at the span `first_ns..last_ns`."""
+def needs_span(settings: WindowSettings, reach_ns: int | str = _REACH_NS) -> str:
+    """SQL: whether the window at `window_start_ns` looks at a reading's `first_ns..last_ns`."""
     return (
-        f"window_start_ns < last_ns + {JOIN_MARGIN_NS} "
-        f"AND window_start_ns > first_ns - {settings.reach_ns + JOIN_MARGIN_NS}"
+        f"window_start_ns < last_ns + {reach_ns} "
+        f"AND window_start_ns > first_ns - {settings.reach_ns} - {reach_ns}"
     )
+
+
+def has_slow_logs(connection: DuckDBPyConnection, microgrid: str) -> bool:
+    """A file of a single row does not tell, unless there is no faster one."""
+    query = (
+        f"SELECT bool_or(rate_hz > 0 AND {_IS_SLOW_LOG}) OR max(rate_hz) = 0 FROM readings "
+        "WHERE microgrid = ? AND state != 'replaced'"
+    )
+    [(found,)] = connection.execute(query, [microgrid]).fetchall()
+    return bool(found)
 
 
 def queue_readings(
@@ -59,10 +73,13 @@ def queue_everything(
 def _reached_spans(connection: DuckDBPyConnection, microgrid: str, condition: str) -> list[Span]:
     """The spans in which these readings decide the frames."""
     rows = connection.execute(
-        f"SELECT first_ns, last_ns, {IS_SLOW_LOG} FROM readings JOIN spans USING (reading_id) "
+        f"SELECT first_ns, last_ns, {_IS_SLOW} FROM readings JOIN spans USING (reading_id) "
         f"WHERE microgrid = ? AND {condition}",
         [microgrid],
     ).fetchall()
+    if not has_slow_logs(connection, microgrid):
+        return [row[:2] for row in rows]
+    # Beside a slow log, a setpoint or a breaker's state reaches as far, since it is held.
     slow = merged_spans([reached_by_slow_log(row[:2]) for row in rows if row[2]])
     return [*slow, *(row[:2] for row in rows if not row[2])]
 
@@ -111,7 +128,7 @@ def due_chunks(connection: DuckDBPyConnection, fleet: Fleet, period: Period) -> 
             SELECT p.microgrid, window_start_ns
             FROM pending_windows p ASOF JOIN dropped d ON p.microgrid = d.microgrid
                 AND window_start_ns + {settings.reach_ns + JOIN_MARGIN_NS} > first_ns
-            WHERE {needs_span(settings)}
+            WHERE {needs_span(settings, JOIN_MARGIN_NS)}
             INTERSECT
             SELECT microgrid, unnest([window_start_ns, window_start_ns // $3 * $3]) FROM windows)
         SELECT microgrid, list(window_start_ns ORDER BY window_start_ns) AS starts_ns
@@ -121,11 +138,6 @@ def due_chunks(connection: DuckDBPyConnection, fleet: Fleet, period: Period) -> 
         params=[period.start_ns, period.end_ns, settings.step_ns],
     ).to_arrow_table()
     rates_hz = fastest_rates_hz(connection)
-    query = (
-        "SELECT DISTINCT microgrid FROM readings "
-        f"WHERE state = 'stored' AND rate_hz > 0 AND {IS_SLOW_LOG}"
-    )
-    slow = {name for (name,) in connection.sql(query).fetchall()}
     due = {
         name.as_py(): np.array(starts.values) for name, starts in zip(*rows.columns, strict=True)
     }
@@ -138,7 +150,7 @@ def due_chunks(connection: DuckDBPyConnection, fleet: Fleet, period: Period) -> 
             settings,
             due[microgrid.name],
             rates_hz.get(microgrid.name, 0.0),
-            microgrid.name in slow,
+            has_slow_logs(connection, microgrid.name),
         )
     ]
 

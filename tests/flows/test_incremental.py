@@ -3,13 +3,15 @@
 import os
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from data_contracts.archive import finding as archive
 from flows.ground.period import parse_period
 from flows.runner import run_fleet
-from tests.support import runs
+from tests.support import runs, slow_logs
+from tests.support.archives import as_text, write_fleet
 from tests.support.runs import assert_same_results, editing, sql
 
 
@@ -183,3 +185,26 @@ def test_a_bad_file_or_microgrid_costs_only_itself_until_it_is_mended(case):
     with editing(case.fleet) as document:
         del document["microgrids"][0]
     assert case.run().exit_status == 0
+
+
+@pytest.mark.usefixtures("reference")
+def test_a_slow_log_that_arrives_in_parts_gives_the_results_of_one_file(tmp_path):
+    table = slow_logs.shifted(slow_logs.scada(150, 60), 35)
+    table.iloc[70:100, 0] = table.iloc[70, 0]
+    # The second half of the stuck run comes first, and shows only with the rows before it.
+    arrivals = {"whole": [[table]], "parts": [[table[85:149], table[149:]], [table[:85]]]}
+    for name, batches in arrivals.items():
+        (folder := tmp_path / name).mkdir()
+        sources, der = [{"path": "*.csv"}], slow_logs.DER | {"kind": "gfl"}
+        fleet = write_fleet(folder, sources, slow_logs.CHANNELS, **der)
+        for batch in batches:
+            for part in batch:
+                (folder / f"{len(part)}.csv").write_text(as_text(part))
+            assert run_fleet(fleet, folder / "workspace").exit_status == 0
+    whole, parts = (runs.results(tmp_path / name / "workspace") for name in arrivals)
+    for name, rows in parts.items():
+        pd.testing.assert_frame_equal(rows, whole[name], rtol=1e-7, obj=name)
+    assert len(parts["windows"]) == 150
+    assert np.flatnonzero(parts["windows"]["reason_code"] == "frozen").tolist() == [*range(70, 100)]
+    query = "SELECT count(DISTINCT window_start_ns) FROM window_files"
+    assert sql(tmp_path / "parts/workspace", query) == [(150,)]

@@ -165,3 +165,9 @@ def test_a_slow_reactive_power_does_not_slow_a_pmu(tmp_path):
 def test_a_row_every_five_minutes_is_refused(tmp_path):
     with pytest.raises(ArchiveError, match=r"a row every 300 s is too slow .* every 120 s or more"):
         read_files(tmp_path, scada(50, 300))
+
+
+def test_files_of_a_row_each_that_are_too_slow_together_keep_their_rate(tmp_path):
+    table = scada(6, 900)
+    found = read_files(tmp_path, *(table[row : row + 1] for row in range(6)))
+    assert joined(found)[1] == 1 / 900
