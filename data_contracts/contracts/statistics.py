@@ -55,7 +55,31 @@ def window_statistics(
     stands: BoolArray,
 ) -> Columns:
     """Statistics of the channels that are `usable`, given the frames in which the unit `stands`."""
-    parts = list(_parts(der, recording, usable, plan, ranges, stands))
+    signals = replace(usable, channels={n: recording.signals.channels[n] for n in usable.channels})
+    was_screened = any(usable.channels[name] is not v for name, v in signals.channels.items())
+    short_s, rate_hz = _short_recording_s(signals, plan.window_s), signals.rate_hz
+    stuck = stuck_frames(der, usable) if rate_hz < limits.FAST_RATE_HZ else None
+    parts = []
+    for starts_ns in batches(signals, plan):
+        raw = cut_windows(signals, starts_ns, plan.window_s)
+        clean = cut_windows(usable, starts_ns, plan.window_s) if was_screened else raw
+        between = _slope_statistics(der, clean, rate_hz) | _power_statistics(der, clean)
+        frames = next(iter(raw.values())).shape[1]
+        conflicts = _shares(np.sort(recording.conflicting_frames), signals, starts_ns, frames)
+        is_standing = _shares(np.flatnonzero(stands), signals, starts_ns, frames) > 0
+        blank = _blank_rows(der, starts_ns, short_s)
+        if stuck is None:
+            of_frames = _fast_statistics(der, raw, clean, usable, starts_ns, plan.window_s)
+        else:
+            of_frames = _slow_statistics(clean, cut_windows(stuck, starts_ns, plan.window_s))
+        for channel, values in raw.items():
+            columns = blank | _value_statistics(channel, values, *ranges[channel])
+            if CHANNELS[channel].dynamic:
+                columns |= of_frames[channel] | {"conflicting_fraction": conflicts}
+                columns["rate_hz"] = np.where(columns["value_count"] > 0, float(rate_hz), np.nan)
+                for name in _OF_A_RUNNING_UNIT if is_standing.any() else ():
+                    columns[name] = np.where(is_standing, np.nan, columns[name])
+            parts.append(columns | between.get(channel, {}))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -76,40 +100,6 @@ def cut_windows(signals: Signals, starts_ns: IntArray, window_s: float) -> dict[
     is_own = np.arange(most) < counts[:, None]
     windows = signals.cut(starts_ns, most / signals.rate_hz)
     return {name: np.where(is_own, values, np.nan) for name, values in windows.items()}
-
-
-def _parts(
-    der: Der,
-    recording: Recording,
-    usable: Signals,
-    plan: WindowPlan,
-    ranges: screening.Ranges,
-    stands: BoolArray,
-) -> Iterator[Columns]:
-    signals = replace(usable, channels={n: recording.signals.channels[n] for n in usable.channels})
-    was_screened = any(usable.channels[name] is not v for name, v in signals.channels.items())
-    short_s, rate_hz = _short_recording_s(signals, plan.window_s), signals.rate_hz
-    stuck = stuck_frames(der, usable) if rate_hz < limits.FAST_RATE_HZ else None
-    for starts_ns in batches(signals, plan):
-        raw = cut_windows(signals, starts_ns, plan.window_s)
-        clean = cut_windows(usable, starts_ns, plan.window_s) if was_screened else raw
-        between = _slope_statistics(der, clean, rate_hz) | _power_statistics(der, clean)
-        frames = next(iter(raw.values())).shape[1]
-        conflicts = _shares(np.sort(recording.conflicting_frames), signals, starts_ns, frames)
-        is_standing = _shares(np.flatnonzero(stands), signals, starts_ns, frames) > 0
-        blank = _blank_rows(der, starts_ns, short_s)
-        if stuck is None:
-            of_frames = _fast_statistics(der, raw, clean, usable, starts_ns, plan.window_s)
-        else:
-            of_frames = _slow_statistics(clean, cut_windows(stuck, starts_ns, plan.window_s))
-        for channel, values in raw.items():
-            columns = blank | _value_statistics(channel, values, *ranges[channel])
-            if CHANNELS[channel].dynamic:
-                columns |= of_frames[channel] | {"conflicting_fraction": conflicts}
-                columns["rate_hz"] = np.where(columns["value_count"] > 0, float(rate_hz), np.nan)
-                for name in _OF_A_RUNNING_UNIT if is_standing.any() else ():
-                    columns[name] = np.where(is_standing, np.nan, columns[name])
-            yield columns | between.get(channel, {})
 
 
 def _slow_statistics(clean: Windows, stuck: Windows) -> dict[str, Columns]:

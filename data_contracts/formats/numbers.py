@@ -25,6 +25,7 @@ _IN_SERVICE = {
     **dict.fromkeys(("off", "open", "opened", "offline", "stopped", "stop", "no", "tripped"), 0),
     "out of service": 0,
 }
+_MISSING = r"(?i)^\W*(n/?a|nan|null|none|bad|no data)\W*$"
 
 
 def _pattern(decimal: str) -> str:
@@ -118,9 +119,20 @@ def to_shares(cells: pa.Array, decimal: str, name: str, log: ReadLog | None) -> 
         cells = cells.dictionary_decode()
     if not is_text(cells.type):
         return values
-    words = pc.utf8_lower(pc.utf8_trim_whitespace(cells.cast(pa.string())))
+    words = pc.utf8_lower(pc.utf8_normalize(cells.cast(pa.string()), "NFKC"))
+    words = pc.utf8_trim(words, _SPACES + "\"'.\0")
     shares = pa.array(_IN_SERVICE.values()).take(pc.index_in(words, pa.array(_IN_SERVICE.keys())))
-    return np.where(np.isnan(values), shares.to_numpy(zero_copy_only=False), values)
+    values = np.where(np.isnan(values), shares.to_numpy(zero_copy_only=False), values)
+    # A few are words for a missing value. Many are a state, and the one before would be held.
+    is_word = pc.match_substring_regex(words, r"\pL").fill_null(False)
+    unknown = cells.filter(pc.and_(is_word, pa.array(np.isnan(values))))
+    unknown = unknown.filter(pc.invert(pc.match_substring_regex(unknown, _MISSING)))
+    if log and len(unknown) > 0.25 * (len(unknown) + np.isfinite(values).sum()):
+        raise ArchiveError(
+            f"column {name!r} holds {unknown[0].as_py()[:40]!r}, which is no known state; export "
+            "in_service as 1 and 0, CLOSED and OPEN, or ON and OFF"
+        )
+    return values
 
 
 def is_text(kind: pa.DataType) -> bool:

@@ -134,6 +134,12 @@ def test_an_empty_cell_stays_empty_and_a_breaker_is_held(tmp_path):
     assert frames["in_service"].tolist() == [1] * 150 + [0] * 50
 
 
+def test_a_breaker_in_unknown_words_is_refused(tmp_path):
+    table = scada(20).assign(Breaker=["Closed."] * 10 + ["Abierto"] * 10)
+    with pytest.raises(ArchiveError, match="'Abierto', which is no known state"):
+        read_files(tmp_path, table, channels=CHANNELS | {"in_service": {"column": "Breaker"}})
+
+
 @pytest.mark.parametrize(
     ("step_s", "stamps"),
     [
