@@ -57,7 +57,10 @@ class AssessedWatch:
             alert, is_wrong = self.ledger.find(kind, name), verdict.outcome is Outcome.DIFFERS
             after = Interval.of_value(value or 0.0, verdict.std_error or 0.0)
             course = Course.STOPPED if value is None else None
-            if alert and (verdict.outcome is Outcome.AGREES or self._is_within(verdict)):
+            is_right = verdict.outcome is Outcome.AGREES or self._is_within(verdict)
+            # An earlier release may have accused a unit on data that cannot show the setting.
+            is_unprovable = verdict.outcome is Outcome.NOT_VERIFIED
+            if alert and (is_right or (alert.is_carried and is_unprovable)):
                 self.ledger.close(kind, name, State.ENDED, now_ns)
             elif alert and is_wrong:
                 alert.after, alert.detail, alert.course = after, verdict.detail, course

@@ -22,7 +22,7 @@ def test_an_older_workspace_migrates_and_keeps_its_results(tmp_path, monkeypatch
         with Workspace(tmp_path).warehouse.write() as connection:
             connection.execute("INSERT INTO windows VALUES ('m', 'd', 0, 'ok', 'fits', 'hash', 1)")
     exported = pcsindy("export", "windows", "--workspace", tmp_path, "--format", "csv")
-    assert exported.stdout.splitlines()[1:] == ["m,d,1970-01-01T00:00:00Z,ok,fits"]
+    assert exported.stdout.splitlines()[1:] == ["m,d,1970-01-01T00:00:00Z,ok,fits,own_fit,"]
     assert sql(tmp_path, "SELECT max(version) FROM schema_version") == [(len(schema.MIGRATIONS),)]
     assert sql(tmp_path, "FROM alerts") == []
 

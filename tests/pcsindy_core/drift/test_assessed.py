@@ -2,7 +2,13 @@
 
 import pytest
 
-from pcsindy_core.assessment.records import Assessment, Inactivity, Standing
+from pcsindy_core.assessment.records import (
+    Assessment,
+    Inactivity,
+    Outcome,
+    SettingVerdict,
+    Standing,
+)
 from pcsindy_core.assessment.stretches import STRETCH_NS
 from pcsindy_core.drift.alerts import Alert, Course, Interval, Kind
 from pcsindy_core.drift.assessed import AssessedWatch
@@ -69,3 +75,15 @@ def test_a_carried_alert_lasts_while_the_present_estimator_bears_it_out(watch, f
     watch.ledger.open(alert)
     assert show(watch, first, 9, **{DROOP: value}) == [(alert.message, "open")]
     assert show(watch, first, 11, **{DROOP: value}) == [(alert.message, state)]
+
+
+@pytest.mark.parametrize(
+    ("outcome", "state"), [(Outcome.NOT_EXERCISED, "open"), (Outcome.NOT_VERIFIED, "ended")]
+)
+def test_a_carried_accusation_ends_if_no_such_data_can_prove_it(watch, outcome, state):
+    values = Interval.of_value(20, 0), Interval.of_value(30, 0)
+    watch.ledger.open(
+        alert := Alert(Kind.NAMEPLATE_DEVIATION, DROOP, 0, 1, *values, is_carried=True)
+    )
+    watch.review_nameplate([SettingVerdict(DROOP, outcome, 20, None, None, None)], STRETCH_NS)
+    assert alert.state == state
