@@ -1,0 +1,161 @@
+"""The one family of laws. With x the input and y the output:
+
+    u = curve(x), after a delay
+    y = −(g0·u + Σ gi·u/(1 + s·τi)) + (terms that vanish at rest) + (covariates) + setpoint
+
+A lag's rate 1/τ may fall to zero, where it is an integrator. So a governor with an integrator and
+droop feedback, an isochronous one and secondary control differ only in one number. Gains may have
+either sign, which gives leads, overshoot and a water column's inverse response.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pcsindy_core.estimators.field.trace import Trace, averaged
+from pcsindy_core.signals import FloatArray
+
+Numbers = Mapping[str, float]
+
+INSTANT, DELAY = "instant", "delay"
+# Of the curve. A knee and an end are distances from nominal. The under side's slope is
+# exp(`BALANCE`) times the over side's.
+KNEE, END = {1: "over knee", -1: "under knee"}, {1: "over end", -1: "under end"}
+BAND, BALANCE = "band", "balance"
+# The steady gain of any lags that the law lacks. It is zero, but has an error.
+UNSEEN = "unseen gain"
+# Rates are fitted as asinh(rate/this): in proportion above it, and on through zero below it.
+SLOW_RATE_PER_S = 0.003
+# The lags of the terms that vanish at rest.
+WASHOUTS_S = {"quick washout": 0.3, "slow washout": 1.2}
+DERIVATIVES = {"slope": 1, "curvature": 2, "third derivative": 3}
+
+
+@dataclass(frozen=True)
+class Law:
+    """`shape` holds the unknowns that act nonlinearly. Each of `terms` and each lag has a gain."""
+
+    terms: tuple[str, ...]
+    shape: Numbers = field(default_factory=dict)
+    # Whether the curve's line runs through the origin, and so jumps at the knee.
+    is_stepped: bool = False
+
+    @property
+    def lags(self) -> list[str]:
+        return [name for name in self.shape if name.startswith("lag ")]
+
+    @property
+    def gains(self) -> list[str]:
+        return [*self.terms, *(f"gain of {name}" for name in self.lags)]
+
+    @property
+    def sides(self) -> list[int]:
+        """1 if the curve has a part above nominal, and −1 if below. A straight line has neither."""
+        return [sign for sign in (1, -1) if KNEE[sign] in self.shape or BAND in self.shape]
+
+    def with_shape(self, changes: Numbers) -> "Law":
+        return replace(self, shape={**self.shape, **changes})
+
+    def with_lag(self, rate_per_s: float) -> "Law":
+        name = next(f"lag {n}" for n in range(9) if f"lag {n}" not in self.shape)
+        return self.with_shape({name: math.asinh(rate_per_s / SLOW_RATE_PER_S)})
+
+    def with_terms(self, *names: str) -> "Law":
+        return replace(self, terms=tuple(dict.fromkeys((*self.terms, *names))))
+
+    def without(self, *names: str) -> "Law":
+        terms = tuple(name for name in self.terms if name not in names)
+        return replace(self, terms=terms, shape={k: v for k, v in self.shape.items() if k not in names})
+
+
+def rate_of(lag: float) -> float:
+    return SLOW_RATE_PER_S * math.sinh(lag)
+
+
+def lags_of(unknowns: Numbers) -> Iterator[tuple[float, float]]:
+    """Each lag's rate in 1/s and its gain as an integrator's, slowest first."""
+    for lag, name in sorted((v, k) for k, v in unknowns.items() if k.startswith("lag ")):
+        yield rate_of(lag), unknowns[f"gain of {name}"] * SLOW_RATE_PER_S * math.cosh(lag)
+
+
+def steady_gain(unknowns: Numbers, skipped: int = 0) -> float:
+    """How far the output falls for each unit of the curve, without the `skipped` slowest lags."""
+    lags = list(lags_of(unknowns))[skipped:]
+    quick = unknowns.get(INSTANT, 0.0) + unknowns.get(UNSEEN, 0.0)
+    return quick + sum(gain / (rate or 1e-12) for rate, gain in lags)
+
+
+def step_response(unknowns: Numbers, times_s: FloatArray) -> FloatArray:
+    """The output's fall after a unit step of the curve, without the terms that vanish at rest."""
+    since_s = np.maximum(times_s - unknowns.get(DELAY, 0.0), 0)
+    total = unknowns.get(INSTANT, 0.0) * (since_s > 0)
+    for rate, gain in lags_of(unknowns):
+        total = total - gain * np.expm1(-(rate or 1e-12) * since_s) / (rate or 1e-12)
+    return total
+
+
+def ramp(past: FloatArray, blur: FloatArray | float) -> FloatArray:
+    """The mean of max(value, 0), for values that lie evenly within `blur` of `past`."""
+    inside = np.minimum(np.maximum(past + blur, 0), 2 * blur)
+    return inside * inside / (4 * blur) + np.maximum(past - blur, 0)
+
+
+def side_curve(
+    outward: FloatArray, blur: FloatArray | float, knee: FloatArray | float, is_stepped: bool
+) -> FloatArray:
+    past = outward - knee
+    if not is_stepped:
+        return ramp(past, blur)
+    return ramp(past, blur) + knee * np.minimum(np.maximum(past / (2 * blur) + 0.5, 0), 1)
+
+
+def curve(law: Law, x: FloatArray, blur: FloatArray | float = 1e-12) -> FloatArray:
+    if not law.sides:
+        return x
+    total = np.zeros_like(x)
+    for sign in law.sides:
+        part = side_curve(sign * x, blur, law.shape.get(KNEE[sign], law.shape.get(BAND, 0)), law.is_stepped)
+        if END[sign] in law.shape:
+            part = part - ramp(sign * x - law.shape[END[sign]], blur)
+        total += sign * part * side_weight(law.shape, sign)
+    return total
+
+
+def side_weight(unknowns: Numbers, sign: int) -> float:
+    return math.exp(unknowns.get(BALANCE, 0.0)) if sign < 0 else 1.0
+
+
+def drive(law: Law, trace: Trace) -> FloatArray:
+    """u, at the trace's step."""
+    u = averaged(curve(law, trace.fine_input, trace.blur), trace.factor) if law.sides else trace.input
+    return trace.delayed(u, law.shape[DELAY]) if DELAY in law.shape else u
+
+
+def lag_column(trace: Trace, u: FloatArray, lag: float) -> FloatArray:
+    return trace.integrate(u, rate_of(lag)) * (-SLOW_RATE_PER_S * math.cosh(lag))
+
+
+def through_lags(unknowns: Numbers, trace: Trace, u: FloatArray) -> FloatArray:
+    """The output that these drives cause."""
+    total = -unknowns.get(INSTANT, 0.0) * u
+    for rate, gain in lags_of(unknowns):
+        total = total - gain * trace.integrate(u, rate)
+    return total
+
+
+def term_column(trace: Trace, name: str, u: FloatArray) -> FloatArray:
+    """A covariate's name may be followed by " through " and a washout's."""
+    if name == INSTANT:
+        return -u
+    source, _, how = name.rpartition(" through ")
+    if how in trace.covariates:
+        return trace.covariates[how]
+    values = trace.covariates[source] if source else -trace.input
+    if how in WASHOUTS_S:
+        return values - trace.lagged(values, WASHOUTS_S[how])
+    order = DERIVATIVES[how]
+    if order > 1:
+        values = np.convolve(values, [1, -2, 1], "same") / trace.step_s**2
+    return np.convolve(values, [0.5, 0, -0.5], "same") / trace.step_s if order % 2 else values

@@ -1,0 +1,187 @@
+"""How far a fitted law can be trusted: on data that it did not see, and beside a judge with no law.
+
+The random error is the jackknife's: each part of the data is left out in turn, and the law of the
+others predicts it. The systematic error holds the laws that fit about as well, the judge's
+objection, and the bias from noise in the input.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pcsindy_core.estimators.field import law as family
+from pcsindy_core.estimators.field.fitting import Fit, solve
+from pcsindy_core.estimators.field.law import UNSEEN, Numbers
+from pcsindy_core.estimators.field.selection import LEAST_GAIN, bank_rates
+from pcsindy_core.signals import FloatArray, IntArray
+
+PARTS = 10
+Quantity = Callable[[Numbers], float]
+
+
+class Measure(NamedTuple):
+    """More data of the same kind shrink the random error, but not the systematic one."""
+
+    value: float
+    random_error: float
+    systematic_error: float = 0.0
+
+    @property
+    def error(self) -> float:
+        return math.hypot(self.random_error, self.systematic_error)
+
+    def widened(self, *errors: float) -> "Measure":
+        return self._replace(systematic_error=math.hypot(self.systematic_error, *errors))
+
+
+class Proof:
+    """`slowest_s` bounds the lags that the law may have missed, and `odds` is how likely one is."""
+
+    def __init__(self, fit: Fit, slowest_s: float = np.inf, odds: float = 0.1) -> None:
+        self.fit, self.odds = fit, odds
+        self.rates = bank_rates(fit.trace, slowest_s)
+        self.unknowns = fit.unknowns | {UNSEEN: 0.0}
+        self._noise = max(fit.cost / max(len(fit.whitened_residual) - len(fit.unknowns), 1), 1.0)
+
+    def measure(self, quantity: Quantity) -> Measure:
+        """A function of the unknowns. If the judge overrules the law, it is the judge's value."""
+        value, gradient = quantity(self.unknowns), self.gradient(quantity)
+        own, unseen = gradient[:-1], gradient[-1]
+        random = max(own @ self.fit.covariance @ own * self._noise, self._jackknife(own))
+        bias = float(own @ self._input_bias)
+        # What a unit gain of each lag of the bank does to the quantity, the law making room.
+        effects = unseen - self._bank.drag @ own
+        weights, means, variances = self._neighbours
+        neighbours = weights @ (effects**2 * (means**2 + variances))
+        objection = float(effects @ self._judge.gains) * self.is_overruled
+        if self.is_overruled:
+            influence = own @ self.fit.covariance @ self.fit.slopes
+            influence = influence + effects @ self._judge.covariance @ self._bank.news
+            sums = np.add.reduceat(influence * self._judge.residual, self._parts[:-1])
+            random = max(random, influence @ influence, sums @ sums * PARTS / (PARTS - 1))
+            neighbours = objection**2 / 4
+        systematic = math.sqrt(neighbours + bias**2 / 4)
+        errors = np.nan_to_num([math.sqrt(abs(random)), systematic], nan=np.inf)
+        return Measure(value - bias + objection, *errors.tolist())
+
+    def gradient(self, quantity: Quantity) -> FloatArray:
+        x = self.unknowns
+        nudges = {name: 1e-6 * (abs(value) + 1e-3) for name, value in x.items()}
+        return np.array(
+            [
+                (quantity(x | {name: x[name] + h}) - quantity(x | {name: x[name] - h})) / (2 * h)
+                for name, h in nudges.items()
+            ]
+        )
+
+    def influence(self, quantity: Quantity) -> FloatArray:
+        """How the quantity follows the whitened output on each row."""
+        return self.gradient(quantity)[:-1] @ self.fit.covariance @ self.fit.slopes
+
+    @cached_property
+    def is_overruled(self) -> bool:
+        """Whether the judge, which has every lag, explains clearly more than the law."""
+        return bool(self._judge.gain > (2 * LEAST_GAIN + 2 * len(self.rates)) * self._noise)
+
+    def measured_response(self, times_s: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The judge's response to a unit step, and its standard error."""
+        judge, bank = self._judge, self._bank
+        own = np.array([self.gradient(lambda x, t=t: family.step_response(x, t))[:-1] for t in times_s])  # type: ignore[misc,arg-type]
+        effects = -np.expm1(-np.outer(times_s, self.rates)) - own @ bank.drag.T
+        variances = np.sum(own @ self.fit.covariance * own, axis=1)
+        variances += np.sum(effects @ judge.covariance * effects, axis=1)
+        values = family.step_response(self.unknowns, times_s) + effects @ judge.gains
+        return values, np.sqrt(np.abs(variances) * self._noise)
+
+    @cached_property
+    def explained_share(self) -> float:
+        """Of the output's variance about each run's mean."""
+        trace = self.fit.trace
+        runs = [np.split(each, trace.run_starts[1:]) for each in (trace.output[trace.rows], self.fit.residual)]
+        whole, left = (sum(run.var() * len(run) for run in each) for each in runs)
+        return float(1 - left / (whole + 1e-30))
+
+    @cached_property
+    def _size(self) -> float:
+        """Of the law's response within about a minute, which scales what a further lag may add."""
+        return float(abs(family.step_response(self.unknowns, np.array(60.0)))) + 1e-9
+
+    @cached_property
+    def _parts(self) -> IntArray:
+        """Their edges. They hold equal information, as far as no single moment has more."""
+        count = len(self.fit.whitened_residual)
+        return np.linspace(0, count, min(PARTS, count // 3) + 1).astype(int)
+
+    @cached_property
+    def _left_out(self) -> FloatArray:
+        """(part, unknown): how the unknowns move when each part is left out."""
+        fit, edges = self.fit, self._parts
+        slopes, residuals = (np.split(x, edges[1:-1], axis=-1) for x in (fit.slopes, fit.whitened_residual))
+        others = fit.information - np.array([one @ one.T for one in slopes])
+        return solve(others, np.array([one @ r for one, r in zip(slopes, residuals, strict=True)]))
+
+    def _jackknife(self, gradient: FloatArray) -> float:
+        moves = self._left_out @ gradient
+        return float(moves.var() * (len(moves) - 1))
+
+    @cached_property
+    def _bank(self) -> "_Bank":
+        fit = self.fit
+        lags = [-rate * fit.trace.integrate(fit.drive, rate) for rate in self.rates]
+        whitened = fit.whiten(np.array(lags).reshape(len(lags), len(fit.drive)))
+        drag = whitened @ fit.slopes.T @ fit.covariance
+        return _Bank(drag, whitened - drag @ fit.slopes)
+
+    @cached_property
+    def _neighbours(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """For each law with one more lag: its probability, and its gain's mean and variance."""
+        news, spread = self._bank.news, self._size
+        variances = 1 / (np.sum(news**2, axis=1) / self._noise + spread**-2)
+        means = variances * (news @ self.fit.whitened_residual) / self._noise
+        # The Bayes factor of each, times its share of the prior odds.
+        weights = np.exp(np.minimum(means**2 / variances / 2, 50)) * np.sqrt(variances) / spread
+        weights *= self.odds / max(len(weights), 1)
+        return weights / (1 + weights.sum()), means, variances
+
+    @cached_property
+    def _judge(self) -> "_Judge":
+        news, residual = self._bank.news, self.fit.whitened_residual
+        prior = np.eye(len(news)) * self._noise / self._size**2
+        covariance = solve(news @ news.T + prior, np.eye(len(news)))
+        gains = covariance @ news @ residual
+        left = residual - gains @ news
+        return _Judge(gains, covariance, left, float(residual @ residual - left @ left))
+
+    @cached_property
+    def _input_bias(self) -> FloatArray:
+        """By how much noise in the input moves the unknowns, found by adding as much again."""
+        fit, trace = self.fit, self.fit.trace
+        sensor = trace.input_sensor
+        noise = np.random.default_rng(0).normal(0, sensor.noise, len(trace.fine_input) + 1)
+        noise = np.diff(noise) / math.sqrt(2) if sensor.is_difference else noise[1:]
+        # Only the columns are needed, and no whitening of theirs.
+        noisier = replace(fit.disturbance, trace=replace(trace, fine_input=trace.fine_input + noise))
+        changes = fit.whiten(Fit(fit.law, noisier).columns - fit.columns)
+        count, added = len(changes), changes @ changes.T
+        gains = np.array(list(fit.unknowns.values()))[:count]
+        bias = -solve(fit.information[:count, :count] + added, added @ gains)
+        return np.append(bias, np.zeros(len(fit.law.shape)))
+
+
+class _Bank(NamedTuple):
+    """For each lag of the bank: the law's unknowns that imitate it, and what they cannot."""
+
+    drag: FloatArray
+    news: FloatArray
+
+
+class _Judge(NamedTuple):
+    gains: FloatArray
+    covariance: FloatArray
+    residual: FloatArray
+    # The χ² that it explains beyond the law.
+    gain: float

@@ -1,0 +1,263 @@
+"""Chooses the law: its curve, and as many lags as the data ask for."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from pcsindy_core.estimators.field import law as family
+from pcsindy_core.estimators.field.disturbance import Disturbance
+from pcsindy_core.estimators.field.fitting import Fit, polished, solve
+from pcsindy_core.estimators.field.law import BALANCE, BAND, DELAY, END, INSTANT, KNEE, Law
+from pcsindy_core.estimators.field.trace import Trace, averaged
+from pcsindy_core.signals import FloatArray
+
+# The χ² that a further term must explain. Chance gives the best of our candidates about 8.
+LEAST_GAIN = 25.0
+KNEES_TRIED = 14
+# So many samples must lie beyond a knee.
+FEWEST_BEYOND = 8
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """What the law may hold."""
+
+    terms: tuple[str, ...]
+    optional_terms: tuple[str, ...] = ()
+    most_lags: int = 3
+    slowest_lag_s: float = np.inf
+    # With a dead band that is alike on both sides, of at least this width; and the terms it brings.
+    least_band: float | None = None
+    band_terms: tuple[str, ...] = ()
+    # With a knee on either side, no nearer to the other side than this; and a delay.
+    least_knee: float | None = None
+    may_step: bool = False
+    may_saturate: bool = False
+
+
+def identify(trace: Trace, candidates: Candidates, start: Law | None = None) -> Fit:
+    """`start` is a law that suited similar data. It is tried first, and may lose terms or gain."""
+    with np.errstate(all="ignore"):
+        fit = Fit(start or Law(candidates.terms), Disturbance.first_guess(trace))
+        if start is None and candidates.least_knee is not None:
+            fit = _with_knees(_relearnt(fit, is_settled=False), candidates)
+        elif start is None:
+            fit = _grown(_relearnt(fit, is_settled=False), candidates, 1)
+        fit = polished(_relearnt(fit, is_settled=False))
+        if start is None:
+            fit = _grown(_with_curve(fit, candidates), candidates, 1)
+        for _ in range(3):
+            before = fit = polished(_relearnt(fit))
+            fit = _pruned(_grown(_with_curve(fit, candidates), candidates, 2), candidates)
+            if fit.law.gains == before.law.gains and fit.cost > 0.9 * before.cost:
+                break
+        return polished(_relearnt(fit))
+
+
+def refit(trace: Trace, law: Law) -> Fit:
+    """The same terms on other data."""
+    with np.errstate(all="ignore"):
+        fit = Fit(law, Disturbance.first_guess(trace))
+        for is_settled in (False, True, True):
+            fit = polished(_relearnt(fit, is_settled))
+        return fit
+
+
+def _relearnt(fit: Fit, is_settled: bool = True) -> Fit:
+    return Fit(fit.law, fit.disturbance.learnt(fit.residual, is_settled))
+
+
+def bank_rates(trace: Trace, slowest_s: float = np.inf) -> FloatArray:
+    """In 1/s, a factor of 2.5 apart, from the quickest lag that shows to the slowest."""
+    slowest_s = min(slowest_s, max(trace.ages_s.max(), 3 * trace.step_s), 400)
+    return 1.5 / trace.step_s / 2.5 ** np.arange(np.log(2 * slowest_s / trace.step_s) / np.log(2.5))
+
+
+def unexplained(fit: Fit, columns: FloatArray) -> FloatArray:
+    """Whitened, and without what the law's own unknowns could imitate."""
+    whitened = fit.whiten(columns)
+    return whitened - (whitened @ fit.slopes.T) @ fit.covariance @ fit.slopes
+
+
+def _gains(fit: Fit, columns: FloatArray) -> FloatArray:
+    """The χ² that each column would explain."""
+    news = unexplained(fit, columns)
+    return (news @ fit.whitened_residual) ** 2 / (np.sum(news**2, axis=1) + 1e-30)
+
+
+def _least_gain(fit: Fit) -> float:
+    return LEAST_GAIN * max(fit.cost / len(fit.whitened_residual), 0.5)
+
+
+def _better(fit: Fit, law: Law, least_gain: float = 1.0) -> Fit:
+    other = polished(Fit(law, fit.disturbance), 6)
+    return other if fit.cost - other.cost > least_gain * _least_gain(other) else fit
+
+
+def _grown(fit: Fit, candidates: Candidates, most: int) -> Fit:
+    trace = fit.trace
+    if candidates.least_knee is not None and not fit.law.sides:
+        return fit
+    for _ in range(most):
+        names = [name for name in candidates.optional_terms if name not in fit.law.terms]
+        laws = [fit.law.with_terms(name) for name in names]
+        columns = [family.term_column(trace, name, fit.drive) for name in names]
+        if len(fit.law.lags) < candidates.most_lags:
+            rates = bank_rates(trace, candidates.slowest_lag_s)
+            laws += map(fit.law.with_lag, rates)
+            columns += [trace.integrate(fit.drive, rate) for rate in rates]
+        if not laws:
+            break
+        gains = np.nan_to_num(_gains(fit, np.array(columns)))
+        if gains.max() < _least_gain(fit) / 2:
+            break
+        if (grown := _better(fit, laws[int(gains.argmax())])) is fit:
+            break
+        fit = grown
+    return fit
+
+
+def _pruned(fit: Fit, candidates: Candidates) -> Fit:
+    """Without the weakest lag or optional term, if the others can make up for it."""
+    is_lag_needed = candidates.least_knee is not None and len(fit.law.lags) == 1
+    names = [name for name in fit.law.terms if name in candidates.optional_terms]
+    names += [] if is_lag_needed else fit.law.lags
+    errors = dict(zip(fit.unknowns, np.sqrt(fit.covariance.diagonal()), strict=True))
+
+    def sigmas(name: str) -> float:
+        gain = name if name in fit.law.terms else f"gain of {name}"
+        return abs(fit.unknowns[gain]) / (errors[gain] + 1e-30)
+
+    if not names or sigmas(weakest := min(names, key=sigmas)) ** 2 > _least_gain(fit):
+        return fit
+    other = polished(Fit(fit.law.without(weakest), fit.disturbance), 6)
+    return _pruned(other, candidates) if other.cost - fit.cost < _least_gain(fit) else fit
+
+
+def _with_curve(fit: Fit, candidates: Candidates) -> Fit:
+    if candidates.least_band is not None:
+        return _with_band(fit, candidates)
+    if candidates.least_knee is None:
+        return fit
+    fit = _with_knees(fit, candidates)
+    return _with_ends(fit) if candidates.may_saturate else fit
+
+
+def _knees(outward: FloatArray, least: float) -> FloatArray:
+    """Spread over the input's range, and closer where it spends its time."""
+    ordered = np.sort(outward)
+    ordered = ordered[ordered > least][:-FEWEST_BEYOND]
+    if len(ordered) < 2:
+        return np.empty(0)
+    by_time = ordered[np.linspace(0, len(ordered) - 1, KNEES_TRIED).astype(int)]
+    return (by_time + np.linspace(ordered[0], ordered[-1], KNEES_TRIED)) / 2
+
+
+def _side_drives(fit: Fit, sign: int, knees: FloatArray, is_stepped: bool) -> FloatArray:
+    """(knee, sample). A search needs no more than the trace's own step."""
+    trace = fit.trace
+    spacing = np.ptp(knees) / KNEES_TRIED if len(knees) else 0.0
+    blur = np.maximum(averaged(trace.blur, trace.factor), spacing / 2)
+    u = sign * family.side_curve(sign * trace.input, blur, knees[:, None], is_stepped)
+    return trace.delayed(u, fit.law.shape[DELAY]) if DELAY in fit.law.shape else u
+
+
+def _with_band(fit: Fit, candidates: Candidates) -> Fit:
+    assert candidates.least_band is not None
+    law, trace = fit.law, fit.trace
+    plain = law.without(BAND, *candidates.band_terms)
+    if BAND in law.shape and law.shape[BAND] < candidates.least_band:
+        return polished(Fit(plain, fit.disturbance))
+    widths = _knees(np.abs(trace.input[trace.rows]), candidates.least_band)
+    if not len(widths):
+        return fit
+    laws, drives = [], []
+    for is_stepped in (False, True):
+        drives.append(sum(_side_drives(fit, sign, widths, is_stepped) for sign in (1, -1)))
+        banded = replace(law.with_terms(*candidates.band_terms), is_stepped=is_stepped)
+        laws += [banded.with_shape({BAND: width}) for width in widths.tolist()]
+    # A band may do away with much of the law's response, but with no more than all of it.
+    changes = np.vstack(drives) - fit.drive
+    news = unexplained(fit, family.through_lags(fit.unknowns, trace, changes))
+    sizes, pulls = np.sum(news**2, axis=1) + 1e-30, news @ fit.whitened_residual
+    gains = np.nan_to_num(np.where(pulls > 0.2 * sizes, pulls**2 / sizes, 0))
+    if gains.max() < _least_gain(fit):
+        return fit
+    tried = [int(half.argmax()) + n * len(widths) for n, half in enumerate(np.split(gains, 2))]
+    others = (_better(fit, laws[n], 2) for n in tried if gains[n] > gains.max() / 2)
+    wide = (one for one in others if one.law.shape.get(BAND, 0) >= candidates.least_band)
+    return min(wide, key=lambda one: one.cost, default=fit)
+
+
+def _with_knees(fit: Fit, candidates: Candidates) -> Fit:
+    """The best pair of knees on a grid, if they beat the present curve."""
+    assert candidates.least_knee is not None
+    trace, law = fit.trace, fit.law
+    terms = tuple(name for name in law.terms if name != INSTANT)
+    rest = Fit(Law(terms), fit.disturbance)
+    if law.sides:
+        sign = np.sign(family.steady_gain(fit.unknowns))
+        starts = [({k: v for k, v in law.shape.items() if k in (DELAY, *law.lags)}, fit.unknowns)]
+    else:
+        sign, starts = 1.0, []
+        for lag_s in sorted({max(lag_s, trace.step_s / 4) for lag_s in (0.4, 1.5, 5.0)}):
+            shape = {**Law(()).with_lag(1 / lag_s).shape}
+            starts.append((shape, shape | {"gain of lag 0": 1.0}))
+    knees = {s: _knees(s * trace.input[trace.rows], candidates.least_knee) for s in (1, -1)}
+    best, found = _least_gain(rest), None
+    for is_stepped in (False, True)[: 1 + candidates.may_step]:
+        drives = np.vstack([_side_drives(fit, s, knees[s], is_stepped) for s in (1, -1)])
+        for shape, unknowns in starts if len(drives) else ():
+            news = unexplained(rest, sign * family.through_lags(unknowns, trace, drives))
+            gain, curve = _best_knees(news, rest, knees)
+            if gain > best:
+                best = gain
+                found = Law(law.terms if law.sides else terms, {**shape, **curve}, is_stepped)
+    if found is None:
+        return rest
+    is_same = found.sides == law.sides and found.is_stepped == law.is_stepped
+    if law.sides and is_same and best < rest.cost - fit.cost:
+        return fit
+    if trace.step_s < 5 and DELAY not in found.shape:
+        found = found.with_shape({DELAY: trace.step_s / 2})
+    if not law.sides:
+        return polished(Fit(found, fit.disturbance))
+    return _better(fit, found, 0.1 if is_same else len(found.sides) - len(law.sides) + 0.1)
+
+
+def _best_knees(
+    news: FloatArray, rest: Fit, knees: dict[int, FloatArray]
+) -> tuple[float, dict[str, float]]:
+    """The χ² that one side or two explain with slopes of the right sign, and their shape."""
+    gram, pulls = news @ news.T, news @ rest.whitened_residual
+    signs = [sign for sign in (1, -1) for _ in knees[sign]]
+    values = np.concatenate([knees[1], knees[-1]]).tolist()
+    alone = np.nan_to_num(np.maximum(pulls, 0) ** 2 / (gram.diagonal() + 1e-30))
+    best = int(alone.argmax())
+    gain, shape = float(alone[best]), {KNEE[signs[best]]: values[best]}
+    pairs = product(range(len(knees[1])), range(len(knees[1]), len(values)))
+    # The sides may meet, but not overlap.
+    apart = np.array([pair for pair in pairs if values[pair[0]] + values[pair[1]] >= 0])
+    if len(apart):
+        slopes = solve(gram[apart[:, :, None], apart[:, None, :]], pulls[apart])
+        both = np.nan_to_num(np.sum(slopes * pulls[apart], axis=1) * (slopes > 0).all(axis=1))
+        if both[best := int(both.argmax())] > gain + _least_gain(rest):
+            over, under = (values[place] for place in apart[best])
+            balance = float(np.log(slopes[best, 1] / slopes[best, 0]).clip(-4, 4))
+            return float(both[best]), {KNEE[1]: over, KNEE[-1]: under, BALANCE: balance}
+    return gain, shape
+
+
+def _with_ends(fit: Fit) -> Fit:
+    """With a curve that is flat again beyond some point, where the data show one."""
+    trace = fit.trace
+    for sign in fit.law.sides:
+        ends = _knees(sign * trace.input[trace.rows], fit.law.shape[KNEE[sign]])[2:]
+        if END[sign] not in fit.law.shape and len(ends):
+            drives = -_side_drives(fit, sign, ends, is_stepped=False)
+            news = unexplained(fit, family.through_lags(fit.unknowns, trace, drives))
+            gains = np.maximum(news @ fit.whitened_residual, 0) ** 2 / (np.sum(news**2, axis=1) + 1e-30)
+            if gains.max() > _least_gain(fit):
+                fit = _better(fit, fit.law.with_shape({END[sign]: float(ends[gains.argmax()])}))
+    return fit

@@ -1,0 +1,176 @@
+"""An input and an output as runs of evenly spaced means, laid end to end."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pcsindy_core.signals import BoolArray, FloatArray, IntArray
+
+# The input is bridged over a gap of this length, or of so many samples.
+BRIDGED_S, BRIDGED_SAMPLES = 2.0, 3
+# A quick lag or a delay still remembers what came before a run for this long.
+SETTLING_S = 2.0
+# Runs are kept this far apart, so that no delay reaches from one into the next.
+MARGIN_S = 5.0
+FEWEST_RUN_SAMPLES = 6
+
+
+class Sensor(NamedTuple):
+    """The errors of one mean: `noise` is new in each, and `coarseness` follows the signal."""
+
+    noise: float
+    coarseness: float = 0.0
+    # Whether the means are differences of a noisy signal, as a frequency from an angle is.
+    is_difference: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """All arrays are at `step_s`, but for `fine_input`, which has `factor` values to each step."""
+
+    step_s: float
+    factor: int
+    fine_input: FloatArray
+    output: FloatArray
+    # Further signals that act on the output.
+    covariates: Mapping[str, FloatArray]
+    # Since the Unix epoch, in steps.
+    times: FloatArray
+    is_first: BoolArray
+    # The samples whose output counts.
+    rows: IntArray
+    input_sensor: Sensor
+    output_sensor: Sensor
+
+    @cached_property
+    def input(self) -> FloatArray:
+        return averaged(self.fine_input, self.factor)
+
+    @cached_property
+    def blur(self) -> FloatArray:
+        """Half the range that the true input covers about each fine sample."""
+        noise, coarseness, _ = self.input_sensor
+        travel = np.gradient(self.fine_input) / 2
+        return np.sqrt(3 * (noise**2 + coarseness**2) + travel**2) + 1e-12
+
+    @cached_property
+    def firsts(self) -> IntArray:
+        """For each sample, the first of its run."""
+        return np.maximum.accumulate(np.arange(len(self.is_first)) * self.is_first)
+
+    @cached_property
+    def run_starts(self) -> IntArray:
+        """Where in `rows` each run begins."""
+        return np.flatnonzero(np.diff(self.firsts[self.rows], prepend=-1))
+
+    @cached_property
+    def ages_s(self) -> FloatArray:
+        """How far each of `rows` lies from the first one of its run."""
+        lengths = np.diff(self.run_starts, append=len(self.rows))
+        return (self.rows - np.repeat(self.rows[self.run_starts], lengths)) * self.step_s
+
+    @property
+    def duration_s(self) -> float:
+        return len(self.rows) * self.step_s
+
+    def integrate(self, values: FloatArray, rate_per_s: float) -> FloatArray:
+        """z along the last axis, where dz/dt = value − rate·z and each run starts at rest.
+
+        It is exact for values that are linear between samples.
+        """
+        h = rate_per_s * self.step_s
+        whole = -np.expm1(-h) / h if abs(h) > 1e-4 else 1 - h / 2
+        now = (1 - whole) / h if abs(h) > 1e-4 else 0.5 - h / 6
+        values = values - values[..., self.firsts]
+        drive = now * values
+        drive[..., 1:] += (whole - now) * values[..., :-1] * self._goes_on[:-1]
+        band = np.empty((2, len(self.firsts)), order="F")
+        band[1] = -np.exp(-h) * self._goes_on
+        solved = lapack.dtbtrs(band, drive.T, uplo="L", diag="U", overwrite_b=True)[0]
+        return solved.T.reshape(values.shape) * self.step_s
+
+    def lagged(self, values: FloatArray, lag_s: float) -> FloatArray:
+        return self.integrate(values, 1 / lag_s) / lag_s + values[..., self.firsts]
+
+    def delayed(self, values: FloatArray, delay_s: float) -> FloatArray:
+        steps, share = divmod(delay_s / self.step_s, 1)
+        earlier = np.roll(values, int(steps), axis=-1)
+        return earlier + share * (np.roll(earlier, 1, axis=-1) - earlier)
+
+    @cached_property
+    def _goes_on(self) -> FloatArray:
+        return np.append(~self.is_first[1:], False).astype(float)
+
+
+def averaged(fine: FloatArray, factor: int) -> FloatArray:
+    """One value for each `factor`, with triangular weights, since a plain mean would alias."""
+    if factor == 1:
+        return fine
+    groups = fine.reshape(*fine.shape[:-1], -1, factor)
+    # A plain mean, with its ends spread over the neighbours.
+    place = (np.arange(factor) + 0.5) / factor - 0.5
+    to_next, to_previous = groups @ np.maximum(place, 0), groups @ np.maximum(-place, 0)
+    total = groups @ (1 - np.abs(place))
+    total[..., 1:] += to_next[..., :-1]
+    total[..., :-1] += to_previous[..., 1:]
+    total[..., 0] += to_previous[..., 0]
+    total[..., -1] += to_next[..., -1]
+    return total / factor
+
+
+def trace_of(
+    numbers: IntArray,
+    step_s: float,
+    signals: tuple[FloatArray, FloatArray],
+    covariates: Mapping[str, FloatArray],
+    sensors: tuple[Sensor, Sensor],
+    wanted_step_s: float,
+) -> Trace | None:
+    """`signals` are the input and the output at `numbers` times `step_s`, and NaN where unknown.
+
+    None if no run is long enough to use.
+    """
+    known = np.isfinite(signals[0])
+    numbers, values = numbers[known], np.array([*signals, *covariates.values()])[:, known]
+    factor = max(round(wanted_step_s / step_s), 1)
+    margin = int(np.ceil(MARGIN_S / step_s / factor) + 1) * factor
+    cuts = np.flatnonzero(np.diff(numbers) > max(BRIDGED_S / step_s, BRIDGED_SAMPLES) + 1) + 1
+    laid, is_used, times, firsts = [], [], [], [0]
+    for own, run in zip(np.split(numbers, cuts), np.split(values, cuts, axis=1), strict=True):
+        is_whole = np.isfinite(run).all(axis=0)
+        if is_whole.sum() < FEWEST_RUN_SAMPLES * factor:
+            continue
+        first = own[0] // factor * factor - margin
+        grid = np.arange(first, (own[-1] // factor + 3) * factor)
+        others = (np.interp(grid, own[is_whole], row[is_whole]) for row in run[1:])
+        laid.append(np.array([np.interp(grid, own, run[0]), *others]))
+        used = np.zeros(len(grid))
+        used[own[is_whole] - first] = 1
+        if step_s < 2 * MARGIN_S:
+            used[grid < own[0] + max(SETTLING_S / step_s, 2 * factor)] = 0
+            used[grid > own[-1] - 2 * factor] = 0
+        is_used.append(used)
+        times.append(grid[::factor] / factor)
+        firsts.append(firsts[-1] + len(grid) // factor)
+    rows = np.flatnonzero(averaged(np.concatenate(is_used), factor) > 0.999) if laid else []
+    if len(rows) < 2 * FEWEST_RUN_SAMPLES:
+        return None
+    fine = np.concatenate(laid, axis=1)
+    output, *further = averaged(fine[1:], factor)
+    is_first = np.zeros(len(output), bool)
+    is_first[firsts[:-1]] = True
+    return Trace(
+        step_s * factor,
+        factor,
+        fine[0],
+        output,
+        dict(zip(covariates, further, strict=True)),
+        np.concatenate(times),
+        is_first,
+        np.asarray(rows),
+        *sensors,
+    )
