@@ -19,7 +19,7 @@ from pcsindy_core.calculus import (
     first_order_response,
     hold_last,
 )
-from pcsindy_core.devices import voltage_droop
+from pcsindy_core.devices import grid_support, voltage_droop
 from pcsindy_core.devices.base import Device, Parameter, Regression, columns, matrix
 from pcsindy_core.devices.law import (
     Law,
@@ -30,18 +30,23 @@ from pcsindy_core.devices.law import (
     signal,
 )
 from pcsindy_core.devices.terms import LIBRARY, Term
+from pcsindy_core.devices.terms.bends import DEAD_BAND
+from pcsindy_core.devices.terms.feedback_governor import FEEDBACK_GOVERNOR
 from pcsindy_core.devices.terms.governor import GOVERNOR
 from pcsindy_core.devices.terms.lead import LEAD
 from pcsindy_core.devices.terms.restoration import RESTORATION
 from pcsindy_core.devices.terms.sensing_lag import SENSING_LAG
 from pcsindy_core.devices.terms.slow_mode import SLOW_MODE
 from pcsindy_core.errors import UsageError
+from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.signals import FloatArray
 
 CUTOFF, DROOP = "cutoff_rad_s", "droop_rad_s_per_pu"
 WEAKEST_DROOP_PU = 0.3
 FAST_SETTINGS = (CUTOFF, "inertia_s", "sensing_lag_s", "lead_s", "lag_s")
-HIDDEN_AT_TERMINAL = "at the terminal it shows only under probing with power_setpoint"
+HIDDEN_AT_TERMINAL = Reason(
+    Code.HIDDEN_AT_TERMINAL, "at the terminal it shows only under probing with power_setpoint"
+)
 
 
 class GridForming(Device):
@@ -54,12 +59,14 @@ class GridForming(Device):
         Parameter("inertia_s", "H", "s", (0.0, np.inf), corner=CUTOFF, title="Inertia"),
     )
     assessed_parameters = (
-        *(one for term in (RESTORATION, SENSING_LAG, LEAD) for one in term.parameters),
+        *(one for term in (DEAD_BAND, RESTORATION, SENSING_LAG, LEAD) for one in term.parameters),
         *voltage_droop.PARAMETERS,
+        # For the times at which it follows the grid.
+        *grid_support.PARAMETERS,
     )
     required_terms: tuple[str, ...] = ("droop",)
     # The terms that it may have, those it most likely has, and those that a window can fit alone.
-    library: Mapping[str, Term] = LIBRARY | {
+    library: Mapping[str, Term] = {n: t for n, t in LIBRARY.items() if t is not FEEDBACK_GOVERNOR} | {
         GOVERNOR.name: replace(
             GOVERNOR, label="lead and two lags", words="a lead and two lags shape its response"
         )
@@ -68,6 +75,7 @@ class GridForming(Device):
     plain_terms: tuple[str, ...] = ("droop", "inertia")
     # Above this, its terminal shows the inner loops rather than the law.
     terminal_top_hz = 3.0
+    has_rotor = False
     droop, least_stiffness = DROOP, 1 / WEAKEST_DROOP_PU
     terms = ("omega", "omega_0", "p", "p_set")
     equations = ("d_theta", "d_omega")
@@ -81,17 +89,13 @@ class GridForming(Device):
         "terminal needs `measured_at: terminal`"
     )
 
-    def is_plain(self, terms: tuple[str, ...]) -> bool:
-        """Whether a window alone can fit a law of these terms."""
-        return bool(terms) and terms == self.plain_terms and self.der.measured_at != "terminal"
-
-    def withheld(self, terms: Collection[str], is_hidden: bool) -> dict[str, str]:
+    def withheld(self, terms: Collection[str], is_hidden: bool) -> dict[str, Reason]:
         """Why a law of these terms cannot give some settings, if a terminal hides its source."""
         if is_hidden:
             # Below a few hertz, a washout damper or a slow inner loop acts just as an inertia does.
             return dict.fromkeys(FAST_SETTINGS, HIDDEN_AT_TERMINAL)
         if {GOVERNOR.name, SLOW_MODE.name} & set(terms):
-            return dict.fromkeys(FAST_SETTINGS, "this unit's response has no single cut-off")
+            return dict.fromkeys(FAST_SETTINGS, Reason(Code.NOT_IN_LAW, "this unit's response has no single cut-off"))
         return {}
 
     def unphysical(self, droop_rad_s_per_pu: float) -> str | None:

@@ -15,27 +15,28 @@ from numpy.typing import ArrayLike
 from pcsindy_core.devices.base import Parameter
 from pcsindy_core.devices.gfm import CUTOFF, DROOP, GridForming
 from pcsindy_core.devices.terms import LIBRARY
-from pcsindy_core.devices.terms.base import Gain, Time
+from pcsindy_core.devices.terms.base import Gain
+from pcsindy_core.devices.terms.bends import DEAD_BAND
+from pcsindy_core.devices.terms.feedback_governor import FEEDBACK_GOVERNOR
 from pcsindy_core.devices.terms.governor import GOVERNOR
-from pcsindy_core.devices.terms.lead import LEAD
 from pcsindy_core.devices.terms.restoration import RESTORATION
+from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.signals import FloatArray
 
 INERTIA = "inertia_s"
 # A rotor's own damping D is small beside 1/R.
 USUAL_DAMPING_PU = 2.5
 _LIBRARY = {
+    **{name: LIBRARY[name] for name in ("droop", "restoration")},
+    "inertia": replace(LIBRARY["inertia"], gains=(Gain("2H", 0.6, sign=1, start=0.3),)),
     **{
-        name: LIBRARY[name]
-        for name in ("droop", "inertia", "slow mode", "bend", "kink", "restoration")
+        term.name: replace(
+            term,
+            odds=50,
+            tie={"stiffness": 1 / USUAL_DAMPING_PU, term.gains[0].name: -1 / USUAL_DAMPING_PU},
+        )
+        for term in (GOVERNOR, FEEDBACK_GOVERNOR)
     },
-    GOVERNOR.name: replace(
-        GOVERNOR, odds=50, tie={"stiffness": 1 / USUAL_DAMPING_PU, "1/R": -1 / USUAL_DAMPING_PU}
-    ),
-    # Many governors have a third lag, a dead time or a water column, which this stands for.
-    LEAD.name: replace(
-        LEAD, gains=(Gain("D2", 0.5),), times=(Time("lead_s", 0.25, 1, (0.1, 0.25, 0.7)),), odds=0.5
-    ),
 }
 
 
@@ -45,19 +46,22 @@ class Machine(GridForming):
         *(one for one in GridForming.parameters if one.name == DROOP),
     )
     derived_parameters = GridForming.derived_parameters[:1]
-    assessed_parameters = (*RESTORATION.parameters, *GOVERNOR.parameters)
+    assessed_parameters = (*DEAD_BAND.parameters, *RESTORATION.parameters, *GOVERNOR.parameters)
     required_terms = ("droop", "inertia")
     presumed_terms = ("governor",)
     library = _LIBRARY
     plain_terms = ()
     # Only well above the governor's band does the rotor show alone.
-    terminal_top_hz = 5.0
+    terminal_top_hz = 6.0
+    has_rotor = True
 
-    def withheld(self, terms: Collection[str], is_hidden: bool) -> dict[str, str]:
+    def withheld(self, terms: Collection[str], is_hidden: bool) -> dict[str, Reason]:
+        if FEEDBACK_GOVERNOR.name in terms:
+            why = Reason(Code.NOT_IN_LAW, "its governor is no plain TGOV1")
+            return {one.name: why for one in GOVERNOR.parameters}
         if is_hidden and GOVERNOR.name not in terms:
-            return {INERTIA: "it shows no governor, and a converter's terminal hides its inertia"}
-        if {LEAD.name, "slow mode"} & set(terms):
-            return {one.name: "its governor is no plain TGOV1" for one in GOVERNOR.parameters}
+            text = "it shows no governor, and a converter's terminal hides its inertia"
+            return {INERTIA: Reason(Code.HIDDEN_AT_TERMINAL, text)}
         return {}
 
     def xi(self, values: Mapping[str, ArrayLike]) -> FloatArray:

@@ -36,6 +36,8 @@ class Gain(NamedTuple):
     name: str
     spread: float
     sign: int = 0
+    # Where the search starts, on the scale of `spread`.
+    start: float = 0.0
 
 
 class Time(NamedTuple):
@@ -55,9 +57,9 @@ class Time(NamedTuple):
 class Term:
     name: str
     side: Side
-    # (s, *times) -> one shape for each gain
-    shapes: Callable[..., Sequence[ComplexArray]]
-    gains: tuple[Gain, ...]
+    # (s, *times) -> one shape for each gain. A term without any is only named in laws.
+    shapes: Callable[..., Sequence[ComplexArray]] | None = None
+    gains: tuple[Gain, ...] = ()
     times: tuple[Time, ...] = ()
     # The channel that a POWER or ANGLE term acts on.
     signal: str = ""
@@ -65,8 +67,8 @@ class Term:
     odds: float = 0.1
     # Weights of unknowns whose sum is near zero, each scaled by that sum's usual size.
     tie: Mapping[str, float] = field(default_factory=dict)
-    # A term that every unit with this one also has, though the data may not show it apart.
-    implies: "Term | None" = None
+    # The names of the terms that it stands in place of.
+    excludes: tuple[str, ...] = ()
     read: Reader | None = None
     parameters: tuple[Parameter, ...] = ()
     # For people: the term in a sentence, in the equation, and what its presence suggests.
@@ -77,12 +79,8 @@ class Term:
     hint: str = ""
     # Whether the fit's unknowns bear out the hint.
     bears_out: Callable[[Numbers], bool] = lambda _: True
-    # From the fit's unknowns, how long it takes to come to rest.
-    slowest_s: Callable[[Numbers], float] = lambda _: 0.0
-    # From the same, by what share it leaves every setting in doubt.
-    doubt: Callable[[Numbers], float] = lambda _: 0.0
-    # Where the term only approximates equipment: the least relative errors of settings.
-    model_errors: Mapping[str, float] = field(default_factory=dict)
+    # Settings that its form narrows too much, so that laws without it are trusted more for them.
+    narrows: tuple[str, ...] = ()
 
     @property
     def is_of_terminal(self) -> bool:

@@ -1,43 +1,29 @@
-"""A droop that is not a straight line: a dead band, a curve, or another slope on each side.
+"""A droop that is not a straight line. The field estimator fits a dead band; these name it."""
 
-These terms do not model the bend. They find it, so that the mean slope is not given as the droop
-with more certainty than the bend allows.
-"""
+from pcsindy_core.devices.base import Parameter
+from pcsindy_core.devices.terms.base import Side, Term
 
-import numpy as np
+_BAND = Parameter("deadband_hz", "db", "Hz", (0, 5), title="Dead band")
 
-from pcsindy_core.devices.terms.base import Gain, Side, Term
-from pcsindy_core.signals import BoolArray, FloatArray
-
-# A bend is sought within this share of the frequency's standard deviation from nominal.
-WIDTH_SHARE = 0.4
-
-
-def _term(name: str, words: str, symbols: str) -> Term:
-    return Term(
-        name,
-        Side.POWER,
-        shapes=lambda s: [np.ones_like(s)],
-        gains=(Gain(name, 5),),
-        signal=name,
-        odds=0.02,
-        words=words,
-        symbols=symbols,
-        doubt=lambda x: abs(x[name] / x["stiffness"]),
-    )
-
-
-BEND = _term("bend", "its slope is another near nominal, as with a dead band", "b·sign(Δω)")
-KINK = _term("kink", "its slope differs above and below nominal", "c·|Δω|")
-
-
-def bend_signals(omega: FloatArray, usable: BoolArray) -> dict[str, FloatArray]:
-    """Of a smoothed Δω, without their straight parts. A gain of 1 changes a slope by about 1."""
-    used = omega[usable]
-    width = WIDTH_SHARE * used.std()
-    if not used.min() < -width < width < used.max():
-        return {}
-    sign, size = np.tanh(omega / width), np.abs(omega)
-    centred = used - used.mean()
-    by_sign, by_size = (centred @ values[usable] / (centred @ centred) for values in (sign, size))
-    return {BEND.name: sign / by_sign - omega, KINK.name: size - by_size * omega}
+DEAD_BAND = Term(
+    "dead band",
+    Side.POWER,
+    parameters=(_BAND,),
+    words="the droop starts at the edge of a dead band",
+    symbols="(−clip(Δω, ±db)/m)",
+)
+STEP_BAND = Term(
+    "step band",
+    Side.POWER,
+    words="the droop is off within a dead band, and jumps at its edge",
+    symbols="(−Δω/m while |Δω| < db)",
+)
+# Stored laws may name these.
+BEND = Term("bend", Side.POWER, words="its slope is another near nominal", symbols="b·sign(Δω)")
+KINK = Term("kink", Side.POWER, words="its slope differs above and below nominal", symbols="c·|Δω|")
+OSCILLATOR = Term(
+    "oscillator",
+    Side.POWER,
+    words="the droop varies with the voltage, as in a virtual oscillator",
+    symbols="(E² − 1)·Δω/m",
+)

@@ -8,7 +8,7 @@ DROOP = Term(
     "droop",
     Side.RESPONSE,
     shapes=lambda s: [np.ones_like(s)],
-    gains=(Gain("stiffness", 10),),
+    gains=(Gain("stiffness", 10, start=1),),
     read=lambda x, _: {"droop_percent": 100 / x["stiffness"]},
     words="frequency falls as power rises",
     symbols="Δω/m",

@@ -46,9 +46,9 @@ GOVERNOR = Term(
     "governor",
     Side.RESPONSE,
     _shapes,
-    gains=(Gain("1/R", 2, sign=1), Gain("T2/R", 2)),
+    gains=(Gain("1/R", 2, sign=1, start=1), Gain("T2/R", 2)),
     times=(
-        Time("governor_s", 0.7, 1.0, seeds=(0.2, 0.5, 1.2, 3.0, 7.0)),
+        Time("governor_s", 0.7, 1.0, seeds=(0.2, 3.0)),
         Time("governor_ratio", 1.3, 0.6),
     ),
     odds=0.02,
@@ -63,13 +63,7 @@ GOVERNOR = Term(
     words="a governor takes up the load over seconds",
     symbols="((1 + s·T2)/((1 + s·T1)(1 + s·T3)) − 1)·Δω/R",
     hint=MACHINE_HINT,
-    slowest_s=lambda x: 2 * x["governor_s"] * max(x["governor_ratio"], 0.5),
     bears_out=_is_machine,
-    # A machine's swing is in torque, and P = torque · speed adds a damping of about P.
-    model_errors={
-        "droop_percent": 0.006,
-        "inertia_s": 0.015,
-        "governor_droop_percent": 0.01,
-        **dict.fromkeys(("governor_lag_s", "governor_second_lag_s", "governor_lead_s"), 0.03),
-    },
+    # Any delay that it lacks passes for a smaller inertia.
+    narrows=("inertia_s",),
 )

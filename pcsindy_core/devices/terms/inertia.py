@@ -13,7 +13,7 @@ INERTIA = Term(
     "inertia",
     Side.RESPONSE,
     shapes=lambda s: [s],
-    gains=(Gain("2H", 0.3, sign=1),),
+    gains=(Gain("2H", 0.3, sign=1, start=0.04),),
     odds=5,
     read=_read,
     words="inertia or a power filter slows it",

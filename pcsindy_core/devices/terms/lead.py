@@ -14,7 +14,7 @@ from pcsindy_core.devices.terms.base import Gain, Numbers, Side, Term, Time, lag
 def _read(x: Numbers, settings: Numbers) -> Numbers:
     lead_s = x["lead_s"]
     found = without(settings, "cutoff_rad_s") | {"lead_s": lead_s}
-    if "1/R" in x:  # a machine's inertia is its rotor's, if less surely beside this term
+    if "1/R" in x or "a + c" in x:  # a machine's inertia is its rotor's, if less surely beside this term
         return found
     if "2H" not in x:
         found["lag_s"] = lead_s * (1 + x["D2"] / x["stiffness"])
@@ -32,7 +32,6 @@ LEAD = Term(
         Parameter("lead_s", "Tl", "s", (1e-3, 5), title="Lead time"),
         Parameter("lag_s", "Tf", "s", (1e-3, 20), title="Lag time"),
     ),
-    model_errors={"inertia_s": 0.08},
     words="a lead or a washout damper shapes its fast response",
     symbols="D2·s·Tl/(1 + s·Tl)·Δω",
 )

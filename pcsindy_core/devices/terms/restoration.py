@@ -5,6 +5,7 @@ import numpy as np
 from pcsindy_core.devices.base import Parameter
 from pcsindy_core.devices.terms.base import Gain, Numbers, Side, Term
 
+# Stored models may hold the last two.
 _GAINS = ("1/(m·T)", "held 1/(m·T)", "sampled 1/(m·T)")
 
 
@@ -28,18 +29,9 @@ RESTORATION = Term(
     words="secondary control restores the frequency",
     symbols="Δω/(m·T·s)",
 )
-# Its shapes come from the data: the integral of Δω held between steps, the sum of Δω sampled at
-# the steps, and small changes of the steps' timing. Spreads are shares of the smooth gain.
 STEPPED = Term(
     "stepped restoration",
     Side.POWER,
-    shapes=lambda s: [],
-    gains=(
-        Gain(_GAINS[1], 1),
-        *(Gain(name, 0.5) for name in (_GAINS[2], "early", "period", "round")),
-    ),
-    odds=1e-3,
-    read=_read,
     words="secondary control restores the frequency in steps",
     symbols="⌊Δω/(m·T·s)⌋",
 )

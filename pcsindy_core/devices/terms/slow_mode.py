@@ -17,7 +17,5 @@ SLOW_MODE = Term(
     words="a slow loop changes its response over seconds",
     hint=MACHINE_HINT,
     bears_out=lambda x: is_governed(x, x["Ks"]),
-    slowest_s=lambda x: x["slow_s"],
-    model_errors={"droop_percent": 0.03, "inertia_s": 0.05, "restoration_s": 0.05},
     symbols="Ks·(1/(1 + s·Ts) − 1)·Δω",
 )

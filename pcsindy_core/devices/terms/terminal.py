@@ -3,15 +3,13 @@
 The law holds the angle's derivative, so these terms vanish at rest and leave the droop alone.
 """
 
-from pcsindy_core.devices.terms.base import Gain, Side, Term, lag
+from pcsindy_core.devices.terms.base import Gain, Side, Term, Time, lag
 
 # Time constants that together span a converter's inner loops, or a machine's damper windings.
 LAGS_S = (0.02, 0.08, 0.3)
 # In rad for each pu. Output reactances lie between about 0.05 and 0.5 pu; inner loops mostly add
 # little to that, but a machine's synchronous reactance or a slow voltage loop adds much.
 IMPEDANCE_PU, USUAL_LOOPS_PU, STRONG_LOOPS_PU = 0.3, 0.04, 0.5
-# By time in s, the reactance that a machine gains as its damper and field currents decay.
-WINDINGS_PU = {0.04: 0.2, 0.15: 0.2, 0.5: 1.0}
 POWER = "active_power"
 HINT = "its frequency looks like a terminal's: try `measured_at: terminal`"
 
@@ -25,7 +23,7 @@ def impedance(signal: str, nominal_rad_s: float) -> Term:
         Side.ANGLE,
         shapes=lambda s: [s, LAGS_S[0] * s**2, *(s * lag(s, time_s) for time_s in LAGS_S)],
         gains=tuple(
-            Gain(f"impedance by {signal} {place}", spread / nominal_rad_s, sign * (place == 0))
+            Gain(f"impedance by {signal} {place}", spread / nominal_rad_s, sign * (place == 0), sign * (place == 0) * spread / 2 / nominal_rad_s)
             for place, spread in enumerate(spreads_pu)
         ),
         signal=signal,
@@ -45,19 +43,17 @@ def inner_loops(signal: str, nominal_rad_s: float) -> Term:
         ),
         signal=signal,
         odds=0.1,
-        implies=None if signal == POWER else _same_loops_by_power(nominal_rad_s),
-        model_errors={"inertia_s": 0.08} if signal == POWER else {},
     )
 
 
-def _same_loops_by_power(nominal_rad_s: float) -> Term:
-    """Loops that show in Q act on P as well, where they are hard to tell from the law."""
+def windings(nominal_rad_s: float) -> Term:
+    """The reactance that a machine gains as its damper currents decay."""
     return Term(
-        "the same loops by power",
+        "windings",
         Side.ANGLE,
-        shapes=lambda s: [s * lag(s, time_s) for time_s in WINDINGS_PU],
-        gains=tuple(Gain(f"same loops {t}", pu / nominal_rad_s) for t, pu in WINDINGS_PU.items()),
+        shapes=lambda s, time_s: [s * lag(s, time_s)],
+        gains=(Gain("windings", STRONG_LOOPS_PU / nominal_rad_s, start=IMPEDANCE_PU / nominal_rad_s),),
+        times=(Time("windings_s", 0.1, 0.8),),
         signal=POWER,
-        odds=1,
-        model_errors={"inertia_s": 0.04},
+        odds=0.1,
     )

@@ -1,0 +1,158 @@
+"""From pooled spectra to a law and its settings, with errors that cover the other laws that fit."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcsindy_core.devices.gfm import GridForming
+from pcsindy_core.devices.terms import LIBRARY
+from pcsindy_core.estimators.dynamics.fitting import Fit, Problem
+from pcsindy_core.estimators.dynamics.selection import candidates_for, select
+from pcsindy_core.estimators.dynamics.spectra import POWER, SETPOINT, Spectra
+from pcsindy_core.estimators.field.fitting import solve
+from pcsindy_core.estimators.field.proof import Measure
+from pcsindy_core.estimators.noise_aware.equations import LARGEST_DELAY_S
+from pcsindy_core.estimators.noise_aware.verdict import CLOCK_OFFSET, SETPOINT_CLOCK_OFFSET, Estimate
+from pcsindy_core.reasons import Reason
+from pcsindy_core.signals import FloatArray
+
+FEWEST_BANDS = 6
+# For exact laws a cost higher by 2 would be e times less probable. Ours are only near.
+TEMPERATURE, NARROWED_WEIGHT = 8.0, 0.03
+# A setpoint probes the unit if it makes up this share of the power's movement above 1 Hz.
+PROBING_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A law from the library. `coefficients` suit `predict_response`."""
+
+    terms: tuple[str, ...]
+    coefficients: Mapping[str, float]
+    settings: Mapping[str, Measure]
+    # Why the data cannot give a setting that the law has.
+    withheld: Mapping[str, Reason]
+    # The share of the signals' power that is left, in the middle one of the groups of bands.
+    unexplained: float
+    # Whether it is the paper's law, seen without a terminal in between.
+    is_plain: bool
+    hints: tuple[str, ...]
+    clock_offsets: Mapping[str, Estimate]
+
+
+def dynamics_of(
+    device: GridForming,
+    spectra: Spectra,
+    other_clocks: Sequence[str] = (),
+    known: Mapping[str, tuple[float, float]] | None = None,
+    is_restored: bool | None = None,
+) -> Dynamics | None:
+    """None if the power moves too little. `known` gives unknowns that slower data have told."""
+    with np.errstate(all="ignore"):
+        problem = Problem.of(spectra, known or {}, device.has_rotor)
+        if len(problem.bands) < FEWEST_BANDS:
+            return None
+        candidates = candidates_for(device, spectra.names, other_clocks, is_restored)
+        try:
+            fit, others = select(problem, candidates)
+        except np.linalg.LinAlgError:
+            return None
+        if not np.isfinite(fit.cost):
+            return None
+        settings = _settings(fit, others)
+    terms, x = tuple(name for name in LIBRARY if name in fit.names), _coefficients(fit, fit.unknowns)
+    is_terminal = any(term.is_of_terminal for term in fit.terms)
+    withheld = device.withheld(terms, is_hidden=is_terminal and not is_probed(spectra))
+    expected = {"", *(device.library[name].hint for name in device.presumed_terms)}
+    optional = (term for term in fit.terms if term not in candidates.required)
+    hints = (term.hint for term in optional if term.hint not in expected and term.bears_out(x))
+    offsets = (n for n in (CLOCK_OFFSET, SETPOINT_CLOCK_OFFSET) if fit.errors.get(n, 1) < LARGEST_DELAY_S / 4)
+    return Dynamics(
+        terms,
+        x,
+        {name: one for name, one in settings.items() if name not in withheld},
+        withheld,
+        float(np.median(fit.excess)),
+        terms == device.plain_terms and not is_terminal,
+        tuple(dict.fromkeys(hints)),
+        {name: Estimate(fit.unknowns[name], fit.errors[name]) for name in offsets},
+    )
+
+
+def is_probed(spectra: Spectra) -> bool:
+    if SETPOINT not in spectra.names:
+        return False
+    is_quick = np.abs(spectra.s) > 2 * np.pi
+    return bool(spectra.power(SETPOINT)[is_quick].sum() > PROBING_SHARE * spectra.power(POWER)[is_quick].sum())
+
+
+def _coefficients(fit: Fit, x: Mapping[str, float]) -> dict[str, float]:
+    """The gains and times of the library's terms."""
+    own = [term for term in fit.terms if term.name in LIBRARY]
+    logarithms = {time.name for term in own for time in term.times}
+    names = (name for term in own for name in term.unknowns)
+    return {name: math.exp(min(x[name], 20)) if name in logarithms else x[name] for name in names}
+
+
+def _read(fit: Fit, x: Mapping[str, float]) -> Mapping[str, float]:
+    values = _coefficients(fit, x)
+    settings: Mapping[str, float] = {}
+    for term in LIBRARY.values():
+        if term.name in fit.names and term.read:
+            try:
+                settings = term.read(values, settings)
+            except (KeyError, ZeroDivisionError):  # it builds on a term that is absent
+                continue
+    return {name: value for name, value in settings.items() if 0 < value < math.inf}
+
+
+def _logarithms(fit: Fit, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:
+    """Those of the settings, and their (unknown, setting) slopes. NaN where a setting ends."""
+
+    def at(x: Mapping[str, float]) -> FloatArray:
+        found = _read(fit, x)
+        return np.log([found.get(name, np.nan) for name in names])
+
+    here, own = at(fit.unknowns), _coefficients(fit, fit.unknowns)
+    slopes = np.zeros((len(fit.x), len(names)))
+    for row, (name, value) in enumerate(fit.unknowns.items()):
+        if name in own:
+            nudge = 1e-3 * fit.errors[name]
+            slopes[row] = (at(fit.unknowns | {name: value + nudge}) - here) / nudge
+    return here, slopes
+
+
+def _settings(fit: Fit, others: Sequence[Fit]) -> dict[str, Measure]:
+    """Each as the mean of the laws that have it, weighed by their probabilities."""
+    names = list(_read(fit, fit.unknowns))
+    here, slopes = _logarithms(fit, names)
+    reach = fit.covariance @ slopes
+    # (group, setting): how much of each setting's variance comes from each group of bands.
+    by_group = np.einsum("is,gij,js->gs", reach, fit.informations, reach)
+    random = by_group.sum(axis=0)
+    # What is unexplained may move with the signals, and then biases the fit by about its share.
+    systematic = (fit.excess @ by_group / random) ** 2
+    # Each group of bands is left out in turn. A law that is only near shows in how far that moves it.
+    information = solve(fit.covariance, np.eye(len(fit.x)))
+    moves = solve(information - fit.informations, fit.pulls) @ slopes
+    systematic += np.maximum(np.sum(moves**2, axis=0) - random, 0)
+
+    temperature = TEMPERATURE * max(np.median(fit.levels), 1)
+    rows = []
+    for one in (fit, *others):
+        if (weight := math.exp((fit.cost - one.cost) / temperature)) > 1e-3:
+            values, slopes = _logarithms(one, names)
+            spread = np.sum(slopes * (one.covariance @ slopes), axis=0)
+            is_narrowed = np.isin(names, [name for term in one.terms for name in term.narrows])
+            weights = weight * np.where(is_narrowed, NARROWED_WEIGHT, 1) * np.isfinite(values + spread)
+            rows.append(np.nan_to_num([weights, values, spread]))
+    weights, values, spreads = np.array(rows).swapaxes(0, 1)
+    weights /= weights.sum(axis=0)
+    mean = np.sum(weights * values, axis=0)
+    # This holds the priors' pull too, which is the same in all data.
+    systematic += np.maximum(np.sum(weights * ((values - mean) ** 2 + spreads), axis=0) - random, 0)
+    errors = np.nan_to_num(np.sqrt([random, systematic]), nan=np.inf)
+    table = np.exp(np.where(np.isfinite(mean), mean, here)) * np.vstack([np.ones(len(names)), errors])
+    return {name: Measure(*row) for name, row in zip(names, table.T.tolist(), strict=True)}
