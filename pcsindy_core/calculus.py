@@ -83,3 +83,10 @@ def accumulate(values: np.ndarray, decay: complex) -> np.ndarray:
     band = np.full((2, len(values)), -decay, np.result_type(values, decay), order="F")
     solve = get_lapack_funcs("tbtrs", (band,))
     return solve(band, values[:, None], uplo="L", diag="U")[0][:, 0]
+
+
+def ranked(values: FloatArray, share: float = 0.5) -> float:
+    """The value below which this share lies. On short arrays, far quicker than numpy's."""
+    values = np.ravel(values)
+    place = min(int(share * len(values)), len(values) - 1)
+    return float(np.partition(values, place)[place])

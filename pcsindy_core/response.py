@@ -8,12 +8,11 @@ from scipy import fft
 
 from pcsindy_core.calculus import central_difference, fill_gaps, hold_last
 from pcsindy_core.devices import device_for
-from pcsindy_core.devices.terms import LIBRARY
-from pcsindy_core.devices.terms.base import Side
+from pcsindy_core.devices.terms import response_of
 from pcsindy_core.devices.terms.restoration import restoring_gain
 from pcsindy_core.devices.terms.setpoint import UNFILTERED_SETPOINT
 from pcsindy_core.prediction import lead_frames, measured_frequency_hz
-from pcsindy_core.signals import ComplexArray, Der, FloatArray, Signals
+from pcsindy_core.signals import Der, FloatArray, Signals
 
 # The signals are damped by e to this power over the transform, so that its end cannot wrap round.
 DAMPING = 12.0
@@ -49,7 +48,7 @@ def predict_response(
     s = decay + 2j * np.pi * fft.rfftfreq(count, 1 / signals.rate_hz)
     # The bilinear transform keeps the filter causal, which the damping would otherwise magnify.
     s = 2 * signals.rate_hz * np.tanh(s / (2 * signals.rate_hz))
-    damped = fft.rfft(drive * np.exp(-decay * time_s), count) / _response(coefficients, s)
+    damped = fft.rfft(drive * np.exp(-decay * time_s), count) / response_of(coefficients, s)
     run_hz = fft.irfft(damped, count)[: len(drive)] * np.exp(decay * time_s)
     run_hz *= der.nominal_frequency_hz
 
@@ -57,13 +56,3 @@ def predict_response(
     offset_hz = fill_gaps(measured_hz)[0] - der.nominal_frequency_hz - run_hz
     run_hz += restored * (offset_hz @ restored) / (restored @ restored)
     return Response(measured_hz[0], der.nominal_frequency_hz + run_hz)
-
-
-def _response(x: Mapping[str, float], s: ComplexArray) -> ComplexArray:
-    """Pset − P for each pu of Δω. Restoration in steps is drawn as smooth."""
-    total = np.zeros_like(s)
-    for term in LIBRARY.values():
-        if term.side is Side.RESPONSE and all(name in x for name in term.unknowns):
-            shapes = term.shapes(s, *(x[time.name] for time in term.times))
-            total += np.array([x[gain.name] for gain in term.gains]) @ np.array(shapes)
-    return total + (restoring_gain(x) - x.get("1/(m·T)", 0.0)) / s

@@ -30,6 +30,8 @@ class Der:
     unverified: tuple[str, ...] = ()
     # Its apparent power rating, where a settings file gives one that is not its power base.
     rating_pu: float = 1.0
+    # By the slope of each side of volt-var, the reactive power at which that file ends it.
+    var_limits_pu: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def nominal_rad_s(self) -> float:

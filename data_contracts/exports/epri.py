@@ -74,7 +74,7 @@ class _Writer:
 
     def volt_var(self) -> Iterator[Row]:
         yield from _rows("QV_MODE_ENABLE", *self._mode(VOLT_VAR))
-        for side, knee, end in ((VOLT_VAR.under, 2, 1), (VOLT_VAR.over, 3, 4)):
+        for side, knee, end in zip(VOLT_VAR.sides[::-1], (2, 3), (1, 4), strict=True):
             yield from self._setting(f"QV_CURVE_V{knee}", side.knee, 1 / self.bases.volts)
             yield from _rows(f"QV_CURVE_Q{knee}", None, NOT_IDENTIFIED)
             yield from self._end(side, end)
@@ -91,7 +91,7 @@ class _Writer:
             return "ENABLED", "it was seen to act"
         if idle := [inactive[side.slope] for side in function.sides if side.slope in inactive]:
             return "DISABLED", idle[0].detail
-        return None, self.knowledge.lack_of(function.response)
+        return None, self.knowledge.lack_of(function.response or function.over.slope)
 
     def _end(self, side: Side, point: int) -> list[Row]:
         """The format has no slope, so a point on the line must stand for it."""

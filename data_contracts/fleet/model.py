@@ -133,6 +133,7 @@ class Microgrid(Section):
                 filed.functions,
                 tuple(filed.unverified),
                 rating_pu=filed.rating_pu,
+                var_limits_pu=filed.var_limits_pu,
             )
             for der in self.ders
             for filed in [der.file_settings or FileSettings()]

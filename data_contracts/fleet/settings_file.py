@@ -161,9 +161,9 @@ class _Declaration:
         if self.is_on.get("QV_VREF_AUTO_MODE") or flat != numbers.get("QV_CURVE_Q3", flat):
             return
         if "QV_OLRT" in numbers:
-            self._declare(VOLT_VAR.response, numbers["QV_OLRT"], "QV_OLRT")
+            self._declare("voltage_response_s", numbers["QV_OLRT"], "QV_OLRT")
         shift = numbers.get("QV_VREF", 1.0) - 1
-        for side, knee, end in ((VOLT_VAR.under, 2, 1), (VOLT_VAR.over, 3, 4)):
+        for side, knee, end in zip(VOLT_VAR.sides[::-1], (2, 3), (1, 4), strict=True):
             v_knee, v_end, q_end = f"QV_CURVE_V{knee}", f"QV_CURVE_V{end}", f"QV_CURVE_Q{end}"
             rise = (
                 abs(numbers[q_end] - numbers.get(f"QV_CURVE_Q{knee}", flat))

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping
 from flows.report.rendering import number
 from flows.report.settings import Settings
 from flows.warehouse.report_queries import Row
+from pcsindy_core.assessment.relations.frequency_droop import NO_LAW
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.gfm import DROOP
 from pcsindy_core.devices.grid_support import FUNCTIONS, RESPONSE_PER_LAG, VOLT_VAR, Function
 from pcsindy_core.devices.wording import LawText, describe_frequency_law
 
 # An assessment's `law` where none in the library holds.
-NO_LAW = "measured response"
 
 
 def frequency_row(settings: Settings) -> Row | None:

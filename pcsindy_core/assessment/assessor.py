@@ -6,9 +6,12 @@ from dataclasses import replace
 
 import pandas as pd
 
+from pcsindy_core.assessment.estimate_pool import OldEstimatePool
 from pcsindy_core.assessment.records import Assessment, Evidence, Plain, Standing
+from pcsindy_core.assessment.segment_statistics import SegmentPool
+from pcsindy_core.assessment.stretches import STRETCH_NS
 from pcsindy_core.assessment.topic import Pool
-from pcsindy_core.assessment.topics import TOPICS
+from pcsindy_core.assessment.topics import POOLED_WITH, POOLS
 from pcsindy_core.devices import device_for
 from pcsindy_core.signals import Der
 
@@ -26,17 +29,19 @@ class Assessor:
 
     def take(self, evidence: Evidence) -> list[Assessment]:
         """Returns the assessments that this evidence closes."""
-        closed = self._pool(evidence.topic).take(evidence)
+        pool = self._pool(POOLED_WITH.get(evidence.topic, evidence.topic))
+        closed = pool.take(evidence)
+        for old in (one for one in self._pools.values() if isinstance(one, OldEstimatePool)):
+            if isinstance(pool, SegmentPool):
+                closed += old.give_way(pool.standing(), evidence.stretch_start_ns + STRETCH_NS)
         self._closed += closed
         return closed
 
     def standing(self, topic: str | None = None) -> Standing:
         """On one topic, or on all."""
-        parts = [pool.standing() for name, pool in self._pools.items() if topic in (None, name)]
-        return Standing(
-            tuple(row for part in parts for row in part.assessments),
-            {name: why for part in parts for name, why in part.missing.items()},
-            {name: why for part in parts for name, why in part.inactive.items()},
+        own = (None, POOLED_WITH.get(topic or "", topic))
+        return Standing.joined(
+            [pool.standing() for name, pool in self._pools.items() if topic is None or name in own]
         )
 
     def assessments(self) -> list[Assessment]:
@@ -51,14 +56,13 @@ class Assessor:
         return sorted(rows, key=lambda row: (row.parameter, row.span_start_ns))
 
     def pictures(self) -> dict[str, Plain]:
-        """By topic, what the report needs to draw it."""
-        pictures = {topic: pool.picture() for topic, pool in self._pools.items()}
-        return {topic: picture for topic, picture in pictures.items() if picture}
+        """By subject, what the report needs to draw it."""
+        return {name: one for pool in self._pools.values() for name, one in pool.pictures().items()}
 
     def _pool(self, topic: str) -> Pool:
         if topic not in self._pools:
             state = self.state.setdefault(topic, {})
-            self._pools[topic] = TOPICS[topic].pool(self.der, self.min_change, state)
+            self._pools[topic] = POOLS[topic](self.der, self.min_change, state)
         return self._pools[topic]
 
 

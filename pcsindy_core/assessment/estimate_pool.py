@@ -103,6 +103,44 @@ class EstimatePool(Pool):
         return ended
 
 
+class OldEstimatePool(EstimatePool):
+    """For the estimates of each segment that warehouse schemas 3 and 4 stored."""
+
+    def take(self, evidence: Evidence) -> list[Assessment]:
+        state, payload = self.state, evidence.payload
+        state["fitted"] = payload.get("fitted") or state.get("fitted")
+        # A Q–V slope was a droop only once a voltage loop had shown, by a χ² of 30.
+        state["loop"] = max(state.get("loop", 0), 0) + payload.get("loop", 0)
+        state["is_given"] = (
+            state.get("is_given")
+            or ("loop" not in payload and bool(payload["pieces"]))
+            or state["loop"] > 30
+        )
+        closed = super().take(evidence)
+        return closed if state["is_given"] else []
+
+    def standing(self) -> Standing:
+        return Standing(super().standing().assessments if self.state.get("is_given") else ())
+
+    def pictures(self) -> dict[str, Plain]:
+        fitted = self.state.get("fitted")
+        is_open = fitted and self.state.get("settings")
+        return {"frequency": {"coefficients": fitted["coefficients"]}} if fitted and is_open else {}
+
+    def give_way(self, newer: Standing, now_ns: int) -> list[Assessment]:
+        """Closes the rows of the settings that newer statistics give, or have ruled out."""
+        names = {row.parameter for row in newer.assessments}
+        names |= {name for name, code in newer.codes.items() if not code.more_data_help}
+        closed = [
+            replace(row, closed_at_ns=now_ns)
+            for row in self.standing().assessments
+            if row.parameter in names
+        ]
+        for name in names:
+            self.state.get("settings", {}).pop(name, None)
+        return closed
+
+
 def _is_real(setting: Plain) -> bool:
     return setting["is_established"] or 2 * sum(setting["votes"]) >= len(setting["votes"])
 

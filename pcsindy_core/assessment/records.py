@@ -1,11 +1,11 @@
 """What goes into a pool, and what comes out."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any, NamedTuple
 
-from pcsindy_core.reasons import Code
+from pcsindy_core.reasons import Code, Reason
 
 # Plain data that `json` can write and read back unchanged.
 Plain = dict[str, Any]
@@ -46,6 +46,28 @@ class Standing:
     missing: Mapping[str, str] = field(default_factory=dict)
     # By parameter: the evidence that the grid exercised its function and the unit did not act.
     inactive: Mapping[str, "Inactivity"] = field(default_factory=dict)
+    # By parameter: the code of what `missing` says, where one is known.
+    codes: Mapping[str, Code] = field(default_factory=dict)
+    # By parameter: the part of its present error that more data will not shrink, where known.
+    systematic_errors: Mapping[str, float] = field(default_factory=dict)
+    # The parameters whose law has not yet predicted data that it was not fitted to.
+    unproven: frozenset[str] = frozenset()
+
+    @classmethod
+    def joined(cls, parts: Sequence["Standing"]) -> "Standing":
+        return cls(
+            tuple(row for part in parts for row in part.assessments),
+            {name: why for part in parts for name, why in part.missing.items()},
+            {name: why for part in parts for name, why in part.inactive.items()},
+            {name: code for part in parts for name, code in part.codes.items()},
+            {name: size for part in parts for name, size in part.systematic_errors.items()},
+            frozenset(name for part in parts for name in part.unproven),
+        )
+
+    def without(self, parameter: str, why: Reason) -> "Standing":
+        rows = tuple(row for row in self.assessments if row.parameter != parameter)
+        missing, codes = {**self.missing, parameter: why.text}, {**self.codes, parameter: why.code}
+        return replace(self, assessments=rows, missing=missing, codes=codes)
 
 
 class Inactivity(NamedTuple):

@@ -1,13 +1,10 @@
-"""What a topic, such as the frequency law or grid support, must provide."""
+"""What a topic, such as a PLL or the segment statistics, must provide."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 
 from pcsindy_core.assessment.records import Assessment, Evidence, Plain, Standing
 from pcsindy_core.assessment.stretches import Stretch
-from pcsindy_core.devices.law import Values
-from pcsindy_core.reasons import Reason
-from pcsindy_core.results import Status
 from pcsindy_core.signals import Der
 
 
@@ -28,8 +25,8 @@ class Pool(ABC):
     def standing(self) -> Standing:
         """Changes nothing."""
 
-    def picture(self) -> Plain:
-        """What the report needs to draw this topic."""
+    def pictures(self) -> dict[str, Plain]:
+        """What the report draws, by subject."""
         return {}
 
 
@@ -44,9 +41,3 @@ class Topic(ABC):
     def examine(self, der: Der, stretch: Stretch) -> Plain:
         """The stretch's evidence. It is stored for good, so it must be small, and it must not
         depend on the nameplate."""
-
-    def window_statuses(
-        self, der: Der, windows: Values, rate_hz: float
-    ) -> list[tuple[Status, Reason]] | None:
-        """A status and reason for each window of a DER whose channels serve this topic alone."""
-        return None

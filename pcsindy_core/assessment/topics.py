@@ -1,17 +1,15 @@
-"""The topics. A new one is a file here and a line in `TOPICS`."""
+"""What is examined in each segment, and which pool takes each topic's rows."""
 
-from pcsindy_core.assessment.frequency_law import FrequencyLaw
-from pcsindy_core.assessment.grid_support.topic import GridSupport
-from pcsindy_core.assessment.topic import Topic
-from pcsindy_core.assessment.voltage_droop.topic import VoltageDroop
+from pcsindy_core.assessment.estimate_pool import OldEstimatePool
+from pcsindy_core.assessment.segment_statistics import OLD_GRID_SUPPORT, SegmentStatistics
+from pcsindy_core.assessment.topic import Pool, Topic
 from pcsindy_core.assessment.window_law import WindowLaw
 
-TOPICS: dict[str, Topic] = {
-    topic.name: topic
-    for topic in [
-        FrequencyLaw(),
-        WindowLaw(),
-        GridSupport(),
-        VoltageDroop(),
-    ]
+TOPICS: dict[str, Topic] = {topic.name: topic for topic in [SegmentStatistics(), WindowLaw()]}
+# Warehouse schemas 3 and 4 stored means for grid support, and estimates for the other two.
+POOLED_WITH = {OLD_GRID_SUPPORT: SegmentStatistics.name}
+POOLS: dict[str, type[Pool]] = {
+    **{name: topic.pool for name, topic in TOPICS.items()},
+    "frequency": OldEstimatePool,
+    "voltage_droop": OldEstimatePool,
 }

@@ -1,9 +1,15 @@
 """Compare each declared setting with what was assessed."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 from pcsindy_core.assessment.records import Assessment, Outcome, SettingVerdict, Standing
+from pcsindy_core.assessment.sets_online import sets_unknown
+from pcsindy_core.devices.gfm import DROOP
 from pcsindy_core.devices.grid_support import FUNCTIONS, Function, scale_of
+from pcsindy_core.devices.machine import INERTIA
+from pcsindy_core.estimators.field.proof import Measure
+from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.signals import Der
 
 # A setting differs if it is likely beyond the tolerance, and surely beyond half of it: a right unit
@@ -26,36 +32,77 @@ def judge_settings(der: Der, standing: Standing, tolerance: float) -> list[Setti
     for name, declared in der.nameplate.items():
         if name in standing.inactive:
             since_ns, detail = standing.inactive[name]
-            verdicts.append(
-                SettingVerdict(name, Outcome.DIFFERS, declared, None, None, since_ns, detail)
-            )
+            stopped = (Outcome.DIFFERS, declared, None, None, since_ns, detail, Code.NO_RESPONSE)
+            verdicts.append(SettingVerdict(name, *stopped))
         elif name in present:
-            verdicts.append(_compared(present[name], declared, tolerance))
+            verdicts.append(_compared(present[name], declared, tolerance, standing))
         else:
-            verdicts.append(_not_exercised(name, declared, standing.missing.get(name)))
+            verdicts.append(_undetermined(name, declared, standing, name))
+    verdicts = _excusing_sets(der, standing, present, verdicts)
     for name, is_enabled in der.functions.items():
         verdicts += _function_verdict(der, FUNCTIONS[name], is_enabled, standing, present)
     return verdicts + [
-        SettingVerdict(label, Outcome.NOT_VERIFIED, None, None, None, None)
+        SettingVerdict(label, Outcome.NOT_VERIFIED, None, None, None, None, "", Code.NOT_ASSESSED)
         for label in der.unverified
     ]
 
 
-def _not_exercised(name: str, declared: float, why: str | None) -> SettingVerdict:
-    detail = why or UNDETERMINED
-    return SettingVerdict(name, Outcome.NOT_EXERCISED, declared, None, None, None, detail)
+def _undetermined(name: str, declared: float, standing: Standing, like: str) -> SettingVerdict:
+    """For the reason that the setting `like` has no assessment."""
+    code, detail = (
+        standing.codes.get(like, Code.TOO_SHORT),
+        standing.missing.get(like, UNDETERMINED),
+    )
+    outcome = Outcome.NOT_EXERCISED if code.more_data_help else Outcome.NOT_VERIFIED
+    return SettingVerdict(name, outcome, declared, None, None, None, detail, code)
 
 
-def _compared(row: Assessment, declared: float, tolerance: float) -> SettingVerdict:
+def _excusing_sets(
+    der: Der, standing: Standing, present: Mapping[str, Assessment], verdicts: list[SettingVerdict]
+) -> list[SettingVerdict]:
+    """Without accusations that the number of sets online would explain, or may yet."""
+    if not {DROOP, INERTIA} <= der.nameplate.keys() or DROOP not in present:
+        return verdicts
+    declared = {name: Measure(der.nameplate[name], 0) for name in (DROOP, INERTIA)}
+    found = {name: Measure(row.value, row.std_error) for name, row in present.items()}
+    outcome, why = Outcome.NOT_VERIFIED, sets_unknown(der, declared, found)
+    if INERTIA not in found and standing.codes.get(INERTIA, Code.NOT_IN_LAW).more_data_help:
+        scaled = Measure(
+            declared[INERTIA].value * declared[DROOP].value / (found[DROOP].value or 1), 0
+        )
+        if sets_unknown(der, declared, found | {INERTIA: scaled}):
+            text = "until its inertia is known, this may be the number of sets online"
+            outcome, why = Outcome.NOT_EXERCISED, Reason(Code.NOT_PREDICTED, text)
+    return [
+        replace(one, outcome=outcome, detail=why.text, reason_code=why.code)
+        if why and one.parameter in declared and one.value is not None
+        else one
+        for one in verdicts
+    ]
+
+
+def _compared(
+    row: Assessment, declared: float, tolerance: float, standing: Standing
+) -> SettingVerdict:
     allowed = tolerance * scale_of(row.parameter, declared)
     excess = abs(row.value - declared) - allowed
-    outcome, detail = Outcome.AGREES, ""
+    outcome, detail, code = Outcome.AGREES, "", None
     if min(excess / OUTSIDE_SIGMAS, (excess + allowed / 2) / DIFFERS_SIGMAS) > row.std_error:
         outcome = Outcome.DIFFERS
+        if row.parameter in standing.unproven:
+            outcome, code = Outcome.NOT_EXERCISED, Code.NOT_PREDICTED
+            detail = "it seems to differ, but later data have yet to bear that out"
     elif excess > 0 or AGREES_SIGMAS * row.std_error > allowed:
-        outcome, detail = Outcome.NOT_EXERCISED, "more data are needed to tell"
+        outcome, code = Outcome.NOT_EXERCISED, Code.NOT_PREDICTED
+        detail = (
+            f"its standard error of {row.std_error:.2g} is too wide to tell, at a tolerance of "
+            f"{allowed:.2g}"
+        )
+        if standing.systematic_errors.get(row.parameter, 0) > AGREES_SIGMAS * allowed:
+            outcome, code = Outcome.NOT_VERIFIED, Code.TOO_COARSE
+            detail += "; more of the same data will not narrow it"
     return SettingVerdict(
-        row.parameter, outcome, declared, row.value, row.std_error, row.span_start_ns, detail
+        row.parameter, outcome, declared, row.value, row.std_error, row.span_start_ns, detail, code
     )
 
 
@@ -82,4 +129,4 @@ def _function_verdict(
         detail = "" if is_enabled else f"{function.title.lower()} is declared disabled, yet it acts"
         yield SettingVerdict(function.name, outcome, declared, None, None, min(acting), detail)
     else:
-        yield _not_exercised(function.name, declared, standing.missing.get(function.over.slope))
+        yield _undetermined(function.name, declared, standing, function.over.slope)

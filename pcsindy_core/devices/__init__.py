@@ -2,8 +2,7 @@
 
 from pcsindy_core.devices.base import Device
 from pcsindy_core.devices.gfl import GridFollowing
-from pcsindy_core.devices.gfm import GridForming
-from pcsindy_core.devices.grid_support import MAY_BE_ZERO
+from pcsindy_core.devices.gfm import DROOP, GridForming
 from pcsindy_core.devices.machine import Machine
 from pcsindy_core.errors import UsageError
 from pcsindy_core.signals import Der
@@ -21,7 +20,14 @@ def canonical_nameplate(der: Der) -> dict[str, float]:
     """The nameplate restated in the device's own parameters; it may be partial."""
     device = device_for(der)
     for key, value in der.nameplate.items():
-        if not 0 < value < float("inf") and not (value == 0 and key in MAY_BE_ZERO):
+        parameter = device.every_parameter.get(key)
+        least = min(parameter.physical_range[0], 0) if parameter else 0
+        may_be_zero = (
+            parameter is not None
+            and (parameter.physical_range[0] <= 0 or key == DROOP)
+            and key != "inertia_s"
+        )
+        if not least < value < float("inf") and not (value == 0 and may_be_zero):
             raise UsageError(f"nameplate: {key} is {value}; it must be a positive number")
     values = device.from_derived(der.nameplate)
     accepted = list(device.every_parameter)

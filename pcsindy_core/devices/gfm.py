@@ -66,7 +66,9 @@ class GridForming(Device):
     )
     required_terms: tuple[str, ...] = ("droop",)
     # The terms that it may have, those it most likely has, and those that a window can fit alone.
-    library: Mapping[str, Term] = {n: t for n, t in LIBRARY.items() if t is not FEEDBACK_GOVERNOR} | {
+    library: Mapping[str, Term] = {
+        n: t for n, t in LIBRARY.items() if t is not FEEDBACK_GOVERNOR
+    } | {
         GOVERNOR.name: replace(
             GOVERNOR, label="lead and two lags", words="a lead and two lags shape its response"
         )
@@ -95,7 +97,9 @@ class GridForming(Device):
             # Below a few hertz, a washout damper or a slow inner loop acts just as an inertia does.
             return dict.fromkeys(FAST_SETTINGS, HIDDEN_AT_TERMINAL)
         if {GOVERNOR.name, SLOW_MODE.name} & set(terms):
-            return dict.fromkeys(FAST_SETTINGS, Reason(Code.NOT_IN_LAW, "this unit's response has no single cut-off"))
+            return dict.fromkeys(
+                FAST_SETTINGS, Reason(Code.NOT_IN_LAW, "this unit's response has no single cut-off")
+            )
         return {}
 
     def unphysical(self, droop_rad_s_per_pu: float) -> str | None:
@@ -136,7 +140,7 @@ class GridForming(Device):
             restate("droop_percent", DROOP, values.pop("droop_percent") / 100 * nominal_rad_s)
         if "damping_pu" in values:
             restate("damping_pu", DROOP, nominal_rad_s / values.pop("damping_pu"))
-        if "inertia_s" in values and values.keys() & {DROOP, CUTOFF}:
+        if "inertia_s" in values and values.keys() & {DROOP, CUTOFF} and values.get(DROOP) != 0:
             product = nominal_rad_s / (2 * values.pop("inertia_s"))
             known, other = (DROOP, CUTOFF) if DROOP in values else (CUTOFF, DROOP)
             restate("inertia_s", other, product / values[known])

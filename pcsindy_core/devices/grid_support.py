@@ -15,6 +15,9 @@ from pcsindy_core.devices.base import Parameter
 
 RESPONSE_PER_LAG = math.log(10)
 USUAL_RESPONSE_S = 5.0
+DELAY_S = "frequency_delay_s"
+SYNTHETIC_INERTIA = "synthetic_inertia_s"
+VAR_PER_WATT = "var_per_watt"
 
 PARAMETERS = (
     Parameter("over_deadband_hz", "dbOF", "Hz", (0, 5), title="Over-frequency deadband"),
@@ -27,9 +30,12 @@ PARAMETERS = (
     Parameter("under_var_slope", "kUV", "pu per pu", (0.1, 200), title="Under-voltage var slope"),
     Parameter("over_var_slope", "kOV", "pu per pu", (0.1, 200), title="Over-voltage var slope"),
     Parameter("voltage_response_s", "Tv", "s", (0, 200), title="Voltage response time"),
+    Parameter(DELAY_S, "Td", "s", (0, 30), title="Frequency response delay"),
+    Parameter(SYNTHETIC_INERTIA, "Hs", "s", (0, 100), title="Synthetic inertia"),
+    Parameter(VAR_PER_WATT, "kQP", "pu per pu", (-2, 2), title="Reactive power per active power"),
+    Parameter("volt_watt_knee_pu", "V1", "pu", (1, 1.5), title="Volt-watt knee"),
+    Parameter("volt_watt_slope", "kVW", "pu per pu", (1, 200), title="Volt-watt slope"),
 )
-# Settings for which zero is a proper value.
-MAY_BE_ZERO = frozenset(p.name for p in PARAMETERS if p.physical_range[0] == 0)
 
 
 @dataclass(frozen=True)
@@ -55,21 +61,24 @@ class Function:
     unit: str
     output: str
     over: Side
-    under: Side
-    response: str
+    under: Side | None
+    response: str | None
     # The defaults of IEEE 1547-2018 for category B, on the curve.
     usual_knee: float
     usual_slope: float
     # Tolerances are shares of a knee's distance from nominal, but of no less than this.
     least_knee_scale: float
+    # Settings that only some units have.
+    extras: tuple[str, ...] = ()
 
     @property
-    def sides(self) -> tuple[Side, Side]:
-        return self.over, self.under
+    def sides(self) -> tuple[Side, ...]:
+        return (self.over, self.under) if self.under else (self.over,)
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        return (*(name for side in self.sides for name in (side.knee, side.slope)), self.response)
+        names = (name for side in self.sides for name in (side.knee, side.slope))
+        return (*names, self.response) if self.response else tuple(names)
 
     @property
     def is_frequency(self) -> bool:
@@ -101,6 +110,7 @@ FREQUENCY_WATT = Function(
     usual_knee=0.036,
     usual_slope=1 / 3,
     least_knee_scale=0.02,
+    extras=(DELAY_S, SYNTHETIC_INERTIA),
 )
 VOLT_VAR = Function(
     "volt_var",
@@ -114,8 +124,24 @@ VOLT_VAR = Function(
     usual_knee=0.02,
     usual_slope=0.44 / 0.06,
     least_knee_scale=0.03,
+    extras=(VAR_PER_WATT,),
 )
-FUNCTIONS = {function.name: function for function in (FREQUENCY_WATT, VOLT_VAR)}
+VOLT_WATT = Function(
+    "volt_watt",
+    "Volt-watt",
+    quantity="voltage",
+    unit="pu",
+    output="power",
+    over=Side("over", 1, "volt_watt_knee_pu", "volt_watt_slope"),
+    under=None,
+    response=None,
+    usual_knee=0.06,
+    usual_slope=0.8 / 0.04,
+    least_knee_scale=0.1,
+)
+FUNCTIONS = {function.name: function for function in (FREQUENCY_WATT, VOLT_VAR, VOLT_WATT)}
+# Of the other settings that may be zero. That of the droop is about 0.5%.
+_LEAST_SCALES = {"deadband_hz": 0.02, "droop_percent": 0.5, "droop_rad_s_per_pu": 1.5}
 
 
 def scale_of(parameter: str, value: float) -> float:
@@ -124,8 +150,10 @@ def scale_of(parameter: str, value: float) -> float:
     For most settings that is the value. But 5% of a knee voltage is more than the whole deadband,
     5% of a zero deadband is nothing, and no unit's response is exactly a first-order lag.
     """
+    if parameter in _LEAST_SCALES:
+        return max(abs(value), _LEAST_SCALES[parameter])
     for function in FUNCTIONS.values():
-        if parameter == function.response:
+        if parameter in (function.response, DELAY_S):
             return 2 * max(value, 1.0)
         for side in function.sides:
             if parameter == side.knee:

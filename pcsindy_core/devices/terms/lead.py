@@ -14,7 +14,9 @@ from pcsindy_core.devices.terms.base import Gain, Numbers, Side, Term, Time, lag
 def _read(x: Numbers, settings: Numbers) -> Numbers:
     lead_s = x["lead_s"]
     found = without(settings, "cutoff_rad_s") | {"lead_s": lead_s}
-    if "1/R" in x or "a + c" in x:  # a machine's inertia is its rotor's, if less surely beside this term
+    if (
+        "1/R" in x or "a + c" in x
+    ):  # a machine's inertia is its rotor's, if less surely beside this term
         return found
     if "2H" not in x:
         found["lag_s"] = lead_s * (1 + x["D2"] / x["stiffness"])

@@ -23,7 +23,12 @@ def impedance(signal: str, nominal_rad_s: float) -> Term:
         Side.ANGLE,
         shapes=lambda s: [s, LAGS_S[0] * s**2, *(s * lag(s, time_s) for time_s in LAGS_S)],
         gains=tuple(
-            Gain(f"impedance by {signal} {place}", spread / nominal_rad_s, sign * (place == 0), sign * (place == 0) * spread / 2 / nominal_rad_s)
+            Gain(
+                f"impedance by {signal} {place}",
+                spread / nominal_rad_s,
+                sign * (place == 0),
+                sign * (place == 0) * spread / 2 / nominal_rad_s,
+            )
             for place, spread in enumerate(spreads_pu)
         ),
         signal=signal,
@@ -52,7 +57,9 @@ def windings(nominal_rad_s: float) -> Term:
         "windings",
         Side.ANGLE,
         shapes=lambda s, time_s: [s * lag(s, time_s)],
-        gains=(Gain("windings", STRONG_LOOPS_PU / nominal_rad_s, start=IMPEDANCE_PU / nominal_rad_s),),
+        gains=(
+            Gain("windings", STRONG_LOOPS_PU / nominal_rad_s, start=IMPEDANCE_PU / nominal_rad_s),
+        ),
         times=(Time("windings_s", 0.1, 0.8),),
         signal=POWER,
         odds=0.1,

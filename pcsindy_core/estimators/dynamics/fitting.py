@@ -12,13 +12,13 @@ from functools import cached_property
 import numpy as np
 
 from pcsindy_core.devices.terms.base import Side, Term
-from pcsindy_core.estimators.dynamics.spectra import FREQUENCY, POWER, SETPOINT, TILT, Spectra
+from pcsindy_core.estimators.dynamics.spectra import FREQUENCY, POWER, SETPOINT, TILTS, Spectra
 from pcsindy_core.estimators.field.fitting import solve
 from pcsindy_core.signals import ComplexArray, FloatArray, IntArray
 
 MOST_STEPS = 25
 # Of the cost, in which 1 is a move by one standard error.
-SMALL_GAIN = 0.3
+SMALL_GAIN = 1.0
 # No recording obeys a law better than to this share of the signal.
 MODEL_TOLERANCE = 1e-3
 LEAKAGE_HZ, LOWER_PART_HZ = 0.0005, 0.6
@@ -41,13 +41,18 @@ class Problem:
     stiffness: float
     # Unknowns that other data have told: their values and errors.
     known: Mapping[str, tuple[float, float]]
-    # A slow law outlasts the taper, and then leaks this over the frequency, as a share of the signal.
+    # A slow law outlasts the taper, and then leaks this over the frequency, as a share of the
+    # signal.
     leakage_hz: float
 
     @classmethod
-    def of(cls, spectra: Spectra, known: Mapping[str, tuple[float, float]], is_slow: bool) -> "Problem":
+    def of(
+        cls, spectra: Spectra, known: Mapping[str, tuple[float, float]], is_slow: bool
+    ) -> "Problem":
         power, frequency = spectra.power(POWER), spectra.power(FREQUENCY)
-        near = np.convolve(power - LEAST_SIGNAL_TO_NOISE * spectra.noise_of(POWER), np.ones(3), "same")
+        near = np.convolve(
+            power - LEAST_SIGNAL_TO_NOISE * spectra.noise_of(POWER), np.ones(3), "same"
+        )
         bands = np.flatnonzero((near > 0) & (spectra.bins > 0))
         # Between restoration and the swing, power follows frequency by about the droop alone.
         middle = bands[np.argsort(np.abs(np.log(np.abs(spectra.s[bands]) / 0.7)))[:8]]
@@ -57,7 +62,9 @@ class Problem:
     @cached_property
     def lower_part(self) -> "Problem":
         """Where the terminal and the quick terms matter little, so that a fit finds its way."""
-        count = max(np.searchsorted(self.s.imag, 2 * np.pi * LOWER_PART_HZ), len(self.bands) // 2, 3)
+        count = max(
+            np.searchsorted(self.s.imag, 2 * np.pi * LOWER_PART_HZ), len(self.bands) // 2, 3
+        )
         return replace(self, bands=self.bands[:count])
 
     @cached_property
@@ -73,7 +80,10 @@ class Problem:
         """The first band of each."""
         firsts = [0]
         for band in range(len(self.bins) - GROUP_BANDS + 1):
-            is_full = band - firsts[-1] >= GROUP_BANDS and self.bins[firsts[-1] : band].sum() >= GROUP_BINS
+            is_full = (
+                band - firsts[-1] >= GROUP_BANDS
+                and self.bins[firsts[-1] : band].sum() >= GROUP_BINS
+            )
             firsts += [band] * int(is_full and self.bins[band:].sum() >= GROUP_BINS)
         return np.array(firsts)
 
@@ -81,7 +91,7 @@ class Problem:
         return np.repeat(by_group, np.diff(self.groups, append=len(self.bands)))
 
     def residuals(self, terms: Sequence[Term], xs: FloatArray) -> ComplexArray:
-        """(point, band, part) for (point, unknown) `xs`, so that the sensors give each bin a power of 1."""
+        """(point, band, part) for (point, unknown) `xs`. Noise gives each bin a power of 1."""
         spectra, count = self.spectra, len(xs)
         factors = {POWER: np.ones((count, len(self.s)), complex)}
         response, through, place = 0 * factors[POWER], {FREQUENCY: factors[POWER]}, 0
@@ -96,34 +106,51 @@ class Problem:
         for name, value in through.items():
             factors[name] = factors.get(name, 0) + response * value
         factors[SETPOINT] = factors.get(SETPOINT, 0) + factors[POWER] - 1
-        ratio = factors[POWER] / (factors[FREQUENCY] + 1e-30)
-        slope, curvature = self._differentiators
-        factors[TILT] = factors[FREQUENCY] * (ratio @ slope)
-        factors[POWER] = factors[POWER] + factors[FREQUENCY] * (ratio @ curvature)
+        for name, (slope, curvature) in self._differentiators.items():
+            ratio = factors[name] / (factors[FREQUENCY] + 1e-30)
+            factors[TILTS[name]] = factors[FREQUENCY] * (ratio @ slope)
+            factors[name] = factors[name] + factors[FREQUENCY] * (ratio @ curvature)
         whole = np.stack([factors.get(name, 0 * response) for name in spectra.names], axis=-1)
         variances = np.einsum("pbi,bi->pb", np.abs(whole) ** 2, self._noise) / self.bins
-        return (whole[:, :, None] @ spectra.roots[self.bands])[:, :, 0] / np.sqrt(variances)[..., None]
+        return (whole[:, :, None] @ spectra.roots[self.bands])[:, :, 0] / np.sqrt(variances)[
+            ..., None
+        ]
 
     def _value(self, term: Term, xs: FloatArray) -> ComplexArray:
+        assert term.shapes
         gains, times = xs[:, : len(term.gains)], xs[:, len(term.gains) :]
         if not term.times:
-            return gains @ np.array(term.shapes(self.s))
-        values = (x if t.instant else np.exp(x) for t, x in zip(term.times, times.T[..., None], strict=True))
+            return np.asarray(gains @ np.array(term.shapes(self.s)), complex)
+        values = (
+            x if t.instant else np.exp(x)
+            for t, x in zip(term.times, times.T[..., None], strict=True)
+        )
         shapes = term.shapes(self.s, *values)
-        return sum(g[:, None] * shape for g, shape in zip(gains.T, shapes, strict=True)) if term.gains else shapes[0]  # type: ignore[return-value]
+        if not term.gains:
+            return shapes[0]
+        return np.asarray(sum(g[:, None] * one for g, one in zip(gains.T, shapes, strict=True)))
 
     @cached_property
-    def _differentiators(self) -> tuple[ComplexArray, ComplexArray]:
-        """They take values at the bands to their slopes by s, and to what curvature adds to a mean."""
+    def _differentiators(self) -> dict[str, tuple[ComplexArray, ComplexArray]]:
+        """By tilted signal, matrices for a slope by s and for what curvature adds to a mean."""
         omega, count = self.s.imag, len(self.s)
         first = np.clip(np.arange(count) - 1, 0, count - 3)
         near = first[:, None] + np.arange(3)
         # The parabola through each band and its two neighbours.
         weights = np.linalg.inv((omega[near] - omega[:, None])[..., None] ** np.arange(3))
         slope, bend = np.zeros((2, count, count))
-        slope[near.T, np.arange(count)], bend[near.T, np.arange(count)] = weights[:, 1].T, weights[:, 2].T
-        spread = (self.spectra.power(TILT) / (self.spectra.power(POWER) + 1e-60))[self.bands]
-        return slope / 1j, bend * spread + 0j
+        slope[near.T, np.arange(count)], bend[near.T, np.arange(count)] = (
+            weights[:, 1].T,
+            weights[:, 2].T,
+        )
+        power = self.spectra.power
+        spreads = {
+            n: (power(tilt) / (power(n) + 1e-60))[self.bands]
+            for n, tilt in TILTS.items()
+            if n in self.spectra.names
+        }
+        by_s = np.asarray(slope / 1j, complex)
+        return {name: (by_s, (bend * one).astype(complex)) for name, one in spreads.items()}
 
     @cached_property
     def _noise(self) -> FloatArray:
@@ -150,8 +177,13 @@ class Fit:
     informations: FloatArray
     pulls: FloatArray
     covariance: FloatArray
-    # −2 ln of the probability of these terms, given the data, but for a constant.
-    cost: float
+    # Their sum is −2 ln of the probability of these terms, given the data, but for a constant.
+    misfit: float
+    complexity: float
+
+    @property
+    def cost(self) -> float:
+        return float(np.fmin(self.misfit + self.complexity, np.inf))
 
     @cached_property
     def unknowns(self) -> dict[str, float]:
@@ -160,7 +192,9 @@ class Fit:
 
     @cached_property
     def errors(self) -> dict[str, float]:
-        return dict(zip(self.unknowns, np.sqrt(np.abs(self.covariance.diagonal())).tolist(), strict=True))
+        return dict(
+            zip(self.unknowns, np.sqrt(np.abs(self.covariance.diagonal())).tolist(), strict=True)
+        )
 
     @property
     def names(self) -> set[str]:
@@ -168,15 +202,20 @@ class Fit:
 
     @cached_property
     def excess(self) -> FloatArray:
-        """By group, the share of the signals' power that neither the law nor the sensors explain."""
+        """By group, the share of the signals' power that neither law nor sensors explain."""
         problem = self.problem
         bins = np.add.reduceat(problem.bins, problem.groups)
-        shares = np.add.reduceat(problem.noise_shares[:, :2].sum(axis=1) * problem.bins, problem.groups)
+        shares = np.add.reduceat(
+            problem.noise_shares[:, :2].sum(axis=1) * problem.bins, problem.groups
+        )
         return np.maximum(self.levels - 1 - 3 / np.sqrt(bins), 0) * shares / bins
 
 
 def fit_terms(
-    problem: Problem, terms: Sequence[Term], start: Mapping[str, float], most_steps: int = MOST_STEPS
+    problem: Problem,
+    terms: Sequence[Term],
+    start: Mapping[str, float],
+    most_steps: int = MOST_STEPS,
 ) -> Fit:
     """Gauss–Newton steps from `start`, and from the usual values of what that lacks."""
     names = [name for term in terms for name in term.unknowns]
@@ -194,7 +233,7 @@ def fit_terms(
 
     def misfits(scaled: FloatArray, xs: FloatArray) -> FloatArray:
         strains = np.sum((xs - mean) @ precision * (xs - mean), axis=1)
-        return np.nan_to_num(np.sum(scaled**2, axis=(1, 2)) + strains, nan=np.inf)
+        return np.fmin((scaled**2).sum(axis=(1, 2)) + strains, np.inf)
 
     x = np.array([start.get(name, usual) for name, usual in zip(names, usuals, strict=True)])
     for left in range(most_steps, -1, -1):
@@ -209,12 +248,20 @@ def fit_terms(
         slopes = ((scaled[1:] - scaled[0]) / (_NUDGE * spread)[:, None, None]).swapaxes(0, 1)
         informations = np.add.reduceat(slopes @ slopes.swapaxes(1, 2), problem.groups)
         pulls = np.add.reduceat((slopes @ scaled[0][..., None])[..., 0], problem.groups)
-        information, pull = informations.sum(axis=0) + precision, pulls.sum(axis=0) + precision @ (x - mean)
-        inverses = solve(information + _DAMPINGS * np.diag(spread**-2), np.tile(np.eye(len(x)), (len(_DAMPINGS), 1, 1)))
+        information, pull = (
+            informations.sum(axis=0) + precision,
+            pulls.sum(axis=0) + precision @ (x - mean),
+        )
+        inverses = solve(
+            information + _DAMPINGS * np.diag(spread**-2),
+            np.tile(np.eye(len(x)), (len(_DAMPINGS), 1, 1)),
+        )
         steps = -inverses @ pull
         if not left or not -steps[0] @ pull > SMALL_GAIN:
             break
-        steps /= np.maximum(2 * np.abs(steps / spread)[:, is_time].max(axis=1, initial=0), 1)[:, None]
+        steps /= np.maximum(2 * np.abs(steps / spread)[:, is_time].max(axis=1, initial=0), 1)[
+            :, None
+        ]
         # The valleys are curved, so each step is followed by one back to the valley's floor.
         missed = (problem.residuals(terms, x + steps) * scales).view(float) - scaled[0]
         missed -= np.einsum("pu,buk->pbk", steps, slopes)
@@ -223,8 +270,13 @@ def fit_terms(
         if not costs.min() < cost - SMALL_GAIN / 3:
             break
         x = x + steps[costs.argmin()]
-    cost += constant + 2 * bins @ np.log(levels) + np.linalg.slogdet(information)[1]
-    return Fit(problem, tuple(terms), x, levels, informations, pulls, inverses[0], cost if np.isfinite(cost) else np.inf)
+    misfit, complexity = (
+        cost + 2 * bins @ np.log(levels),
+        constant + np.linalg.slogdet(information)[1],
+    )
+    return Fit(
+        problem, tuple(terms), x, levels, informations, pulls, inverses[0], misfit, complexity
+    )
 
 
 def _priors(problem: Problem, term: Term) -> list[tuple[float, float, float]]:

@@ -31,7 +31,12 @@ class Candidates(NamedTuple):
     optional: tuple[Term, ...]
 
 
-def candidates_for(device: GridForming, signals: Sequence[str], other_clocks: Sequence[str], is_restored: bool | None) -> Candidates:
+def candidates_for(
+    device: GridForming,
+    signals: Sequence[str],
+    other_clocks: Sequence[str],
+    is_restored: bool | None,
+) -> Candidates:
     """`other_clocks` are the signals that another source stamped than the power's.
 
     Slower data may have told whether the law has an integrator.
@@ -57,7 +62,10 @@ def candidates_for(device: GridForming, signals: Sequence[str], other_clocks: Se
         is_sure = is_terminal or other in other_clocks
         term = clock(name, other, LARGEST_DELAY_S / 2, 1 if is_sure else SAME_SOURCE_CLOCK_ODDS)
         (required if is_sure else optional).append(term)
-    offered = (tuple(t for t in each if t.signal in ("", *signals) and t.shapes) for each in (required, presumed, optional))
+    offered = (
+        tuple(t for t in each if t.signal in ("", *signals) and t.shapes)
+        for each in (required, presumed, optional)
+    )
     return Candidates(*offered)
 
 
@@ -66,7 +74,10 @@ def select(problem: Problem, candidates: Candidates) -> tuple[Fit, list[Fit]]:
     terms = (*candidates.required, *candidates.presumed)
     fits = _from_each_start(problem, terms, {}, terms)
     fit = min(fits, key=lambda one: (not _is_physical(one, None), one.cost))
-    tried, fits = {frozenset(fit.names)}, [one for one in fits if one is fit or _is_physical(one, None)]
+    tried, fits = (
+        {frozenset(fit.names)},
+        [one for one in fits if one is fit or _is_physical(one, None)],
+    )
     for _ in range(MOST_ROUNDS):
         for others, new in _neighbours(fit, candidates):
             if (names := frozenset(term.name for term in others)) not in tried:
@@ -85,7 +96,9 @@ def _neighbours(fit: Fit, candidates: Candidates) -> Iterator[tuple[list[Term], 
         if term in fit.terms:
             yield [other for other in fit.terms if other is not term], []
         else:
-            kept = [t for t in fit.terms if t.name not in term.excludes and term.name not in t.excludes]
+            kept = [
+                t for t in fit.terms if t.name not in term.excludes and term.name not in t.excludes
+            ]
             yield [*kept, term], [term]
 
 
@@ -98,11 +111,15 @@ def _from_each_start(
     is_fresh = is_rival or not start or any(term.tie for term in new)
 
     def fitted(seeds: Mapping[str, float]) -> Fit:
-        near = fit_terms(problem.lower_part, terms, seeds, 3).unknowns if is_fresh else {**start, **seeds}
+        near = (
+            fit_terms(problem.lower_part, terms, seeds, 3).unknowns
+            if is_fresh
+            else {**start, **seeds}
+        )
         return fit_terms(problem, terms, near)
 
     def is_far_off(fit: Fit) -> bool:
-        return np.quantile(fit.levels, 0.7) > FAR_OFF_LEVEL or not _is_physical(fit, None)
+        return float(np.quantile(fit.levels, 0.7)) > FAR_OFF_LEVEL or not _is_physical(fit, None)
 
     fits = [fitted({})]
     for time in (time for term in new for time in term.times):
@@ -115,7 +132,8 @@ def _from_each_start(
 def _is_physical(fit: Fit, before: Fit | None) -> bool:
     """Whether no gain has a sign that no unit has: a new one at all, and another beyond doubt."""
     return not any(
-        gain.sign * fit.unknowns[gain.name] < -SURE_SIGMAS * fit.errors[gain.name] * (before is None or term in before.terms)
+        gain.sign * fit.unknowns[gain.name]
+        < -SURE_SIGMAS * fit.errors[gain.name] * (before is None or term in before.terms)
         for term in fit.terms
         for gain in term.gains
     )

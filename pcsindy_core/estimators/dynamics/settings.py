@@ -2,25 +2,28 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pcsindy_core.devices.gfm import GridForming
-from pcsindy_core.devices.terms import LIBRARY
+from pcsindy_core.devices.terms import LIBRARY, response_of
 from pcsindy_core.estimators.dynamics.fitting import Fit, Problem
 from pcsindy_core.estimators.dynamics.selection import candidates_for, select
 from pcsindy_core.estimators.dynamics.spectra import POWER, SETPOINT, Spectra
 from pcsindy_core.estimators.field.fitting import solve
 from pcsindy_core.estimators.field.proof import Measure
 from pcsindy_core.estimators.noise_aware.equations import LARGEST_DELAY_S
-from pcsindy_core.estimators.noise_aware.verdict import CLOCK_OFFSET, SETPOINT_CLOCK_OFFSET, Estimate
-from pcsindy_core.reasons import Reason
+from pcsindy_core.estimators.noise_aware.verdict import CLOCK_OFFSET, SETPOINT_CLOCK_OFFSET
+from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.signals import FloatArray
 
 FEWEST_BANDS = 6
+# The frequency at which a rotor shows best, and the lag that an actuator may hide there.
+SWING_HZ, UNSEEN_LAG_S = 1.5, 0.02
 # For exact laws a cost higher by 2 would be e times less probable. Ours are only near.
-TEMPERATURE, NARROWED_WEIGHT = 8.0, 0.03
+TEMPERATURE, NARROWED_WEIGHT = 8.0, 2e-4
 # A setpoint probes the unit if it makes up this share of the power's movement above 1 Hz.
 PROBING_SHARE = 0.05
 
@@ -39,7 +42,27 @@ class Dynamics:
     # Whether it is the paper's law, seen without a terminal in between.
     is_plain: bool
     hints: tuple[str, ...]
-    clock_offsets: Mapping[str, Estimate]
+    clock_offsets: Mapping[str, Measure]
+
+    @classmethod
+    def of_plain(cls, plain: Mapping[str, Any]) -> "Dynamics":
+        """From what `asdict` gave, after JSON."""
+        measures = {
+            key: {n: Measure(*one) for n, one in plain[key].items()}
+            for key in ("settings", "clock_offsets")
+        }
+        withheld = {
+            name: Reason(Code(code), text) for name, (code, text) in plain["withheld"].items()
+        }
+        return cls(
+            **{
+                **plain,
+                **measures,
+                "withheld": withheld,
+                "terms": tuple(plain["terms"]),
+                "hints": tuple(plain["hints"]),
+            }
+        )
 
 
 def dynamics_of(
@@ -51,7 +74,11 @@ def dynamics_of(
 ) -> Dynamics | None:
     """None if the power moves too little. `known` gives unknowns that slower data have told."""
     with np.errstate(all="ignore"):
-        problem = Problem.of(spectra, known or {}, device.has_rotor)
+        is_hidden = device.der.measured_at == "terminal" and not is_probed(spectra)
+        problem = Problem.of(spectra, known or {}, device.has_rotor or bool(is_restored))
+        if is_hidden:
+            is_below = problem.s.imag < 2 * np.pi * device.terminal_top_hz
+            problem = replace(problem, bands=problem.bands[is_below])
         if len(problem.bands) < FEWEST_BANDS:
             return None
         candidates = candidates_for(device, spectra.names, other_clocks, is_restored)
@@ -62,30 +89,52 @@ def dynamics_of(
         if not np.isfinite(fit.cost):
             return None
         settings = _settings(fit, others)
-    terms, x = tuple(name for name in LIBRARY if name in fit.names), _coefficients(fit, fit.unknowns)
+    terms, x = (
+        tuple(name for name in LIBRARY if name in fit.names),
+        _coefficients(fit, fit.unknowns),
+    )
+    if device.has_rotor and "inertia_s" in settings:
+        settings["inertia_s"] = settings["inertia_s"].widened(_unseen_inertia_s(x))
     is_terminal = any(term.is_of_terminal for term in fit.terms)
     withheld = device.withheld(terms, is_hidden=is_terminal and not is_probed(spectra))
     expected = {"", *(device.library[name].hint for name in device.presumed_terms)}
     optional = (term for term in fit.terms if term not in candidates.required)
     hints = (term.hint for term in optional if term.hint not in expected and term.bears_out(x))
-    offsets = (n for n in (CLOCK_OFFSET, SETPOINT_CLOCK_OFFSET) if fit.errors.get(n, 1) < LARGEST_DELAY_S / 4)
+    offsets = (
+        n
+        for n in (CLOCK_OFFSET, SETPOINT_CLOCK_OFFSET)
+        if fit.errors.get(n, 1) < LARGEST_DELAY_S / 4
+    )
     return Dynamics(
         terms,
         x,
-        {name: one for name, one in settings.items() if name not in withheld},
+        {
+            name: one
+            for name, one in settings.items()
+            if name not in withheld and math.isfinite(one.error)
+        },
         withheld,
         float(np.median(fit.excess)),
         terms == device.plain_terms and not is_terminal,
         tuple(dict.fromkeys(hints)),
-        {name: Estimate(fit.unknowns[name], fit.errors[name]) for name in offsets},
+        {name: Measure(fit.unknowns[name], fit.errors[name]) for name in offsets},
     )
+
+
+def _unseen_inertia_s(x: Mapping[str, float]) -> float:
+    """A further lag τ in a governor of gain g passes for an inertia of −g·τ/2."""
+    s = np.array([2j * np.pi * SWING_HZ])
+    return float(abs(response_of(x, s)[0] - x["2H"] * s[0])) * UNSEEN_LAG_S / 2
 
 
 def is_probed(spectra: Spectra) -> bool:
     if SETPOINT not in spectra.names:
         return False
     is_quick = np.abs(spectra.s) > 2 * np.pi
-    return bool(spectra.power(SETPOINT)[is_quick].sum() > PROBING_SHARE * spectra.power(POWER)[is_quick].sum())
+    return bool(
+        spectra.power(SETPOINT)[is_quick].sum()
+        > PROBING_SHARE * spectra.power(POWER)[is_quick].sum()
+    )
 
 
 def _coefficients(fit: Fit, x: Mapping[str, float]) -> dict[str, float]:
@@ -134,7 +183,8 @@ def _settings(fit: Fit, others: Sequence[Fit]) -> dict[str, Measure]:
     random = by_group.sum(axis=0)
     # What is unexplained may move with the signals, and then biases the fit by about its share.
     systematic = (fit.excess @ by_group / random) ** 2
-    # Each group of bands is left out in turn. A law that is only near shows in how far that moves it.
+    # Each group of bands is left out in turn. A law that is only near shows in how far that moves
+    # it.
     information = solve(fit.covariance, np.eye(len(fit.x)))
     moves = solve(information - fit.informations, fit.pulls) @ slopes
     systematic += np.maximum(np.sum(moves**2, axis=0) - random, 0)
@@ -142,11 +192,14 @@ def _settings(fit: Fit, others: Sequence[Fit]) -> dict[str, Measure]:
     temperature = TEMPERATURE * max(np.median(fit.levels), 1)
     rows = []
     for one in (fit, *others):
-        if (weight := math.exp((fit.cost - one.cost) / temperature)) > 1e-3:
+        better = (fit.misfit - one.misfit) / temperature + (fit.complexity - one.complexity) / 2
+        if (weight := math.exp(min(better, 20))) > 1e-6:
             values, slopes = _logarithms(one, names)
             spread = np.sum(slopes * (one.covariance @ slopes), axis=0)
             is_narrowed = np.isin(names, [name for term in one.terms for name in term.narrows])
-            weights = weight * np.where(is_narrowed, NARROWED_WEIGHT, 1) * np.isfinite(values + spread)
+            weights = (
+                weight * np.where(is_narrowed, NARROWED_WEIGHT, 1) * np.isfinite(values + spread)
+            )
             rows.append(np.nan_to_num([weights, values, spread]))
     weights, values, spreads = np.array(rows).swapaxes(0, 1)
     weights /= weights.sum(axis=0)
@@ -154,5 +207,7 @@ def _settings(fit: Fit, others: Sequence[Fit]) -> dict[str, Measure]:
     # This holds the priors' pull too, which is the same in all data.
     systematic += np.maximum(np.sum(weights * ((values - mean) ** 2 + spreads), axis=0) - random, 0)
     errors = np.nan_to_num(np.sqrt([random, systematic]), nan=np.inf)
-    table = np.exp(np.where(np.isfinite(mean), mean, here)) * np.vstack([np.ones(len(names)), errors])
+    table = np.exp(np.where(np.isfinite(mean), mean, here)) * np.vstack(
+        [np.ones(len(names)), errors]
+    )
     return {name: Measure(*row) for name, row in zip(names, table.T.tolist(), strict=True)}

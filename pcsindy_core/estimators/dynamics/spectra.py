@@ -11,21 +11,20 @@ from pcsindy_core.signals import ComplexArray, FloatArray, IntArray
 
 FREQUENCY, POWER, SETPOINT = "frequency", "active_power", "power_setpoint"
 REACTIVE, VOLTAGE = "reactive_power", "voltage_magnitude"
-# The power less its setpoint, times the distance of each bin from its band's centre. With it, a
-# response that varies within a band, or over the taper, is right to first order (Pintelon and
-# Schoukens, System Identification, 2012, chapter 7).
-TILT = "tilt"
+# A signal times the distance of each bin from its band's centre. With it, a response that varies
+# within a band, or over the taper, is right to first order.
+TILTS = {POWER: "tilt of the power", SETPOINT: "tilt of the setpoint"}
 EDGES_HZ = 0.02 * 1.12 ** np.arange(58)
 CENTRES_HZ = np.sqrt(EDGES_HZ[1:] * EDGES_HZ[:-1])
 # Nearer to the Nyquist frequency, aliases prevail.
 TOP_SHARE_OF_RATE = 0.4
-LONGEST_TAPER_S, TAPER_SHARE = 8.0, 0.15
+LONGEST_TAPER_S = 8.0
 FEWEST_FRAMES = 50
 
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """Of the signals' differences. Frequency is in pu of nominal, and the power is less its setpoint."""
+    """Of the signals' differences. Frequency is in pu, and the power is less its setpoint."""
 
     names: tuple[str, ...]
     bins: FloatArray
@@ -55,8 +54,11 @@ class Spectra:
     @classmethod
     def summed(cls, parts: Sequence["Spectra"]) -> "Spectra":
         """Over the bands and signals that all have. A setpoint that one lacks stood still."""
-        names = [n for n in parts[-1].names if all(n in part.names for part in parts) and n != SETPOINT]
-        names += [SETPOINT] * any(SETPOINT in part.names for part in parts)
+        logged = (SETPOINT, TILTS[SETPOINT])
+        names = [
+            n for n in parts[-1].names if all(n in part.names for part in parts) and n not in logged
+        ]
+        names += logged * any(SETPOINT in part.names for part in parts)
         bands = min(len(part.bins) for part in parts)
         bins, noise = np.zeros(bands), np.zeros((bands, len(names)))
         products = np.zeros((bands, len(names), len(names)), complex)
@@ -76,21 +78,29 @@ def spectra_of(
     top_hz: float,
     is_angle: bool,
 ) -> Spectra | None:
-    """From the (first, end) `runs` of frames. If `is_angle`, the frequency is given as its integral."""
+    """From the (first, end) `runs` of frames. If `is_angle`, frequency is given as an angle."""
     runs = runs[runs[:, 1] - runs[:, 0] >= FEWEST_FRAMES]
     bands = int(np.searchsorted(EDGES_HZ[1:], min(top_hz, TOP_SHARE_OF_RATE * rate_hz)))
     if not len(runs) or not bands:
         return None
-    names = (FREQUENCY, POWER, *(n for n in signals if n not in (FREQUENCY, POWER)), TILT)
-    values = np.array([signals[name] for name in names[:-1]])
+    names = (FREQUENCY, POWER, *(n for n in signals if n not in (FREQUENCY, POWER)))
+    values, tilted = (
+        np.array([signals[name] for name in names]),
+        [names.index(n) for n in TILTS if n in names],
+    )
+    names = (*names, *(TILTS[names[place]] for place in tilted))
     values[1] -= signals.get(SETPOINT, 0.0)
     variances = np.array([noise_stds.get(name, 0.0) for name in names]) ** 2
     parts = []
     for first, end in runs:
-        bins, band, weights = _transformed(values[:, first:end], rate_hz, bands, is_angle)
-        member = (band == np.arange(bands)[:, None]).astype(float)
+        bins, band, weights, independent = _transformed(
+            values[:, first:end], tilted, rate_hz, bands, is_angle
+        )
+        member = (band == np.arange(bands)[:, None]) * independent
         pairs = (bins[:, None] * bins.conj()).reshape(len(names) ** 2, -1)
-        products = (member @ pairs.real.T + 1j * (member @ pairs.imag.T)).reshape(bands, len(names), -1)
+        products = (member @ pairs.real.T + 1j * (member @ pairs.imag.T)).reshape(
+            bands, len(names), -1
+        )
         noise = (member @ weights)[:, None] * variances
         if is_angle:
             noise[:, 0] *= (2 * np.pi * CENTRES_HZ[:bands]) ** 2
@@ -99,14 +109,17 @@ def spectra_of(
 
 
 def _transformed(
-    values: FloatArray, rate_hz: float, bands: int, is_angle: bool
-) -> tuple[ComplexArray, IntArray, FloatArray]:
-    """The (signal, bin) spectra, each bin's band, and the power that unit white noise gives it."""
+    values: FloatArray, tilted: list[int], rate_hz: float, bands: int, is_angle: bool
+) -> tuple[ComplexArray, IntArray, FloatArray, float]:
+    """The (signal, bin) spectra, each bin's band, and the power that unit white noise gives it.
+
+    Last comes the share of the bins that the taper leaves independent.
+    """
     steps = np.diff(values)
     count = steps.shape[1] - 1
     taper, slope = _taper(np.arange(count) + 0.5, count, rate_hz)
     level = steps[:, 1:] - (steps[:, 1:] @ taper / taper.sum())[:, None]
-    tapered = np.vstack([level * taper, level[1] * slope])
+    tapered = np.vstack([level * taper, level[tilted] * slope])
     if is_angle:
         # A second difference is centred half a frame earlier.
         earlier, bends = _taper(np.arange(count, dtype=float), count, rate_hz)[0], np.diff(steps[0])
@@ -119,13 +132,14 @@ def _transformed(
     difference = 1 - np.exp(-s / rate_hz)
     if is_angle:
         bins[0] *= s / difference
-    bins[-1] = (s - 2j * np.pi * CENTRES_HZ[band]) * bins[1] - bins[-1]
-    return bins, band, np.abs(difference) ** 2 * (taper @ taper)
+    bins[len(values) :] = (s - 2j * np.pi * CENTRES_HZ[band]) * bins[tilted] - bins[len(values) :]
+    power = taper @ taper
+    return bins, band, np.abs(difference) ** 2 * power, power**2 / (count * np.sum(taper**4))
 
 
 def _taper(places: FloatArray, count: int, rate_hz: float) -> tuple[FloatArray, FloatArray]:
     """Flat, with a half cosine at each end; and its slope in 1/s."""
-    length = min(LONGEST_TAPER_S * rate_hz, TAPER_SHARE * count)
+    length = min(LONGEST_TAPER_S * rate_hz, count / 2)
     angle = np.pi * np.minimum(np.minimum(places, count - places) / length, 1)
     sign = np.sign(count / 2 - places)
     return (1 - np.cos(angle)) / 2, sign * np.sin(angle) * np.pi / 2 * rate_hz / length

@@ -11,11 +11,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter1d, median_filter
 
-from pcsindy_core.estimators.field.setpoint_moves import periodic_moves
+from pcsindy_core.calculus import ranked
+from pcsindy_core.estimators.field.setpoint_moves import periodic_moves, ramps
 from pcsindy_core.estimators.field.trace import Trace
-from pcsindy_core.signals import BoolArray, FloatArray
+from pcsindy_core.signals import BoolArray, FloatArray, IntArray
 
 # How long the slow error and the smooth walk's slope last.
 MEMORY_S = 8.0
@@ -25,7 +26,7 @@ FREE = 1e6
 LEAST_SHARE = 1e-7
 # The variance is taken as constant over so many samples.
 BLOCK_SAMPLES = 32
-BANDS, SHARE_STEPS = 14, 20
+BANDS, SHARE_STEPS = 14, 12
 OUTLIER_SIGMAS, JUMP_SIGMAS = 4.5, 5.5
 _SIGMA_PER_MEDIAN = 1.4826
 
@@ -47,43 +48,100 @@ class Disturbance:
     period_s: float | None = None
 
     @classmethod
-    def first_guess(cls, trace: Trace) -> "Disturbance":
+    def first_guess(
+        cls, trace: Trace, shares: tuple[float, ...] = (0.9, LEAST_SHARE, 0.1, LEAST_SHARE)
+    ) -> "Disturbance":
         is_free = np.zeros(len(trace.rows), bool)
         is_free[trace.run_starts] = True
-        return cls(trace, (0.9, LEAST_SHARE, 0.1, LEAST_SHARE), is_free)
+        return cls(trace, shares, is_free)
 
     def whiten(self, values: FloatArray) -> FloatArray:
         """Along the last axis, so that a disturbance comes out white with unit variance."""
         return self._solved(self._differenced(values)) / self.scale
 
-    def learnt(self, residual: FloatArray, is_settled: bool = True) -> "Disturbance":
-        """Until the law `is_settled`, its misfit must not be taken for a loud spell."""
-        found = self._with_likeliest_shares(residual)._with_likeliest_shares(residual)
-        fresh = replace(found, is_free=self.first_guess(self.trace).is_free, outliers=0.0)
-        period_s, moves = periodic_moves(self.trace, residual) if is_settled else (None, False)
-        fresh = replace(fresh, is_free=fresh.is_free | moves, period_s=period_s)
-        if period_s and not self.period_s:
-            fresh = fresh._with_likeliest_shares(residual)
-        found = fresh._with_breaks(residual, 1 if is_settled else 2)
-        if (found.is_free != self.is_free).any():
-            found = found._with_likeliest_shares(residual)._with_breaks(residual, 2 - is_settled)
-        variances = found._block_variances(found._solved(found._differenced(residual)))
-        usual = np.median(variances) if is_settled else variances.mean()
+    def learnt(
+        self, residual: FloatArray, is_settled: bool, is_edge: BoolArray | None = None
+    ) -> "Disturbance":
+        """Until the law `is_settled`, its misfit must not be taken for a loud spell.
+
+        `is_edge` marks where the law jumps. The unit may have done so a little earlier or later.
+        """
+        trace, is_free = self.trace, self.first_guess(self.trace).is_free
+        edges = 0.0 if is_edge is None else self._edge_variances(residual, is_edge)
+        period_s = self.period_s
+        if is_settled and self.may_wander:
+            found_s, moves = periodic_moves(trace, residual)
+            # Once they are left out, the law may fit the rest too well to show them by contrast.
+            is_free |= (self.is_free if period_s and not found_s else moves) | ramps(residual)
+            period_s = found_s or period_s
+        known = Disturbance(
+            trace, self.shares, self.is_free | is_free, np.maximum(self.outliers, edges)
+        )
+        shares = known._likeliest_shares(residual)
+        caution = 1 if is_settled else 2
+        found = Disturbance(trace, shares, is_free, edges, period_s=period_s)._with_breaks(
+            residual, caution
+        )
+        if (found.is_free & ~known.is_free).any() or np.abs(
+            np.subtract(shares, self.shares)
+        ).max() > 0.5:
+            found = replace(found, shares=found._likeliest_shares(residual))._with_breaks(
+                residual, caution
+            )
+        return found._with_scale(residual, is_settled)
+
+    def _edge_variances(self, residual: FloatArray, is_edge: BoolArray) -> FloatArray:
+        squares = (residual - median_filter(residual, BLOCK_SAMPLES + 1, mode="nearest")) ** 2
+        if is_edge.all() or not is_edge.any():
+            return np.zeros(len(residual))
+        return is_edge * max(squares[is_edge].mean() / (squares[~is_edge].mean() + 1e-20) - 1, 0)
+
+    def adapted(self, residual: FloatArray, has_period: bool) -> "Disturbance":
+        """With the same shares, and the moves, outliers and loudness of other data."""
+        period_s, moves = periodic_moves(self.trace, residual) if has_period else (None, False)
+        found = replace(self, is_free=self.is_free | moves | ramps(residual), period_s=period_s)
+        return found._with_breaks(residual, 1)._with_scale(residual, True)
+
+    def without_breaks(self) -> "Disturbance":
+        """But for regular moves of the setpoint, and as loud everywhere."""
+        is_free = self.is_free if self.period_s else self.first_guess(self.trace).is_free
+        return replace(self, is_free=is_free, outliers=0.0, scale=ranked(np.asarray(self.scale)))
+
+    def _with_scale(self, residual: FloatArray, is_settled: bool) -> "Disturbance":
+        variances = self._block_variances(self._solved(self._differenced(residual)))
+        usual = ranked(variances) if is_settled else variances.mean()
         # A block's variance is itself noisy, so it counts only where it clearly differs.
         is_own = is_settled & (np.abs(np.log(variances / usual)) > np.log(2.5))
-        return replace(found, scale=self._by_row(np.sqrt(np.where(is_own, variances, usual))))
+        scaled = replace(self, scale=self._by_row(np.sqrt(np.where(is_own, variances, usual))))
+        # The factor does not depend on the scale.
+        vars(scaled)["_root"] = self._root
+        return scaled
+
+    @classmethod
+    def white(cls, trace: Trace) -> "Disturbance":
+        """Of an output that has no setpoint to wander."""
+        return cls.first_guess(trace, (1.0, 0.0, 0.0, 0.0))
+
+    @property
+    def may_wander(self) -> bool:
+        return any(self.shares[1:])
+
+    @property
+    def cost(self) -> float:
+        """With a fit's own, −2 ln of the likelihood. A break costs as much as an outlier."""
+        sizes = np.minimum(self._root[0], np.exp(JUMP_SIGMAS**2 / 8)) * self.scale
+        return 2 * float(np.log(sizes).sum())
 
     @cached_property
     def _decay(self) -> float:
         return float(np.exp(-self.trace.step_s / MEMORY_S))
 
-    @cached_property
-    def _blocks(self) -> np.ndarray:
-        count = len(self.trace.rows)
-        return np.linspace(0, count, max(count // BLOCK_SAMPLES, 1) + 1).astype(int)
+    @property
+    def _blocks(self) -> tuple[IntArray, IntArray]:
+        return _blocks_of(len(self.is_free))
 
     def _by_row(self, by_block: FloatArray) -> FloatArray:
-        return np.repeat(by_block, np.diff(self._blocks))
+        return by_block.repeat(self._blocks[1])
 
     @cached_property
     def _root(self) -> FloatArray:
@@ -114,15 +172,17 @@ class Disturbance:
 
     @cached_property
     def _counts(self) -> FloatArray:
-        return np.add.reduceat(1.0 - self.is_free, self._blocks[:-1])
+        return np.add.reduceat(1.0 - self.is_free, self._blocks[0])
 
     def _block_variances(self, whitened: FloatArray) -> FloatArray:
         least = self.trace.output_sensor.noise**2 / self.trace.factor / 2
-        sums = np.add.reduceat(whitened**2, self._blocks[:-1])
+        sums = np.add.reduceat(whitened**2, self._blocks[0])
         return np.maximum(sums / np.maximum(self._counts, 1), least)
 
-    def _with_likeliest_shares(self, residual: FloatArray) -> "Disturbance":
+    def _likeliest_shares(self, residual: FloatArray) -> tuple[float, ...]:
         """By Whittle's likelihood. The spectrum is read after whitening, so that none leaks."""
+        if not self.may_wander:
+            return self.shares
         whitened = self._solved(self._differenced(residual))
         whitened /= np.sqrt(self._by_row(self._block_variances(whitened)))
         edges, spectra = _bands(len(whitened), self._decay)
@@ -130,12 +190,14 @@ class Disturbance:
         power = np.abs(np.fft.rfft(whitened)[: edges[-1]]) ** 2
         found = (np.add.reduceat(power, edges[:-1]) / counts + 1e-30) * (shares @ spectra)
         # Each part starts as large as the spectrum allows, since these steps cannot revive one.
-        shares = np.quantile(found / spectra, 0.1, axis=1) / 2
+        shares = np.sort(found / spectra, axis=1)[:, len(found) // 8] / 2
+        weighed, found = spectra * counts, found / spectra[0]
         for _ in range(SHARE_STEPS):
-            total = shares @ spectra
-            shares *= (spectra @ (counts * found / total**2) / (spectra @ (counts / total))) ** 1.5
-        shares = np.nan_to_num(shares / shares.sum(), nan=0.25)
-        return replace(self, shares=tuple(np.maximum(shares, LEAST_SHARE)))
+            inverse = 1 / (shares @ spectra)
+            shares *= (weighed @ (found * inverse * inverse) / (weighed @ inverse)) ** 1.7
+        if not np.isfinite(total := shares.sum()) or not total:
+            return self.shares
+        return tuple(np.maximum(shares / total, LEAST_SHARE).tolist())
 
     def _with_breaks(self, residual: FloatArray, caution: int) -> "Disturbance":
         """With the outliers and the jumps that stand out, whichever explains each better."""
@@ -144,20 +206,22 @@ class Disturbance:
         of_outlier = of_jump - np.append(of_jump[1:], 0)
         jump, outlier = (self._in_sigmas(each) / caution for each in (of_jump, of_outlier))
         near = maximum_filter1d(np.maximum(jump, outlier), 9)
-        is_jump = (jump > JUMP_SIGMAS) & (jump == near)
+        is_jump = (jump > JUMP_SIGMAS) & (jump == near) & self.may_wander
         # The unit needs a moment to follow, and a mean may straddle the move.
         is_free = self.is_free | maximum_filter1d(is_jump, 3)
+        if not is_jump.any() and outlier.max() <= OUTLIER_SIGMAS:
+            return self
         excess = np.where(outlier > OUTLIER_SIGMAS, outlier**2, 0.0)
         return replace(self, is_free=is_free, outliers=np.maximum(self.outliers, excess))
 
     def _in_sigmas(self, values: FloatArray) -> FloatArray:
         sizes = np.abs(values)
         whole = len(sizes) // BLOCK_SAMPLES * BLOCK_SAMPLES
-        usual = np.median(sizes[~self.is_free]) if not self.is_free.all() else 0.0
+        usual = ranked(sizes[~self.is_free]) if not self.is_free.all() else 0.0
         usual = max(usual, self.trace.output_sensor.noise / self.trace.factor / 20)
         if whole:
-            local = np.median(sizes[:whole].reshape(-1, BLOCK_SAMPLES), axis=1)
-            usual = np.maximum(self._by_row(local), usual)
+            local = np.sort(sizes[:whole].reshape(-1, BLOCK_SAMPLES))[:, BLOCK_SAMPLES // 2]
+            return sizes / (_SIGMA_PER_MEDIAN * np.maximum(self._by_row(local), usual))
         return sizes / (_SIGMA_PER_MEDIAN * usual)
 
 
@@ -169,3 +233,10 @@ def _bands(count: int, decay: float) -> tuple[np.ndarray, FloatArray]:
     back = np.exp(-1j * np.pi * (edges[1:] + edges[:-1] - 1) / count)
     walk, slow = np.abs(1 - back) ** -2, np.abs(1 - decay * back) ** -2
     return edges, np.array([np.ones(len(walk)), slow, walk, walk * slow])
+
+
+@lru_cache(maxsize=64)
+def _blocks_of(count: int) -> tuple[IntArray, IntArray]:
+    """Their first rows, and their lengths."""
+    edges = np.linspace(0, count, max(count // BLOCK_SAMPLES, 1) + 1).astype(int)
+    return edges[:-1], np.diff(edges)

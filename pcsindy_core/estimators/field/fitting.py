@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from pcsindy_core.estimators.field import law as family
 from pcsindy_core.estimators.field.disturbance import Disturbance
-from pcsindy_core.estimators.field.law import BALANCE, BAND, DELAY, INSTANT, Law, rate_of
+from pcsindy_core.estimators.field.law import BALANCE, BAND, DELAY, INSTANT, KNEE, Law, rate_of
 from pcsindy_core.estimators.field.trace import MARGIN_S, SETTLING_S, Trace
 from pcsindy_core.signals import FloatArray
 
@@ -16,6 +17,7 @@ MOST_STEPS = 12
 SMALL_GAIN = 0.5
 # A quicker lag cannot be told from none, or from an instant response and its derivatives.
 QUICKEST_RATE_PER_STEP, QUICKEST_BESIDE_INSTANT = 6.0, 1.5
+LEAST_LAG_SPACING = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,15 @@ class Fit:
         for _, state in self._initial_states:
             whitened -= self._along(whitened, state) * state
         return whitened
+
+    def without_start(self, whitened: FloatArray, rate_per_s: float) -> FloatArray:
+        """Without what the unknown start of a further lag could explain."""
+        if rate_per_s * SETTLING_S > 4:
+            return whitened
+        state = self.disturbance.whiten(np.expm1(-rate_per_s * self.trace.ages_s))
+        for _, earlier in self._initial_states:
+            state -= self._along(state, earlier) * earlier
+        return whitened - self._along(whitened, state) / (self._along(state, state) + 1e-30) * state
 
     @cached_property
     def _linear(self) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -96,7 +107,11 @@ class Fit:
             else:
                 change = family.drive(law.with_shape({name: value + nudge}), trace) - self.drive
                 slopes.append(family.through_lags(self.unknowns, trace, change / nudge))
-        return np.vstack([self._linear[0], self.whiten(np.array(slopes))]) if slopes else self._linear[0]
+        return (
+            np.vstack([self._linear[0], self.whiten(np.array(slopes))])
+            if slopes
+            else self._linear[0]
+        )
 
     @cached_property
     def information(self) -> FloatArray:
@@ -154,25 +169,48 @@ def solve(information: FloatArray, wanted: FloatArray) -> FloatArray:
 
 def polished(fit: Fit, most_steps: int = MOST_STEPS) -> Fit:
     """With the shape that fits best near its own."""
-    names = list(fit.law.shape)
-    for _ in range(most_steps if names else 0):
-        pull = fit.slopes @ fit.whitened_residual
-        step = fit.covariance @ pull
-        noise = max(fit.cost / len(fit.whitened_residual), 1)
-        if not step @ pull > SMALL_GAIN * noise:
+    for _ in range(most_steps if fit.law.shape else 0):
+        least = SMALL_GAIN * max(fit.cost / len(fit.whitened_residual), 1)
+        better = _stepped(fit, [], least)
+        # The cost is rough in the knees of a step band, which must not hold back the rest.
+        if better is None and fit.law.is_stepped:
+            better = _stepped(fit, [BAND, *KNEE.values()], least)
+        if better is None:
             break
-        moves = step[-len(names) :]
-        moves = moves / max(1, *(abs(m) / fit.reach(n) for n, m in zip(names, moves, strict=True)))
-        for length in (1, 0.3, 0.08):
-            moved = {n: fit.law.shape[n] + length * m for n, m in zip(names, moves.tolist(), strict=True)}
-            other = Fit(fit.law.with_shape(_within_bounds(fit, moved)), fit.disturbance)
-            if other.cost < fit.cost:
-                break
-        gained = fit.cost - other.cost
-        fit = other if gained > 0 else fit
-        if not gained > SMALL_GAIN * noise:
+        fit, gained = better, fit.cost - better.cost
+        if gained < least:
             break
     return fit
+
+
+def _stepped(fit: Fit, held: list[str], least_gain: float) -> Fit | None:
+    """After one step of the unknowns that are not `held` or at a bound, if that helps."""
+    shape, pull = fit.law.shape, fit.slopes @ fit.whitened_residual
+    is_free = np.array([name not in held for name in fit.unknowns])
+    step = np.zeros(len(pull))
+    step[is_free] = (
+        solve(fit.information[is_free][:, is_free], pull[is_free])
+        if held
+        else fit.covariance @ pull
+    )
+    if not step @ pull > least_gain:
+        return None
+    moves = dict(zip(shape, step[-len(shape) :].tolist(), strict=True))
+    nudged = {name: shape[name] + 1e-6 * move for name, move in moves.items()}
+    if bound := [
+        name
+        for name, x in _within_bounds(fit, nudged).items()
+        if x != nudged[name] and name not in held
+    ]:
+        return _stepped(fit, [*held, *bound], least_gain)
+    longest = 1 / max(1, *(abs(move) / fit.reach(name) for name, move in moves.items()))
+    for length in (longest, 0.25 * longest):
+        moved = _within_bounds(
+            fit, {name: shape[name] + length * move for name, move in moves.items()}
+        )
+        if (other := Fit(fit.law.with_shape(moved), fit.disturbance)).cost < fit.cost:
+            return other
+    return None
 
 
 def _within_bounds(fit: Fit, shape: dict[str, float]) -> dict[str, float]:
@@ -182,4 +220,11 @@ def _within_bounds(fit: Fit, shape: dict[str, float]) -> dict[str, float]:
     rates = np.array([-1 / max(trace.ages_s.max(), 1), quickest / trace.step_s])
     bounds = dict.fromkeys(fit.law.lags, tuple(np.arcsinh(rates / family.SLOW_RATE_PER_S)))
     bounds |= {DELAY: (0, max(MARGIN_S, trace.step_s)), BAND: (0, np.inf), BALANCE: (-5, 5)}
-    return {name: float(np.clip(x, *bounds[name])) if name in bounds else x for name, x in shape.items()}
+    shape = {
+        name: float(np.clip(x, *bounds[name])) if name in bounds else x for name, x in shape.items()
+    }
+    # Two lags that merge would need gains without bound.
+    ordered = sorted(fit.law.lags, key=shape.__getitem__, reverse=True)
+    for quicker, slower in pairwise(ordered):
+        shape[slower] = min(shape[slower], shape[quicker] - LEAST_LAG_SPACING)
+    return shape

@@ -13,24 +13,35 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.ndimage import convolve1d
 
 from pcsindy_core.estimators.field.trace import Trace, averaged
 from pcsindy_core.signals import FloatArray
 
 Numbers = Mapping[str, float]
 
-INSTANT, DELAY = "instant", "delay"
+INSTANT, DELAY, CURVE = "instant", "delay", "curve"
 # Of the curve. A knee and an end are distances from nominal. The under side's slope is
 # exp(`BALANCE`) times the over side's.
 KNEE, END = {1: "over knee", -1: "under knee"}, {1: "over end", -1: "under end"}
 BAND, BALANCE = "band", "balance"
-# The steady gain of any lags that the law lacks. It is zero, but has an error.
-UNSEEN = "unseen gain"
+# The input at which a step band's lines meet. It is not zero if the meter has an offset.
+ORIGIN = "origin"
 # Rates are fitted as asinh(rate/this): in proportion above it, and on through zero below it.
 SLOW_RATE_PER_S = 0.003
 # The lags of the terms that vanish at rest.
 WASHOUTS_S = {"quick washout": 0.3, "slow washout": 1.2}
+# A wide swing changes a turbine's gains. These vanish at rest too.
+PRODUCTS = (
+    "slope by input",
+    "slope by slope",
+    "curvature by input",
+    "slope by output",
+    "curvature by output",
+)
 DERIVATIVES = {"slope": 1, "curvature": 2, "third derivative": 3}
+# They shape the first samples of a response, as an overshoot does.
+SHAPING = (f"{CURVE} through slope", f"{CURVE} through curvature")
 
 
 @dataclass(frozen=True)
@@ -65,9 +76,22 @@ class Law:
     def with_terms(self, *names: str) -> "Law":
         return replace(self, terms=tuple(dict.fromkeys((*self.terms, *names))))
 
+    def without_side(self, sign: int) -> "Law":
+        if sign not in self.sides:
+            return self
+        return self.without(
+            KNEE[sign],
+            END[sign],
+            BALANCE,
+            ORIGIN,
+            *([] if -sign in self.sides else (*self.shape, *SHAPING)),
+        )
+
     def without(self, *names: str) -> "Law":
         terms = tuple(name for name in self.terms if name not in names)
-        return replace(self, terms=terms, shape={k: v for k, v in self.shape.items() if k not in names})
+        return replace(
+            self, terms=terms, shape={k: v for k, v in self.shape.items() if k not in names}
+        )
 
 
 def rate_of(lag: float) -> float:
@@ -80,17 +104,22 @@ def lags_of(unknowns: Numbers) -> Iterator[tuple[float, float]]:
         yield rate_of(lag), unknowns[f"gain of {name}"] * SLOW_RATE_PER_S * math.cosh(lag)
 
 
+def with_gain(unknowns: Numbers, rate_per_s: float, gain: float) -> Numbers:
+    """With one more lag, of this steady gain."""
+    lag = math.asinh(rate_per_s / SLOW_RATE_PER_S)
+    return {**unknowns, "lag added": lag, "gain of lag added": gain * math.tanh(lag)}
+
+
 def steady_gain(unknowns: Numbers, skipped: int = 0) -> float:
     """How far the output falls for each unit of the curve, without the `skipped` slowest lags."""
     lags = list(lags_of(unknowns))[skipped:]
-    quick = unknowns.get(INSTANT, 0.0) + unknowns.get(UNSEEN, 0.0)
-    return quick + sum(gain / (rate or 1e-12) for rate, gain in lags)
+    return unknowns.get(INSTANT, 0.0) + sum(gain / (rate or 1e-12) for rate, gain in lags)
 
 
 def step_response(unknowns: Numbers, times_s: FloatArray) -> FloatArray:
     """The output's fall after a unit step of the curve, without the terms that vanish at rest."""
     since_s = np.maximum(times_s - unknowns.get(DELAY, 0.0), 0)
-    total = unknowns.get(INSTANT, 0.0) * (since_s > 0)
+    total = np.where(since_s > 0, unknowns.get(INSTANT, 0.0), 0.0)
     for rate, gain in lags_of(unknowns):
         total = total - gain * np.expm1(-(rate or 1e-12) * since_s) / (rate or 1e-12)
     return total
@@ -103,12 +132,15 @@ def ramp(past: FloatArray, blur: FloatArray | float) -> FloatArray:
 
 
 def side_curve(
-    outward: FloatArray, blur: FloatArray | float, knee: FloatArray | float, is_stepped: bool
+    outward: FloatArray,
+    blur: FloatArray | float,
+    knee: FloatArray | float,
+    jump: FloatArray | float | None,
 ) -> FloatArray:
     past = outward - knee
-    if not is_stepped:
+    if jump is None:
         return ramp(past, blur)
-    return ramp(past, blur) + knee * np.minimum(np.maximum(past / (2 * blur) + 0.5, 0), 1)
+    return ramp(past, blur) + jump * np.minimum(np.maximum(past / (2 * blur) + 0.5, 0), 1)
 
 
 def curve(law: Law, x: FloatArray, blur: FloatArray | float = 1e-12) -> FloatArray:
@@ -116,7 +148,9 @@ def curve(law: Law, x: FloatArray, blur: FloatArray | float = 1e-12) -> FloatArr
         return x
     total = np.zeros_like(x)
     for sign in law.sides:
-        part = side_curve(sign * x, blur, law.shape.get(KNEE[sign], law.shape.get(BAND, 0)), law.is_stepped)
+        knee = law.shape.get(KNEE[sign], law.shape.get(BAND, 0.0))
+        jump = knee - sign * law.shape.get(ORIGIN, 0.0) if law.is_stepped else None
+        part = side_curve(sign * x, blur, knee, jump)
         if END[sign] in law.shape:
             part = part - ramp(sign * x - law.shape[END[sign]], blur)
         total += sign * part * side_weight(law.shape, sign)
@@ -129,7 +163,11 @@ def side_weight(unknowns: Numbers, sign: int) -> float:
 
 def drive(law: Law, trace: Trace) -> FloatArray:
     """u, at the trace's step."""
-    u = averaged(curve(law, trace.fine_input, trace.blur), trace.factor) if law.sides else trace.input
+    u = (
+        averaged(curve(law, trace.fine_input, trace.blur), trace.factor)
+        if law.sides
+        else trace.input
+    )
     return trace.delayed(u, law.shape[DELAY]) if DELAY in law.shape else u
 
 
@@ -140,22 +178,33 @@ def lag_column(trace: Trace, u: FloatArray, lag: float) -> FloatArray:
 def through_lags(unknowns: Numbers, trace: Trace, u: FloatArray) -> FloatArray:
     """The output that these drives cause."""
     total = -unknowns.get(INSTANT, 0.0) * u
+    for name in (name for name in SHAPING if name in unknowns):
+        total = total + unknowns[name] * term_column(trace, name, u)
     for rate, gain in lags_of(unknowns):
         total = total - gain * trace.integrate(u, rate)
     return total
 
 
 def term_column(trace: Trace, name: str, u: FloatArray) -> FloatArray:
-    """A covariate's name may be followed by " through " and a washout's."""
+    """A washout or a derivative acts on the input, or on what is named before " through "."""
     if name == INSTANT:
         return -u
+    if name in PRODUCTS:
+        first, second = name.split(" by ")
+        factor = {"input": trace.input, "output": trace.lagged(trace.output, 5.0)}.get(second)
+        factor = (
+            term_column(trace, second, u) if factor is None else factor - factor[trace.rows].mean()
+        )
+        return term_column(trace, first, u) * factor
     source, _, how = name.rpartition(" through ")
     if how in trace.covariates:
         return trace.covariates[how]
-    values = trace.covariates[source] if source else -trace.input
+    values = -u if source == CURVE else trace.covariates[source] if source else -trace.input
     if how in WASHOUTS_S:
         return values - trace.lagged(values, WASHOUTS_S[how])
     order = DERIVATIVES[how]
     if order > 1:
-        values = np.convolve(values, [1, -2, 1], "same") / trace.step_s**2
-    return np.convolve(values, [0.5, 0, -0.5], "same") / trace.step_s if order % 2 else values
+        values = convolve1d(values, [1.0, -2.0, 1.0], mode="nearest") / trace.step_s**2
+    return (
+        convolve1d(values, [0.5, 0.0, -0.5], mode="nearest") / trace.step_s if order % 2 else values
+    )

@@ -15,7 +15,7 @@ import numpy as np
 
 from pcsindy_core.estimators.field import law as family
 from pcsindy_core.estimators.field.fitting import Fit, solve
-from pcsindy_core.estimators.field.law import UNSEEN, Numbers
+from pcsindy_core.estimators.field.law import Numbers
 from pcsindy_core.estimators.field.selection import LEAST_GAIN, bank_rates
 from pcsindy_core.signals import FloatArray, IntArray
 
@@ -44,29 +44,42 @@ class Proof:
     def __init__(self, fit: Fit, slowest_s: float = np.inf, odds: float = 0.1) -> None:
         self.fit, self.odds = fit, odds
         self.rates = bank_rates(fit.trace, slowest_s)
-        self.unknowns = fit.unknowns | {UNSEEN: 0.0}
+        self.unknowns = fit.unknowns
         self._noise = max(fit.cost / max(len(fit.whitened_residual) - len(fit.unknowns), 1), 1.0)
 
     def measure(self, quantity: Quantity) -> Measure:
         """A function of the unknowns. If the judge overrules the law, it is the judge's value."""
-        value, gradient = quantity(self.unknowns), self.gradient(quantity)
-        own, unseen = gradient[:-1], gradient[-1]
-        random = max(own @ self.fit.covariance @ own * self._noise, self._jackknife(own))
+        value, own = quantity(self.unknowns), self.gradient(quantity)
+        random = float(max(own @ self.fit.covariance @ own * self._noise, self._jackknife(own)))
         bias = float(own @ self._input_bias)
         # What a unit gain of each lag of the bank does to the quantity, the law making room.
-        effects = unseen - self._bank.drag @ own
+        effects = self._bank_gradient(quantity) - self._bank.drag @ own
         weights, means, variances = self._neighbours
-        neighbours = weights @ (effects**2 * (means**2 + variances))
-        objection = float(effects @ self._judge.gains) * self.is_overruled
+        systematic, objection = weights @ (effects**2 * (means**2 + variances)), 0.0
         if self.is_overruled:
-            influence = own @ self.fit.covariance @ self.fit.slopes
-            influence = influence + effects @ self._judge.covariance @ self._bank.news
+            objection = float(effects @ self._judge.gains)
+            influence = effects @ self._judge.covariance @ self._bank.news
             sums = np.add.reduceat(influence * self._judge.residual, self._parts[:-1])
-            random = max(random, influence @ influence, sums @ sums * PARTS / (PARTS - 1))
-            neighbours = objection**2 / 4
-        systematic = math.sqrt(neighbours + bias**2 / 4)
-        errors = np.nan_to_num([math.sqrt(abs(random)), systematic], nan=np.inf)
+            doubt = max(float(influence @ influence), float(sums @ sums))
+            # The judge is heard as far as its objection exceeds its own error.
+            share = max(1 - doubt / (objection**2 + 1e-300), 0)
+            objection, random = share * objection, float(random) + share**2 * doubt
+            systematic = objection**2 / 4
+        errors = np.nan_to_num(np.sqrt([abs(random), systematic + bias**2 / 4]), nan=np.inf)
         return Measure(value - bias + objection, *errors.tolist())
+
+    def _bank_gradient(self, quantity: Quantity) -> FloatArray:
+        """By the steady gain of each lag of the bank."""
+        x, nudge = self.unknowns, 1e-6 * self._size
+        return (
+            np.array(
+                [
+                    quantity(family.with_gain(x, rate, nudge)) - quantity(x)
+                    for rate in self.rates.tolist()
+                ]
+            )
+            / nudge
+        )
 
     def gradient(self, quantity: Quantity) -> FloatArray:
         x = self.unknowns
@@ -78,10 +91,6 @@ class Proof:
             ]
         )
 
-    def influence(self, quantity: Quantity) -> FloatArray:
-        """How the quantity follows the whitened output on each row."""
-        return self.gradient(quantity)[:-1] @ self.fit.covariance @ self.fit.slopes
-
     @cached_property
     def is_overruled(self) -> bool:
         """Whether the judge, which has every lag, explains clearly more than the law."""
@@ -90,7 +99,7 @@ class Proof:
     def measured_response(self, times_s: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The judge's response to a unit step, and its standard error."""
         judge, bank = self._judge, self._bank
-        own = np.array([self.gradient(lambda x, t=t: family.step_response(x, t))[:-1] for t in times_s])  # type: ignore[misc,arg-type]
+        own = np.array([self.gradient(lambda x, t=t: family.step_response(x, t)) for t in times_s])  # type: ignore[misc,arg-type]
         effects = -np.expm1(-np.outer(times_s, self.rates)) - own @ bank.drag.T
         variances = np.sum(own @ self.fit.covariance * own, axis=1)
         variances += np.sum(effects @ judge.covariance * effects, axis=1)
@@ -99,11 +108,9 @@ class Proof:
 
     @cached_property
     def explained_share(self) -> float:
-        """Of the output's variance about each run's mean."""
-        trace = self.fit.trace
-        runs = [np.split(each, trace.run_starts[1:]) for each in (trace.output[trace.rows], self.fit.residual)]
-        whole, left = (sum(run.var() * len(run) for run in each) for each in runs)
-        return float(1 - left / (whole + 1e-30))
+        """Of the output's movement, as the disturbance weighs it."""
+        whole = self.fit.whiten(self.fit.trace.output)
+        return float(1 - self.fit.cost / (whole @ whole + 1e-30))
 
     @cached_property
     def _size(self) -> float:
@@ -112,7 +119,7 @@ class Proof:
 
     @cached_property
     def _parts(self) -> IntArray:
-        """Their edges. They hold equal information, as far as no single moment has more."""
+        """Their edges."""
         count = len(self.fit.whitened_residual)
         return np.linspace(0, count, min(PARTS, count // 3) + 1).astype(int)
 
@@ -120,7 +127,9 @@ class Proof:
     def _left_out(self) -> FloatArray:
         """(part, unknown): how the unknowns move when each part is left out."""
         fit, edges = self.fit, self._parts
-        slopes, residuals = (np.split(x, edges[1:-1], axis=-1) for x in (fit.slopes, fit.whitened_residual))
+        slopes, residuals = (
+            np.split(x, edges[1:-1], axis=-1) for x in (fit.slopes, fit.whitened_residual)
+        )
         others = fit.information - np.array([one @ one.T for one in slopes])
         return solve(others, np.array([one @ r for one, r in zip(slopes, residuals, strict=True)]))
 
@@ -131,8 +140,11 @@ class Proof:
     @cached_property
     def _bank(self) -> "_Bank":
         fit = self.fit
-        lags = [-rate * fit.trace.integrate(fit.drive, rate) for rate in self.rates]
-        whitened = fit.whiten(np.array(lags).reshape(len(lags), len(fit.drive)))
+        whitened = np.zeros((len(self.rates), len(fit.whitened_residual)))
+        for row, rate in enumerate(self.rates.tolist()):
+            whitened[row] = fit.without_start(
+                fit.whiten(-rate * fit.trace.integrate(fit.drive, rate)), rate
+            )
         drag = whitened @ fit.slopes.T @ fit.covariance
         return _Bank(drag, whitened - drag @ fit.slopes)
 
@@ -164,7 +176,9 @@ class Proof:
         noise = np.random.default_rng(0).normal(0, sensor.noise, len(trace.fine_input) + 1)
         noise = np.diff(noise) / math.sqrt(2) if sensor.is_difference else noise[1:]
         # Only the columns are needed, and no whitening of theirs.
-        noisier = replace(fit.disturbance, trace=replace(trace, fine_input=trace.fine_input + noise))
+        noisier = replace(
+            fit.disturbance, trace=replace(trace, fine_input=trace.fine_input + noise)
+        )
         changes = fit.whiten(Fit(fit.law, noisier).columns - fit.columns)
         count, added = len(changes), changes @ changes.T
         gains = np.array(list(fit.unknowns.values()))[:count]

@@ -1,22 +1,36 @@
 """Chooses the law: its curve, and as many lags as the data ask for."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import product
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from pcsindy_core.estimators.field import law as family
 from pcsindy_core.estimators.field.disturbance import Disturbance
 from pcsindy_core.estimators.field.fitting import Fit, polished, solve
-from pcsindy_core.estimators.field.law import BALANCE, BAND, DELAY, END, INSTANT, KNEE, Law
+from pcsindy_core.estimators.field.law import (
+    BALANCE,
+    BAND,
+    DELAY,
+    END,
+    INSTANT,
+    KNEE,
+    ORIGIN,
+    SHAPING,
+    Law,
+)
+from pcsindy_core.estimators.field.setpoint_moves import periodic_moves, unseen_move
 from pcsindy_core.estimators.field.trace import Trace, averaged
-from pcsindy_core.signals import FloatArray
+from pcsindy_core.signals import BoolArray, FloatArray
 
 # The χ² that a further term must explain. Chance gives the best of our candidates about 8.
 LEAST_GAIN = 25.0
-KNEES_TRIED = 14
+MOST_TURNS, KNEES_TRIED = 4, 14
 # So many samples must lie beyond a knee.
 FEWEST_BEYOND = 8
+EDGE_S = 2.0
 
 
 @dataclass(frozen=True)
@@ -29,6 +43,7 @@ class Candidates:
     slowest_lag_s: float = np.inf
     # With a dead band that is alike on both sides, of at least this width; and the terms it brings.
     least_band: float | None = None
+    widest_band: float = np.inf
     band_terms: tuple[str, ...] = ()
     # With a knee on either side, no nearer to the other side than this; and a delay.
     least_knee: float | None = None
@@ -36,42 +51,121 @@ class Candidates:
     may_saturate: bool = False
 
 
-def identify(trace: Trace, candidates: Candidates, start: Law | None = None) -> Fit:
+def identify(
+    trace: Trace,
+    candidates: Candidates,
+    start: Law | None = None,
+    disturbance: Disturbance | None = None,
+) -> Fit:
     """`start` is a law that suited similar data. It is tried first, and may lose terms or gain."""
     with np.errstate(all="ignore"):
-        fit = Fit(start or Law(candidates.terms), Disturbance.first_guess(trace))
+        offered = {*candidates.terms, *candidates.optional_terms, *candidates.band_terms}
+        if start and not set(candidates.terms) <= set(start.terms) <= offered:
+            start = None
+        fit = Fit(start or Law(candidates.terms), disturbance or Disturbance.first_guess(trace))
         if start is None and candidates.least_knee is not None:
             fit = _with_knees(_relearnt(fit, is_settled=False), candidates)
         elif start is None:
-            fit = _grown(_relearnt(fit, is_settled=False), candidates, 1)
-        fit = polished(_relearnt(fit, is_settled=False))
+            # A lag that the law lacks so far must not be learnt as a wandering setpoint.
+            rates = bank_rates(trace, candidates.slowest_lag_s)[::-1][
+                : 2 * candidates.most_lags : 2
+            ]
+            ample = Fit(reduce(Law.with_lag, rates, fit.law), fit.disturbance)
+            fit = _grown(
+                Fit(fit.law, _relearnt(ample, is_settled=False).disturbance), candidates, 3
+            )
+        if start is not None or candidates.least_knee is not None:
+            fit = polished(_relearnt(fit, is_settled=fit.disturbance.period_s is not None))
         if start is None:
-            fit = _grown(_with_curve(fit, candidates), candidates, 1)
-        for _ in range(3):
+            fit = _grown(_with_curve(fit, candidates), candidates, int(bool(fit.law.sides)))
+        for turn in range(MOST_TURNS):
             before = fit = polished(_relearnt(fit))
-            fit = _pruned(_grown(_with_curve(fit, candidates), candidates, 2), candidates)
-            if fit.law.gains == before.law.gains and fit.cost > 0.9 * before.cost:
+            curved = _with_curve(fit, candidates) if turn < 1 or not fit.law.sides else fit
+            fit = _pruned(_grown(curved, candidates, 2), candidates)
+            if fit is before:
                 break
-        return polished(_relearnt(fit))
-
-
-def refit(trace: Trace, law: Law) -> Fit:
-    """The same terms on other data."""
-    with np.errstate(all="ignore"):
-        fit = Fit(law, Disturbance.first_guess(trace))
-        for is_settled in (False, True, True):
-            fit = polished(_relearnt(fit, is_settled))
+        else:
+            fit = polished(_relearnt(fit))
+        may_step = candidates.may_step or candidates.least_band is not None
+        if fit.law.sides and may_step and (start is None or fit.law.is_stepped != start.is_stepped):
+            fit = _either_band(fit)
+        if fit.law.is_stepped and BALANCE in fit.law.shape and ORIGIN not in fit.law.shape:
+            fit = polished(
+                _relearnt(polished(Fit(fit.law.with_shape({ORIGIN: 0.0}), fit.disturbance)))
+            )
         return fit
 
 
+def regular_moves(trace: Trace, law: Law) -> tuple[Disturbance, float]:
+    """The disturbance beside this law, with the setpoint's moves if it has regular ones.
+
+    Also the largest move for each unit of the input that could have gone unseen.
+    """
+    with np.errstate(all="ignore"):
+        plain = Disturbance.first_guess(trace)
+        period_s, moves = periodic_moves(trace, residual := Fit(law, plain).residual)
+    return replace(plain, is_free=plain.is_free | moves, period_s=period_s), unseen_move(
+        trace, residual
+    )
+
+
+def _either_band(fit: Fit) -> Fit:
+    """A band's jump may pass for moves of the setpoint, so its edges are sought without any."""
+    law, trace = fit.law, fit.trace
+    plain = fit.disturbance.without_breaks()
+    left = trace.output - fit.prediction
+    tried = []
+    for is_stepped in (False, True):
+        other, least = replace(law, is_stepped=is_stepped), np.inf
+        for name, signs in ((BAND, (1, -1)), (KNEE[1], (1,)), (KNEE[-1], (-1,))):
+            if name in law.shape:
+                outward = np.max([sign * trace.input[trace.rows] for sign in signs], axis=0)
+                knees = np.append(_knees(outward, 0.0, 2 * KNEES_TRIED), law.shape[name])
+                drives = np.array(
+                    [family.drive(other.with_shape({name: knee}), trace) for knee in knees.tolist()]
+                )
+                changes = family.through_lags(fit.unknowns, trace, drives - fit.drive)
+                # A jump that is missed, or put where there is none, costs as much as a few
+                # outliers.
+                costs = np.log1p(plain.whiten((left - changes)[:, trace.rows]) ** 2 / 25).sum(
+                    axis=1
+                )
+                other, least = other.with_shape({name: float(knees[costs.argmin()])}), costs.min()
+        tried.append((least + 2 * is_stepped, other))
+    best = min(tried, key=lambda pair: pair[0])[1]
+    return (
+        fit
+        if best == law
+        else polished(_relearnt(polished(_relearnt(polished(Fit(best, plain), 3)))))
+    )
+
+
 def _relearnt(fit: Fit, is_settled: bool = True) -> Fit:
-    return Fit(fit.law, fit.disturbance.learnt(fit.residual, is_settled))
+    return Fit(
+        fit.law,
+        fit.disturbance.learnt(
+            fit.residual, is_settled, _edges(fit) if fit.law.is_stepped else None
+        ),
+    )
+
+
+def _edges(fit: Fit) -> BoolArray:
+    """The rows near those on which a step band's jump acts."""
+    trace = fit.trace
+    jumps = fit.drive - family.drive(replace(fit.law, is_stepped=False), trace)
+    is_jump = np.abs(np.gradient(jumps)) > 0.05 * np.abs(jumps).max()
+    reach = max(round(EDGE_S / trace.step_s), 1)
+    return maximum_filter1d(is_jump, 2 * reach + 1, origin=reach // 2)[trace.rows]
 
 
 def bank_rates(trace: Trace, slowest_s: float = np.inf) -> FloatArray:
     """In 1/s, a factor of 2.5 apart, from the quickest lag that shows to the slowest."""
     slowest_s = min(slowest_s, max(trace.ages_s.max(), 3 * trace.step_s), 400)
-    return 1.5 / trace.step_s / 2.5 ** np.arange(np.log(2 * slowest_s / trace.step_s) / np.log(2.5))
+    return (
+        1.5
+        / trace.step_s
+        / 2.5 ** np.arange(max(np.log(2 * slowest_s / trace.step_s + 1e-9) / np.log(2.5), 1))
+    )
 
 
 def unexplained(fit: Fit, columns: FloatArray) -> FloatArray:
@@ -144,14 +238,14 @@ def _with_curve(fit: Fit, candidates: Candidates) -> Fit:
     return _with_ends(fit) if candidates.may_saturate else fit
 
 
-def _knees(outward: FloatArray, least: float) -> FloatArray:
+def _knees(outward: FloatArray, least: float, count: int = KNEES_TRIED) -> FloatArray:
     """Spread over the input's range, and closer where it spends its time."""
     ordered = np.sort(outward)
     ordered = ordered[ordered > least][:-FEWEST_BEYOND]
     if len(ordered) < 2:
         return np.empty(0)
-    by_time = ordered[np.linspace(0, len(ordered) - 1, KNEES_TRIED).astype(int)]
-    return (by_time + np.linspace(ordered[0], ordered[-1], KNEES_TRIED)) / 2
+    by_time = ordered[np.linspace(0, len(ordered) - 1, count).astype(int)]
+    return (by_time + np.linspace(ordered[0], ordered[-1], count)) / 2
 
 
 def _side_drives(fit: Fit, sign: int, knees: FloatArray, is_stepped: bool) -> FloatArray:
@@ -159,7 +253,9 @@ def _side_drives(fit: Fit, sign: int, knees: FloatArray, is_stepped: bool) -> Fl
     trace = fit.trace
     spacing = np.ptp(knees) / KNEES_TRIED if len(knees) else 0.0
     blur = np.maximum(averaged(trace.blur, trace.factor), spacing / 2)
-    u = sign * family.side_curve(sign * trace.input, blur, knees[:, None], is_stepped)
+    u = sign * family.side_curve(
+        sign * trace.input, blur, knees[:, None], knees[:, None] if is_stepped else None
+    )
     return trace.delayed(u, fit.law.shape[DELAY]) if DELAY in fit.law.shape else u
 
 
@@ -170,7 +266,8 @@ def _with_band(fit: Fit, candidates: Candidates) -> Fit:
     if BAND in law.shape and law.shape[BAND] < candidates.least_band:
         return polished(Fit(plain, fit.disturbance))
     widths = _knees(np.abs(trace.input[trace.rows]), candidates.least_band)
-    if not len(widths):
+    # A band shows only where the input has been inside it.
+    if not len(widths) or widths[0] > candidates.widest_band:
         return fit
     laws, drives = [], []
     for is_stepped in (False, True):
@@ -194,7 +291,7 @@ def _with_knees(fit: Fit, candidates: Candidates) -> Fit:
     """The best pair of knees on a grid, if they beat the present curve."""
     assert candidates.least_knee is not None
     trace, law = fit.trace, fit.law
-    terms = tuple(name for name in law.terms if name != INSTANT)
+    terms = tuple(name for name in law.terms if name != INSTANT and name not in SHAPING)
     rest = Fit(Law(terms), fit.disturbance)
     if law.sides:
         sign = np.sign(family.steady_gain(fit.unknowns))
@@ -215,7 +312,7 @@ def _with_knees(fit: Fit, candidates: Candidates) -> Fit:
                 best = gain
                 found = Law(law.terms if law.sides else terms, {**shape, **curve}, is_stepped)
     if found is None:
-        return rest
+        return fit if rest.cost - fit.cost > _least_gain(rest) else rest
     is_same = found.sides == law.sides and found.is_stepped == law.is_stepped
     if law.sides and is_same and best < rest.cost - fit.cost:
         return fit
@@ -257,7 +354,9 @@ def _with_ends(fit: Fit) -> Fit:
         if END[sign] not in fit.law.shape and len(ends):
             drives = -_side_drives(fit, sign, ends, is_stepped=False)
             news = unexplained(fit, family.through_lags(fit.unknowns, trace, drives))
-            gains = np.maximum(news @ fit.whitened_residual, 0) ** 2 / (np.sum(news**2, axis=1) + 1e-30)
+            gains = np.maximum(news @ fit.whitened_residual, 0) ** 2 / (
+                np.sum(news**2, axis=1) + 1e-30
+            )
             if gains.max() > _least_gain(fit):
                 fit = _better(fit, fit.law.with_shape({END[sign]: float(ends[gains.argmax()])}))
     return fit

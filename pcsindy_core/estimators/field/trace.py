@@ -1,5 +1,6 @@
 """An input and an output as runs of evenly spaced means, laid end to end."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +18,7 @@ SETTLING_S = 2.0
 # Runs are kept this far apart, so that no delay reaches from one into the next.
 MARGIN_S = 5.0
 FEWEST_RUN_SAMPLES = 6
+LONGEST_STEP_S = 16.0
 
 
 class Sensor(NamedTuple):
@@ -71,7 +73,8 @@ class Trace:
     def ages_s(self) -> FloatArray:
         """How far each of `rows` lies from the first one of its run."""
         lengths = np.diff(self.run_starts, append=len(self.rows))
-        return (self.rows - np.repeat(self.rows[self.run_starts], lengths)) * self.step_s
+        ages = self.rows - np.repeat(self.rows[self.run_starts], lengths)
+        return ages.astype(float) * self.step_s
 
     @property
     def duration_s(self) -> float:
@@ -80,14 +83,20 @@ class Trace:
     def integrate(self, values: FloatArray, rate_per_s: float) -> FloatArray:
         """z along the last axis, where dz/dt = value − rate·z and each run starts at rest.
 
-        It is exact for values that are linear between samples.
+        It is exact for values that follow a parabola through each three samples.
         """
         h = rate_per_s * self.step_s
-        whole = -np.expm1(-h) / h if abs(h) > 1e-4 else 1 - h / 2
-        now = (1 - whole) / h if abs(h) > 1e-4 else 0.5 - h / 6
+        if abs(h) > 1e-3:
+            whole = -math.expm1(-h) / h
+            now, bend = (1 - whole) / h, (2 - h - (2 + h) * math.exp(-h)) / (2 * h**3)
+        else:
+            whole, now, bend = 1 - h / 2 + h * h / 6, 0.5 - h / 6, (h / 2 - 1) / 12
         values = values - values[..., self.firsts]
-        drive = now * values
-        drive[..., 1:] += (whole - now) * values[..., :-1] * self._goes_on[:-1]
+        drive = (now + bend) * values
+        drive[..., 1:] += (whole - now - 2 * bend) * values[..., :-1]
+        drive[..., 2:] += bend * values[..., :-2]
+        # A run begins with a margin in which the input stands still.
+        drive[..., self._restarts] = 0
         band = np.empty((2, len(self.firsts)), order="F")
         band[1] = -np.exp(-h) * self._goes_on
         solved = lapack.dtbtrs(band, drive.T, uplo="L", diag="U", overwrite_b=True)[0]
@@ -97,9 +106,23 @@ class Trace:
         return self.integrate(values, 1 / lag_s) / lag_s + values[..., self.firsts]
 
     def delayed(self, values: FloatArray, delay_s: float) -> FloatArray:
-        steps, share = divmod(delay_s / self.step_s, 1)
-        earlier = np.roll(values, int(steps), axis=-1)
-        return earlier + share * (np.roll(earlier, 1, axis=-1) - earlier)
+        """By a cubic through the four nearest samples, since a straight line would also smooth."""
+        steps, u = divmod(delay_s / self.step_s, 1)
+        weights = (
+            -u * (u - 1) * (u - 2) / 6,
+            (u + 1) * (u - 1) * (u - 2) / 2,
+            -(u + 1) * u * (u - 2) / 2,
+            (u + 1) * u * (u - 1) / 6,
+        )
+        places = np.arange(values.shape[-1]) - int(steps) + 1
+        return sum(
+            weight * values.take(places - n, axis=-1, mode="clip")
+            for n, weight in enumerate(weights)
+        )  # type: ignore[return-value]
+
+    @cached_property
+    def _restarts(self) -> IntArray:
+        return np.flatnonzero(np.arange(len(self.firsts)) - self.firsts < 2)
 
     @cached_property
     def _goes_on(self) -> FloatArray:
@@ -122,6 +145,16 @@ def averaged(fine: FloatArray, factor: int) -> FloatArray:
     return total / factor
 
 
+def _factor(values: FloatArray, step_s: float, sensor: Sensor, factor: int) -> int:
+    """At least `factor`. Over less time than it takes to move, a coarse input is mostly error."""
+    while sensor.coarseness and 2 * factor * step_s <= LONGEST_STEP_S and len(values) > 4 * factor:
+        means = values[: len(values) // factor * factor].reshape(-1, factor).mean(axis=1)
+        if np.mean(np.abs(np.diff(means))) > 2 * sensor.coarseness:
+            break
+        factor *= 2
+    return factor
+
+
 def trace_of(
     numbers: IntArray,
     step_s: float,
@@ -136,7 +169,7 @@ def trace_of(
     """
     known = np.isfinite(signals[0])
     numbers, values = numbers[known], np.array([*signals, *covariates.values()])[:, known]
-    factor = max(round(wanted_step_s / step_s), 1)
+    factor = _factor(values[0], step_s, sensors[0], max(round(wanted_step_s / step_s), 1))
     margin = int(np.ceil(MARGIN_S / step_s / factor) + 1) * factor
     cuts = np.flatnonzero(np.diff(numbers) > max(BRIDGED_S / step_s, BRIDGED_SAMPLES) + 1) + 1
     laid, is_used, times, firsts = [], [], [], [0]
@@ -156,7 +189,9 @@ def trace_of(
         is_used.append(used)
         times.append(grid[::factor] / factor)
         firsts.append(firsts[-1] + len(grid) // factor)
-    rows = np.flatnonzero(averaged(np.concatenate(is_used), factor) > 0.999) if laid else []
+    if not laid:
+        return None
+    rows = np.flatnonzero(averaged(np.concatenate(is_used), factor) > 0.999)
     if len(rows) < 2 * FEWEST_RUN_SAMPLES:
         return None
     fine = np.concatenate(laid, axis=1)

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-
-from pcsindy_core.assessment.assessor import Assessor, assess
 from pcsindy_core.assessment.grid_support.blocks import BLOCKS, unpack
 from pcsindy_core.assessment.grid_support.disturbance import FLOORS, Disturbance, Lag
 from pcsindy_core.assessment.grid_support.trace import Trace, trace_of
 from pcsindy_core.assessment.grid_support.watch import SideWatch
+
+from pcsindy_core.assessment.assessor import Assessor, assess
 from pcsindy_core.assessment.records import Outcome
 from pcsindy_core.assessment.stretches import STRETCH_NS
 from pcsindy_core.assessment.topics import TOPICS

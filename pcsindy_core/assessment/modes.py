@@ -1,0 +1,183 @@
+"""What a unit was doing at each moment: off, following, forming, or at a limit."""
+
+import numpy as np
+from scipy import ndimage
+
+from pcsindy_core.assessment.frames import FREQUENCY, IN_SERVICE, POWER, REACTIVE
+from pcsindy_core.assessment.means import Means
+from pcsindy_core.estimators.field.trace import Sensor
+from pcsindy_core.estimators.noise_aware.repair import runs
+from pcsindy_core.results import Mode
+from pcsindy_core.signals import BoolArray, Der, FloatArray
+
+MODE, MODES = "mode", tuple(Mode)
+# A unit that gives less than this for so long is off.
+NO_POWER_PU, SHORTEST_OFF_S = 0.004, 8.0
+# No unit forms a grid through more reactance, or with more droop.
+MOST_REACTANCE_PU, MOST_DROOP_PU = 1.5, 0.3
+# Beyond the dead bands in use.
+WIDEST_BAND_HZ = 0.05
+SURE_SIGMAS = 4.0
+SHORTEST_PART_S = 10.0
+# A limit lies above this, and holds the power for at least so long.
+LEAST_LIMIT_PU, SHORTEST_LIMIT_S = 0.5, 2.5
+# How near its rating a unit that follows the grid may be held by it.
+AT_RATING_PU = 0.015
+
+
+def with_modes(der: Der, means: Means) -> Means:
+    """With the signal `MODE`, whose values are places in `MODES`."""
+    usual = Mode.FOLLOWING if der.kind == "gfl" else Mode.FORMING
+    modes = np.full(len(means), float(MODES.index(usual)))
+    values, is_off = means.values, _is_off(der, means)
+    if der.kind != "machine" and {FREQUENCY, POWER} <= values.keys():
+        for part in _parts(means, is_off):
+            modes[part] = MODES.index(_answer_to_frequency(der, means.part(part)) or usual)
+    if POWER in values:
+        is_forming = modes == MODES.index(Mode.FORMING)
+        apparent = np.hypot(values[POWER], np.nan_to_num(values.get(REACTIVE, 0.0))) / der.rating_pu
+        is_limited = np.abs(apparent - 1) < AT_RATING_PU
+        if is_forming.any() and FREQUENCY in values:
+            is_limited = np.where(is_forming, _is_held(der, means), is_limited)
+        modes[is_limited & (der.kind == "gfl" or is_forming)] = MODES.index(Mode.AT_LIMIT)
+    modes[is_off] = MODES.index(Mode.OFF)
+    # Stored in steps of half the noise, so as whole numbers.
+    return means.with_signal(MODE, modes, Sensor(2.0))
+
+
+def is_in(means: Means, *modes: Mode) -> BoolArray:
+    return np.logical_or.reduce([means.values[MODE] == MODES.index(mode) for mode in modes])
+
+
+def _is_off(der: Der, means: Means) -> BoolArray:
+    values = means.values
+    if IN_SERVICE in values:
+        return values[IN_SERVICE] < 0.01
+    is_idle = np.isfinite(values.get(POWER, np.full(len(means), np.nan)))
+    for name in values.keys() & {POWER, REACTIVE}:
+        limit = max(NO_POWER_PU * der.rating_pu, 4 * means.sensors[name].noise)
+        # An idle converter's filter may still draw reactive power, but not a varying one.
+        level = (
+            np.nanmedian(values[name])
+            if name == REACTIVE and np.isfinite(values[name]).any()
+            else 0.0
+        )
+        near = np.minimum(np.abs(values[name]), np.abs(values[name] - level * (abs(level) < 0.03)))
+        is_idle &= ~(near > limit)
+    if der.kind == "gfl":
+        # Storage rests at zero within its dead band, and is not off then.
+        return is_idle & (
+            means.step_s > SHORTEST_OFF_S
+            or bool(is_idle[np.isfinite(values.get(POWER, is_idle))].all())
+        )
+    is_off = _lasting(is_idle, SHORTEST_OFF_S / means.step_s)
+    for first, end in runs(is_off):
+        # An island's unit may run at no load, but then its power still moves.
+        if np.nanstd(np.append(values[POWER][first:end], 0)) > 3 * max(
+            means.sensors[POWER].noise, 1e-4
+        ):
+            is_off[first:end] = False
+    return is_off
+
+
+def _lasting(flags: BoolArray, samples: float) -> BoolArray:
+    kept = np.zeros_like(flags)
+    for first, end in runs(flags):
+        kept[first:end] = end - first >= samples
+    return kept
+
+
+def _parts(means: Means, is_off: BoolArray) -> list[slice]:
+    """The segment, cut where the power's roughness changes most, if that is severalfold."""
+    count, shortest = len(means), max(round(SHORTEST_PART_S / means.step_s), 8)
+    if count < 2 * shortest + 2 or is_off.any():
+        return [slice(first, end) for first, end in runs(~is_off)]
+    bends = np.nan_to_num(np.abs(np.diff(means.values[POWER], 2, prepend=np.nan, append=np.nan)))
+    levels = np.log(bends + means.sensors[POWER].noise)
+    sums, places = np.cumsum(levels - levels.mean()), np.arange(1, count)
+    place = int(np.argmax(sums[:-1] ** 2 / (places * (count - places)))) + 1
+    place = min(max(place, shortest), count - shortest)
+    if abs(levels[:place].mean() - levels[place:].mean()) < np.log(2):
+        return [slice(0, count)]
+    return [slice(0, place), slice(place, count)]
+
+
+def _answer_to_frequency(der: Der, means: Means) -> Mode | None:
+    """None if the data do not tell.
+
+    A voltage source's power follows a jump of the bus's angle at once, through its reactance, and
+    its frequency follows its power. A current source's power does neither.
+    """
+    frequency_hz, power = means.values[FREQUENCY], means.values[POWER]
+    known = np.isfinite(frequency_hz + power)
+    if known.sum() < 12:
+        return None
+    frequency_hz, power = frequency_hz[known], power[known] / der.rating_pu
+    sensor, power_noise = means.sensors[FREQUENCY], means.sensors[POWER].noise / der.rating_pu
+    weakest = 1 / (MOST_DROOP_PU * der.nominal_frequency_hz)
+    if der.kind != "gfl" and not sensor.coarseness and means.step_s < 1:
+        # The quick changes, which no frequency-watt follows.
+        quick_hz, quick = (
+            np.abs(x - ndimage.median_filter(x, 7, mode="nearest")) for x in (frequency_hz, power)
+        )
+        steps = (
+            ndimage.maximum_filter1d(
+                np.abs(np.gradient(power) - ndimage.median_filter(np.gradient(power), 9)), 3
+            )
+            * 2
+        )
+        sigmas = quick_hz / sensor.noise
+        jumps = sigmas > SURE_SIGMAS
+        least = min(weakest, 2 * np.pi * means.step_s / MOST_REACTANCE_PU)
+        if np.sum(sigmas[jumps] - SURE_SIGMAS) > 2:
+            answer = np.sum((np.maximum(steps, quick)[jumps] - 2.5 * power_noise) * quick_hz[jumps])
+            if answer < least * np.sum(quick_hz[jumps] ** 2) and not is_coupled(means.part(known)):
+                return Mode.FOLLOWING
+    # Without such jumps: the frequency moved, and the power stood still.
+    spread_hz = max(frequency_hz.var() - sensor.noise**2 - sensor.coarseness**2, 0) ** 0.5
+    is_still = power.std() < 1.5 * np.hypot(power_noise, means.sensors[POWER].coarseness)
+    if is_still and weakest * spread_hz > 2 * power.std():
+        return Mode.FOLLOWING
+    return None
+
+
+def is_coupled(means: Means) -> bool:
+    """Whether the quick changes of power and frequency go together, as they do at one terminal."""
+    frequency, power = (np.diff(means.values[name]) for name in (FREQUENCY, POWER))
+    power = np.diff(power)[1:-1]
+    near = np.array([frequency[n : n + len(power)] for n in range(4)]).T
+    left = np.linalg.lstsq(near, power)[1].sum()
+    # Chance explains about 8 parts of a series whose neighbours are related.
+    return bool(left < (1 - 35 / len(power)) * power @ power)
+
+
+def _is_held(der: Der, means: Means) -> BoolArray:
+    """Where a forming unit's power rests at its highest, while the frequency falls beyond it."""
+    power, frequency_hz = means.values[POWER], means.values[FREQUENCY]
+    is_held, size = np.zeros(len(power), bool), max(round(SHORTEST_LIMIT_S / means.step_s), 4)
+    for sign in (1, -1):
+        outward = np.nan_to_num(sign * power, nan=-np.inf)
+        if outward.max() < LEAST_LIMIT_PU * der.rating_pu:
+            continue
+        lows = ndimage.minimum_filter1d(outward, size, mode="nearest")
+        is_near = ndimage.maximum_filter1d(
+            outward > lows.max() - 0.04 * der.rating_pu, size // 2 | 1
+        )
+        below = ~is_near & np.isfinite(power + frequency_hz)
+        if below.sum() < 2 * size:
+            continue
+        slope = _spread(power[below]) / (_spread(frequency_hz[below]) + 1e-9)
+        asked = np.median(outward[below]) - sign * slope * (
+            frequency_hz - np.median(frequency_hz[below])
+        )
+        # By the line of the other moments, frequency asks for much more than it gets.
+        excess = np.nan_to_num(asked - outward) > 0.03 * der.rating_pu + _spread(power[below]) / 2
+        is_level = ndimage.maximum_filter1d(outward, size) - lows < 0.02 * der.rating_pu
+        is_tight = np.corrcoef(power[below], frequency_hz[below])[0, 1] < -0.8 if slope else False
+        if is_tight and (is_near & excess & is_level).sum() >= size / 2:
+            is_held |= is_near
+    return is_held
+
+
+def _spread(values: FloatArray) -> float:
+    return float(np.subtract(*np.quantile(values, [0.8, 0.2])))

@@ -1,0 +1,422 @@
+"""How a grid-forming unit's or a machine's power answers the frequency."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pcsindy_core.assessment.frames import FREQUENCY, POWER, SETPOINT
+from pcsindy_core.assessment.means import STEP_S, Means
+from pcsindy_core.assessment.modes import MOST_DROOP_PU, WIDEST_BAND_HZ, is_coupled
+from pcsindy_core.assessment.relations import outer_loop
+from pcsindy_core.assessment.relations.base import (
+    MOST_ERROR,
+    Reading,
+    Relation,
+    Statistics,
+    coarseness_error,
+    is_still,
+    knee_error,
+)
+from pcsindy_core.assessment.relations.outer_loop import Steady
+from pcsindy_core.assessment.sets_online import sets_unknown
+from pcsindy_core.calculus import ranked
+from pcsindy_core.devices.gfm import CUTOFF, DROOP, GridForming
+from pcsindy_core.devices.terms.bends import DEAD_BAND, STEP_BAND
+from pcsindy_core.devices.terms.restoration import RESTORATION, STEPPED
+from pcsindy_core.estimators.dynamics.settings import Dynamics, dynamics_of, is_probed
+from pcsindy_core.estimators.dynamics.spectra import Spectra
+from pcsindy_core.estimators.field.law import (
+    BAND,
+    INSTANT,
+    PRODUCTS,
+    WASHOUTS_S,
+    Law,
+    step_response,
+)
+from pcsindy_core.estimators.field.proof import Measure, Proof
+from pcsindy_core.estimators.field.selection import Candidates, identify, regular_moves
+from pcsindy_core.estimators.field.trace import Trace
+from pcsindy_core.reasons import Code, Reason
+from pcsindy_core.results import Mode
+from pcsindy_core.signals import Der, FloatArray
+
+DEADBAND, RESTORATION_S, INERTIA = "deadband_hz", "restoration_s", "inertia_s"
+NO_LAW = "measured response"
+# A narrower band cannot be told from a governor's friction or a meter's rounding.
+LEAST_BAND_HZ = 0.003
+# With more of the signals' power left, a law from the library is not the unit's.
+MOST_UNEXPLAINED = 0.03
+# In less time no slow loop shows, so the quick terms are all that there is to know.
+SHORT_RECORDING_S = 45.0
+AGREEING_SIGMAS = 3.0
+
+
+class FrequencyDroop(Relation):
+    """Without `is_thorough`, it leaves out what only a pool needs."""
+
+    name, mode, input, output = "frequency", Mode.FORMING, FREQUENCY, POWER
+    # A governor may take minutes to settle.
+    group_segments = 5
+    # Above about 1 Hz a unit swings against the network, and its terminal shows that too.
+    step_s = 1.0
+    device: GridForming
+
+    def __init__(self, der: Der, is_thorough: bool = True) -> None:
+        super().__init__(der)
+        self.is_thorough = is_thorough
+
+    @property
+    def applies(self) -> bool:
+        return isinstance(self.device, GridForming)
+
+    @property
+    def parameters(self) -> Sequence[str]:
+        return (DROOP, DEADBAND, RESTORATION_S, *self._quick_parameters)
+
+    @property
+    def _quick_parameters(self) -> list[str]:
+        of_terms = (one.name for term in self.device.library.values() for one in term.parameters)
+        names = (
+            CUTOFF,
+            INERTIA,
+            *(name for name in of_terms if name not in (DEADBAND, RESTORATION_S)),
+        )
+        return [name for name in names if name in self.device.every_parameter]
+
+    def covariates(self, means: Means) -> dict[str, FloatArray]:
+        setpoint = means.values.get(SETPOINT, np.zeros(1))
+        is_moving = (
+            np.isfinite(setpoint).mean() > 0.9 and np.nanmax(setpoint) > np.nanmin(setpoint) + 1e-4
+        )
+        return {SETPOINT: setpoint} if is_moving else {}
+
+    def is_other_equipment(self, before: Reading, after: Reading) -> Reason | None:
+        return sets_unknown(self.der, before.settings, after.settings)
+
+    def read(self, data: Statistics, start: Law | None, before: Mapping[str, float]) -> Reading:
+        reading, steady = self.read_steady(data.means, start, before)
+        self.add_dynamics(reading, steady, data)
+        if reading.proof and DROOP in reading.settings and reading.settings[DROOP].value:
+            reading.picture["step_response"] = self._step_response(
+                reading.proof, reading.settings[DROOP].value
+            )
+        return reading
+
+    def read_steady(
+        self, means: Means, start: Law | None, before: Mapping[str, float]
+    ) -> tuple[Reading, Steady | None]:
+        """What the means say: the droop, its dead band, and restoration."""
+        if (trace := self.trace(means)) is None:
+            return self.too_short(means), None
+        if is_still(trace) and trace.output[trace.rows].std() < 3 * math.hypot(
+            *trace.output_sensor[:2]
+        ):
+            return self.refusal(Code.TOO_QUIET, self._movement(trace)), None
+        proof, unseen_move = self._proof(trace, means, start)
+        steady = outer_loop.steady_state(self.der, proof, means.step_s, unseen_move)
+        reading = Reading(proof=proof, law=NO_LAW)
+        if fault := self._fault(means, proof, steady):
+            reading.reasons = dict.fromkeys(self.parameters, fault)
+            return reading, None
+        coarse = coarseness_error(proof)
+        if steady.is_isochronous:
+            reading.settings[DROOP] = steady.droop
+        elif not self.give(
+            reading,
+            DROOP,
+            steady.droop.widened(coarse * steady.droop.value),
+            steady.doubt or self._doubt(trace, coarse),
+        ):
+            reading.reasons = dict.fromkeys(self.parameters, reading.reasons[DROOP])
+            return reading, steady
+        reading.quantities[DROOP] = (
+            steady.quantity,
+            max(steady.droop.value, 0.01 * self.der.nominal_rad_s),
+        )
+        if "slope" in proof.unknowns and not trace.input_sensor.coarseness:
+            reading.quantities[INERTIA] = (lambda x: x["slope"]), 3 * abs(proof.unknowns["slope"])
+        if steady.restoration_s:
+            self.give(reading, RESTORATION_S, steady.restoration_s)
+        else:
+            reading.reasons[RESTORATION_S] = Reason(Code.NOT_IN_LAW, "no secondary control shows")
+        self._read_band(reading, proof, DEADBAND in before or DEADBAND in self.der.nameplate)
+        reading.law = self._title(reading, ())
+        return reading, steady
+
+    def trace(self, means: Means, step_s: float | None = None) -> Trace | None:
+        setpoint = self.covariates(means).get(SETPOINT)
+        if setpoint is not None:
+            means = means.with_signal(POWER, means.values[POWER] - setpoint, means.sensors[POWER])
+        return super().trace(means, step_s)
+
+    def _proof(self, trace: Trace, means: Means, start: Law | None) -> tuple[Proof, float]:
+        """Also the regular moves of the setpoint, in pu per Hz, that could have gone unseen."""
+        has_rotor, is_quick = self.device.has_rotor, trace.step_s < 2
+        setpoints = [f"{SETPOINT} through {how}" for how in ("slope", "curvature", *WASHOUTS_S)]
+        candidates = Candidates(
+            (INSTANT, *(("slope", "curvature") if is_quick else ())),
+            (
+                "third derivative" if is_quick else "slope",
+                *setpoints * len(trace.covariates),
+                *PRODUCTS * (has_rotor and is_quick),
+            ),
+            most_lags=4 if self.is_thorough else 3,
+            least_band=max(LEAST_BAND_HZ, 3 * trace.input_sensor.coarseness),
+            widest_band=2 * WIDEST_BAND_HZ,
+            band_terms=tuple(WASHOUTS_S) * is_quick,
+        )
+        if has_rotor:
+            return Proof(identify(trace, candidates, start), odds=0.5), np.inf
+        # A converter follows each move of its setpoint at once, and its droop shows between them.
+        fine = (
+            self.trace(means, means.step_s)
+            if trace.factor > 1 and not trace.input_sensor.coarseness
+            else trace
+        )
+        fine = fine or trace
+        moves, unseen_move = regular_moves(fine, Law(candidates.terms).with_lag(0.0))
+        if moves.period_s:
+            quick = replace(
+                candidates,
+                most_lags=0,
+                optional_terms=(*candidates.optional_terms, "quick washout"),
+            )
+            return Proof(
+                identify(fine, quick, Law(candidates.terms), moves), fine.step_s, odds=0.05
+            ), 0.0
+        return Proof(
+            identify(trace, candidates, start), outer_loop.SLOWEST_CONVERTER_S, odds=0.05
+        ), unseen_move
+
+    def _fault(self, means: Means, proof: Proof, steady: Steady) -> Reason | None:
+        """Why these signals cannot be those of a unit with a droop."""
+        fit, trace = proof.fit, proof.fit.trace
+        frequency_hz = trace.input[trace.rows]
+        if steady.is_isochronous:
+            return None
+        if is_still(trace):
+            return Reason(Code.TOO_QUIET, self._movement(trace))
+        if (
+            0
+            < steady.droop.error
+            < MOST_ERROR * steady.droop.value
+            < MOST_ERROR * MOST_DROOP_PU * self.der.nominal_rad_s
+            and proof.explained_share > 0.5
+        ):
+            return None
+        gain = proof.measure(
+            lambda x: float(step_response(x, np.array(max(10.0, 2 * trace.step_s))))
+        )
+        weakest = 1 / (3 * MOST_DROOP_PU * self.der.nominal_frequency_hz)
+        if gain.value + 4 * gain.error < -weakest and proof.explained_share > 0.5:
+            return Reason(
+                Code.WRONG_SIGN,
+                f"unstable: the frequency rises with the power; {self.device.sign_hint}",
+            )
+        if abs(gain.value) + 4 * gain.error < weakest:
+            reach_hz = np.abs(frequency_hz).max()
+            if reach_hz < WIDEST_BAND_HZ:
+                text = (
+                    f"the power does not respond within {1000 * reach_hz:.0f} mHz of nominal, as "
+                    "in a dead band"
+                )
+                return Reason(Code.KNEE_NOT_REACHED, text)
+            return Reason(
+                Code.NO_RESPONSE,
+                f"the power does not respond to the frequency; {self.device.wiring_hint}",
+            )
+        is_loud = ranked(np.asarray(fit.disturbance.scale)) > 3 * math.hypot(
+            *trace.output_sensor[:2]
+        )
+        if (
+            is_loud
+            and proof.explained_share < 0.1
+            and means.step_s == STEP_S
+            and not coarseness_error(proof)
+        ):
+            if is_coupled(means.part(self.usable(means))):
+                text = (
+                    "a setpoint that nobody logged makes up "
+                    f"{1 - max(proof.explained_share, 0):.0%} of the power's movement"
+                )
+                return Reason(Code.SETPOINT_MOVES, text)
+            text = (
+                f"no law fits: the best leaves {1 - max(proof.explained_share, 0):.0%} of the "
+                "power's movement unexplained"
+            )
+            return Reason(Code.NO_LAW, f"{text}; {self.device.wiring_hint}")
+        return None
+
+    def _doubt(self, trace: Trace, coarse: float) -> Reason | None:
+        if coarse > MOST_ERROR / 2:
+            text = (
+                f"the archive's rounding or compression is {math.sqrt(coarse):.0%} of the movement"
+            )
+            return Reason(Code.TOO_COARSE, text)
+        return None
+
+    def _movement(self, trace: Trace) -> str:
+        return (
+            f"frequency moves by only {1000 * trace.input[trace.rows].std():.2g} mHz, too little "
+            "beside its noise; "
+            "wait for livelier data, or probe the setpoint of a grid-forming converter (`pcsindy "
+            "probe`)"
+        )
+
+    def _read_band(self, reading: Reading, proof: Proof, is_expected: bool) -> None:
+        trace = proof.fit.trace
+        least_hz = max(LEAST_BAND_HZ, 3 * trace.input_sensor.coarseness)
+        nearest_hz = ranked(np.abs(trace.input[trace.rows]), 0.03)
+        if BAND in proof.unknowns:
+            band = proof.measure(lambda x: x[BAND])
+            self.give(reading, DEADBAND, band.widened(knee_error(proof)))
+            reading.quantities[DEADBAND] = (lambda x: x[BAND]), max(band.value, 0.02)
+        elif nearest_hz > least_hz:
+            text = f"frequency stayed {1000 * nearest_hz:.0f} mHz or more from nominal"
+            reading.reasons[DEADBAND] = Reason(Code.KNEE_NOT_REACHED, text)
+        elif is_expected:
+            self.give(reading, DEADBAND, Measure(0.0, 0.0, least_hz / 2))
+        else:
+            reading.reasons[DEADBAND] = Reason(
+                Code.NOT_IN_LAW, f"no dead band over {1000 * least_hz:.0f} mHz shows"
+            )
+
+    def add_dynamics(self, reading: Reading, steady: Steady | None, data: Statistics) -> None:
+        """The quick terms, if a law from the library agrees with the steady droop."""
+        is_short = self.usable(data.means).sum() * data.means.step_s < SHORT_RECORDING_S
+        droop = reading.settings.get(DROOP)
+        if droop is None and not is_short:
+            return
+        found = self._dynamics(reading, steady, data, is_short)
+        if isinstance(found, Reason):
+            reading.reasons |= dict.fromkeys(self._quick_parameters, found) if droop else {}
+            return
+        own = found.settings.get("droop_percent", Measure(np.nan, np.inf))
+        own = Measure(*(self.der.nominal_rad_s / 100 * part for part in own))
+        if (
+            droop
+            and droop.value
+            and not abs(own.value - droop.value)
+            < AGREEING_SIGMAS * math.hypot(own.error, droop.error) + 0.01 * droop.value
+        ):
+            text = (
+                f"the library's best law has a droop {own.value / droop.value - 1:+.0%} from the "
+                "measured one"
+            )
+            reading.reasons |= dict.fromkeys(self._quick_parameters, Reason(Code.NOT_IN_LAW, text))
+            return
+        # Where a converter's means show no lag, the spectra see the same over a far wider band, and
+        # allow for the terminal's reactance. They cannot see the setpoint's moves.
+        fit = reading.proof.fit if reading.proof else None
+        if not self.device.has_rotor and not (fit and fit.disturbance.period_s):
+            restored, unseen = reading.settings.get(RESTORATION_S), 0.0
+            if (
+                droop
+                and restored
+                and RESTORATION_S in found.settings
+                and own.error < MOST_ERROR / 5 * own.value
+            ):
+                unseen = droop.systematic_error / droop.value
+                self.give(
+                    reading,
+                    RESTORATION_S,
+                    found.settings[RESTORATION_S].widened(unseen * restored.value),
+                )
+            if unseen or not droop or (own.error < droop.error and not restored):
+                self.give(reading, DROOP, own.widened(unseen * own.value))
+        if DROOP not in reading.settings:
+            return
+        if steady and steady.restoration_s and self.device.has_rotor and INERTIA in found.settings:
+            # Steps of the setpoint that a governor hides blur its quick response too.
+            inertia, share = (
+                found.settings[INERTIA],
+                steady.droop.systematic_error / steady.droop.value,
+            )
+            found = replace(
+                found, settings={**found.settings, INERTIA: inertia.widened(share * inertia.value)}
+            )
+        reading.dynamics, reading.hints = found, found.hints
+        reading.law = self._title(reading, found.terms)
+        reading.picture["coefficients"] = {
+            n: float(f"{v:.6g}") for n, v in found.coefficients.items()
+        }
+        for name in self._quick_parameters:
+            if name in found.settings:
+                self.give(reading, name, found.settings[name])
+            else:
+                reading.reasons[name] = found.withheld.get(
+                    name, Reason(Code.NOT_IN_LAW, "no such term shows in its law")
+                )
+
+    def _dynamics(
+        self, reading: Reading, steady: Steady | None, data: Statistics, is_short: bool
+    ) -> Dynamics | Reason:
+        if data.dynamics:
+            return data.dynamics
+        if not data.spectra:
+            if data.means.step_s > STEP_S:
+                return Reason(
+                    Code.TOO_SLOW,
+                    f"a row every {data.means.step_s:g} s cannot show it; it needs 10 frames/s",
+                )
+            if any(data.means.sensors[name].coarseness for name in (FREQUENCY, POWER)):
+                return Reason(Code.TOO_COARSE, "the archive's rounding or compression hides it")
+            return Reason(Code.TOO_SHORT, "no span without a gap is long enough to show it")
+        if reading.proof and BAND in reading.proof.unknowns:
+            return Reason(
+                Code.NOT_IN_LAW, "the library's quick terms do not hold across a dead band"
+            )
+        if steady and steady.is_isochronous and not self.device.has_rotor:
+            return Reason(Code.NOT_IN_LAW, "a converter that holds the frequency has none")
+        # At a terminal only probing shows the quick terms, so other data would only blur them.
+        probed = [one for one in data.spectra if is_probed(one)] * (
+            self.der.measured_at == "terminal"
+        )
+        known = steady.known if steady and (self.device.has_rotor or steady.restoration_s) else {}
+        is_restored = bool(steady and (steady.restoration_s or steady.is_isochronous))
+        found = dynamics_of(
+            self.device,
+            Spectra.summed(probed or data.spectra),
+            data.other_clocks,
+            known,
+            is_restored,
+        )
+        if found is None:
+            return Reason(Code.TOO_QUIET, "the power has too few quick changes to show it")
+        if found.unexplained > MOST_UNEXPLAINED:
+            text = (
+                f"the library's best law leaves {math.sqrt(found.unexplained):.0%} of the quick "
+                "movement unexplained"
+            )
+            return Reason(Code.NOT_IN_LAW, text)
+        return found
+
+    def _title(self, reading: Reading, terms: Sequence[str]) -> str:
+        fit = reading.proof.fit if reading.proof else None
+        names = [name for name in terms or ("droop",) if name != RESTORATION.name]
+        if fit and BAND in fit.unknowns:
+            names.append((STEP_BAND if fit.law.is_stepped else DEAD_BAND).name)
+        if RESTORATION_S in reading.settings or RESTORATION.name in terms:
+            names.append((STEPPED if fit and fit.disturbance.period_s else RESTORATION).name)
+        if not terms and (len(names) == 1 or (reading.proof and reading.proof.is_overruled)):
+            return NO_LAW
+        library = self.device.library
+        return " + ".join(
+            (library[name].label if name in library else "") or name for name in names
+        )
+
+    def _step_response(self, proof: Proof, droop: float) -> dict[str, list[float]]:
+        trace = proof.fit.trace
+        times_s = np.geomspace(
+            2 * trace.step_s, max(min(trace.ages_s.max() / 3, 400), 4 * trace.step_s), 24
+        )
+        shares = np.array(proof.measured_response(times_s)) * droop / (2 * np.pi)
+        return dict(
+            zip(
+                ("time_s", "share", "std_error"),
+                np.nan_to_num([times_s, *shares]).round(4).tolist(),
+                strict=True,
+            )
+        )

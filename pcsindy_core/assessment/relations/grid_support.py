@@ -1,0 +1,268 @@
+"""Frequency-watt, volt-var and volt-watt of a unit while it follows the grid."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pcsindy_core.assessment.frames import FREQUENCY, POWER, REACTIVE, VOLTAGE
+from pcsindy_core.assessment.means import Means
+from pcsindy_core.assessment.modes import is_in
+from pcsindy_core.assessment.relations import silence
+from pcsindy_core.assessment.relations.base import (
+    MOST_ERROR,
+    Reading,
+    Relation,
+    Statistics,
+    coarseness_error,
+    knee_error,
+)
+from pcsindy_core.assessment.relations.curve_picture import picture_of
+from pcsindy_core.devices.grid_support import (
+    DELAY_S,
+    SYNTHETIC_INERTIA,
+    VAR_PER_WATT,
+    VOLT_VAR,
+    Function,
+    Side,
+    scale_of,
+)
+from pcsindy_core.estimators.field import law as family
+from pcsindy_core.estimators.field.disturbance import Disturbance
+from pcsindy_core.estimators.field.law import DELAY, KNEE, SHAPING, WASHOUTS_S, Law, Numbers
+from pcsindy_core.estimators.field.proof import Proof
+from pcsindy_core.estimators.field.selection import Candidates, identify
+from pcsindy_core.reasons import Code, Reason
+from pcsindy_core.results import Mode
+from pcsindy_core.signals import BoolArray, Der, FloatArray
+
+# IEEE 1547-2018, 5.2: no reactive power is required below 5% of the rating, and 44% from 20%.
+LOW_POWER_PU, VARS_PER_WATT = 0.06, 0.44 / 0.2
+# Reactive power may follow active power from any of these on, as under watt-var.
+WATT_VAR_KNEES_PU = (0.2, 0.35, 0.5, 0.65)
+# A smaller response is a side effect, such as a filter's reactive power, and no function.
+LEAST_RESPONSE_PU = {FREQUENCY: 0.002, VOLTAGE: 0.01}
+# Volt-var's knees may both lie on one side of nominal, by so much.
+KNEE_OVERLAP_PU = 0.025
+SLOWEST_RESPONSE_S, STATIC_STEP_S = 60.0, 10.0
+
+
+class GridSupport(Relation):
+    mode, is_seldom_excited = Mode.FOLLOWING, True
+
+    def __init__(self, der: Der, function: Function) -> None:
+        super().__init__(der)
+        self.function, self.name = function, function.name
+        self.input = FREQUENCY if function.is_frequency else VOLTAGE
+        self.output = REACTIVE if function is VOLT_VAR else POWER
+        # The standard's quickest response is a lag of about 0.5 s.
+        self.step_s = 0.5
+
+    @property
+    def applies(self) -> bool:
+        return self.der.measured_at == "terminal" and super().applies
+
+    @property
+    def parameters(self) -> Sequence[str]:
+        return (
+            self.function.over.slope,
+            *(n for n in self.function.parameters if n != self.function.over.slope),
+            *self.function.extras,
+        )
+
+    def usable(self, means: Means) -> BoolArray:
+        usable, values = super().usable(means), means.values
+        if (
+            self.function is not VOLT_VAR
+            or POWER not in values
+            or not {VOLTAGE, REACTIVE} <= values.keys()
+        ):
+            return usable
+        # Reactive power goes first at the rating, so a limit on active power does not stop it.
+        usable |= (
+            is_in(means, Mode.AT_LIMIT)
+            & (self.der.kind == "gfl")
+            & np.isfinite(values[VOLTAGE] + values[REACTIVE])
+        )
+        power, size = (
+            values[POWER] / self.der.rating_pu,
+            np.abs(values[REACTIVE]) / self.der.rating_pu,
+        )
+        # PV at dusk loses its reactive power in mid-response. Idle storage keeps it.
+        is_fading = (power > LOW_POWER_PU / 6) & (power < LOW_POWER_PU)
+        is_capped = (
+            (power > 0) & (power < 0.22) & (np.abs(size - VARS_PER_WATT * power) < 0.1 * size)
+        )
+        return usable & ~is_fading & ~is_capped
+
+    def covariates(self, means: Means) -> dict[str, FloatArray]:
+        if self.function is not VOLT_VAR or POWER not in means.values:
+            return {}
+        power = means.values[POWER]
+        knees = {
+            f"power above {knee}": np.maximum(power - knee * self.der.rating_pu, 0)
+            for knee in WATT_VAR_KNEES_PU
+        }
+        return {POWER: power} | knees
+
+    def excitations(self, means: Means, known: Mapping[str, float]) -> list[float]:
+        x = means.values[self.input][self.usable(means)]
+        knees = (
+            silence.expected_curve(self.der, self.function, side, known).knee
+            for side in self.function.sides
+        )
+        pasts = (
+            np.maximum(side.sign * x - 0.8 * knee, 0)
+            for side, knee in zip(self.function.sides, knees, strict=True)
+        )
+        # A level says little beside a setpoint that is unknown; a change beyond the knee says much.
+        return [float(past.var() * len(past)) if len(past) else 0.0 for past in pasts]
+
+    def read(self, data: Statistics, start: Law | None, before: Mapping[str, float]) -> Reading:
+        function = self.function
+        if (trace := self.trace(data.means)) is None:
+            return self.too_short(data.means)
+        is_quick = trace.step_s < 2
+        candidates = Candidates(
+            (),
+            (*trace.covariates, *(*WASHOUTS_S, *SHAPING) * (function.is_frequency and is_quick)),
+            most_lags=3 if is_quick else 1,
+            slowest_lag_s=SLOWEST_RESPONSE_S / 2,
+            least_knee=0.0 if function.is_frequency else -KNEE_OVERLAP_PU,
+            may_step=function.is_frequency,
+            may_saturate=function is VOLT_VAR,
+        )
+        # Volt-var has no setpoint, and the short changes of a slow log are mostly its own errors.
+        disturbance = (
+            Disturbance.white(trace)
+            if function is VOLT_VAR and trace.step_s >= STATIC_STEP_S
+            else None
+        )
+        proof = Proof(
+            identify(trace, candidates, start, disturbance), SLOWEST_RESPONSE_S / 4, odds=0.03
+        )
+        reading = Reading(law=function.name, proof=proof)
+        is_storage = (
+            POWER in data.means.values
+            and np.nanmin(data.means.values[POWER], initial=0) < -0.02 * self.der.rating_pu
+        )
+        for side in function.sides:
+            if not (side.sign in proof.fit.law.sides and self._read_side(reading, proof, side)):
+                why = silence.explain(self.der, function, side, proof, before, bool(is_storage))
+                if why.code is Code.NO_RESPONSE:
+                    reading.idle |= dict.fromkeys((side.knee, side.slope), why.text)
+                elif side.slope in reading.reasons and why.code is Code.TOO_QUIET:
+                    why = reading.reasons[side.slope]
+                reading.reasons |= dict.fromkeys((side.knee, side.slope), why)
+        self._read_dynamics(reading, proof)
+        reading.picture = picture_of(self.der, function, proof, reading.settings)
+        return reading
+
+    def _read_side(self, reading: Reading, proof: Proof, side: Side) -> bool:
+        function, trace, sign = self.function, proof.fit.trace, side.sign
+        outward, knee = sign * trace.input[trace.rows], proof.unknowns[KNEE[sign]]
+
+        def gain(x: Numbers) -> float:
+            return family.steady_gain(x) * family.side_weight(x, sign)
+
+        def setting(x: Numbers) -> float:
+            return function.restate_slope(gain(x) or 1e-12, self.der.nominal_frequency_hz)
+
+        reach = min(outward.max(), proof.unknowns.get(family.END[sign], np.inf)) - knee * (
+            not proof.fit.law.is_stepped
+        )
+        if gain(proof.unknowns) * reach < LEAST_RESPONSE_PU[self.input] * self.der.rating_pu:
+            return False
+        slope, coarse = proof.measure(setting), coarseness_error(proof)
+        why = Reason(
+            Code.TOO_COARSE,
+            f"the archive's rounding or compression is {math.sqrt(coarse):.0%} of the response",
+        )
+        if not self.give(
+            reading,
+            side.slope,
+            slope.widened(coarse * slope.value),
+            why if coarse > MOST_ERROR / 2 else None,
+        ):
+            return False
+        reading.quantities[side.slope] = setting, slope.value
+
+        def place(x: Numbers) -> float:
+            return function.knee_setting(side, x[KNEE[sign]])
+
+        found = proof.measure(place).widened(
+            knee_error(proof), trace.output_sensor.coarseness / gain(proof.unknowns) / 2
+        )
+        if (
+            np.sum(outward < knee) * trace.step_s < max(5.0, 4 * trace.step_s)
+            and knee > function.usual_knee / 8
+        ):
+            text = f"{function.quantity} has not been seen inside the knee"
+            reading.reasons[side.knee] = Reason(Code.KNEE_NOT_REACHED, text)
+        elif self.give(reading, side.knee, found._replace(value=max(found.value, 0))):
+            reading.quantities[side.knee] = place, scale_of(side.knee, found.value)
+        return True
+
+    def _read_dynamics(self, reading: Reading, proof: Proof) -> None:
+        function, trace, x = self.function, proof.fit.trace, proof.unknowns
+        if POWER in x and abs(x[POWER]) > 0.01:
+            self.give(reading, VAR_PER_WATT, proof.measure(lambda x: x[POWER]))
+        timed = [name for name in (function.response, DELAY_S * function.is_frequency) if name]
+        if not any(side.slope in reading.settings for side in function.sides):
+            reasons = [reading.reasons[side.slope] for side in function.sides]
+            code = next((why.code for why in reasons if why.code.more_data_help), reasons[0].code)
+            text = "; ".join(dict.fromkeys(why.text for why in reasons))
+            reading.reasons |= dict.fromkeys(timed, Reason(code, text))
+        elif function.response:
+            # A sample, a rounded input and a compressed output each stand for a span of time.
+            pace = np.diff(trace.input[trace.rows]).std() / trace.step_s + 1e-12
+            blurs_s = (
+                trace.step_s
+                / (8 if trace.factor > 1 else 4 if trace.step_s < STATIC_STEP_S else 2),
+                2 * trace.input_sensor.coarseness / pace,
+                2 * trace.output_sensor.coarseness / pace / abs(family.steady_gain(x)),
+            )
+            found = proof.measure(_response_s).widened(*blurs_s)
+            why = None
+            if max(blurs_s) > found.error / 2:
+                is_slow = blurs_s[0] == max(blurs_s)
+                text = (
+                    f"a row every {trace.step_s:g} s cannot show it"
+                    if is_slow
+                    else "the archive's rounding or compression hides it"
+                )
+                why = Reason(Code.TOO_SLOW if is_slow else Code.TOO_COARSE, text)
+            if self.give(reading, function.response, found, why):
+                reading.quantities[function.response] = (
+                    _response_s,
+                    scale_of(function.response, found.value),
+                )
+                # A shorter delay cannot be told from a second lag, or from the meter's.
+                if function.is_frequency and x.get(DELAY, 0) > 1.2 * trace.step_s:
+                    self.give(
+                        reading,
+                        DELAY_S,
+                        proof.measure(lambda x: x[DELAY]).widened(trace.step_s / 4, *blurs_s),
+                    )
+        if function.is_frequency and WASHOUTS_S.keys() & x.keys():
+            to_inertia = self.der.nominal_frequency_hz / 2
+            inertia = proof.measure(
+                lambda x: (
+                    to_inertia * sum(x.get(name, 0) * lag_s for name, lag_s in WASHOUTS_S.items())
+                )
+            )
+            if inertia.value > 0.5:
+                self.give(reading, SYNTHETIC_INERTIA, inertia.widened(0.05 * inertia.value))
+        for name in set(function.extras) - reading.settings.keys():
+            reading.reasons.setdefault(
+                name, Reason(Code.NOT_IN_LAW, "no such term shows in its response")
+            )
+
+
+_TIMES_S = np.geomspace(0.02, 4 * SLOWEST_RESPONSE_S, 400)
+
+
+def _response_s(x: Numbers) -> float:
+    """The time to 90% of a step, with any delay."""
+    shares = family.step_response({**x, DELAY: 0.0}, _TIMES_S) / (family.steady_gain(x) or 1e-12)
+    return x.get(DELAY, 0.0) + float(np.interp(0.9, np.maximum.accumulate(shares), _TIMES_S))

@@ -1,0 +1,281 @@
+"""What is kept of each segment, and the one pool that takes it for every relation."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import ndimage
+
+from pcsindy_core.assessment import packing
+from pcsindy_core.assessment.frames import (
+    FAST_RATE_HZ,
+    FREQUENCY,
+    POWER,
+    REACTIVE,
+    SETPOINT,
+    VOLTAGE,
+    Frames,
+    frames_of,
+)
+from pcsindy_core.assessment.means import Means, means_of
+from pcsindy_core.assessment.modes import MODE, MODES, with_modes
+from pcsindy_core.assessment.records import Assessment, Evidence, Plain, Standing
+from pcsindy_core.assessment.relation_pool import RelationPool
+from pcsindy_core.assessment.relations import relations_of
+from pcsindy_core.assessment.relations.base import Reading, Relation, Statistics
+from pcsindy_core.assessment.relations.frequency_droop import FrequencyDroop
+from pcsindy_core.assessment.relations.grid_support import GridSupport
+from pcsindy_core.assessment.stretches import STRETCH_NS, Stretch
+from pcsindy_core.assessment.topic import Pool, Topic
+from pcsindy_core.devices import device_for
+from pcsindy_core.devices.grid_support import FREQUENCY_WATT, FUNCTIONS, VOLT_VAR
+from pcsindy_core.devices.terms.governor import MACHINE_HINT
+from pcsindy_core.estimators.dynamics import spectra as bands
+from pcsindy_core.estimators.dynamics.settings import is_probed
+from pcsindy_core.estimators.noise_aware.repair import runs
+from pcsindy_core.reasons import Code, Reason
+from pcsindy_core.results import Mode
+from pcsindy_core.signals import NS_PER_S, Der, IntArray
+
+# Above this, a controller's log shows its sampling, and a terminal the network.
+CONTROLLER_TOP_HZ, TERMINAL_TOP_HZ = 12.0, 8.0
+# A unit swings for about this long after its setpoint has moved.
+SETTLING_S = 3.0
+SHORTEST_PROBING_S = 4.0
+OLD_GRID_SUPPORT = "grid_support"
+
+
+@dataclass(frozen=True)
+class Examined:
+    """A segment's statistics with any borrowed frames, and what they alone say of the droop."""
+
+    statistics: Statistics
+    reading: Reading | None
+    is_probed: bool = False
+
+
+_EXAMINED: WeakKeyDictionary[Stretch, Examined] = WeakKeyDictionary()
+
+
+def examined(der: Der, segment: Stretch) -> Examined:
+    """Made once, for the pool and for the segment's windows."""
+    if segment not in _EXAMINED:
+        # Degenerate signals overflow or divide by zero; the outcome follows from the NaN.
+        with np.errstate(all="ignore"):
+            _EXAMINED[segment] = _examine(der, segment)
+    return _EXAMINED[segment]
+
+
+def _examine(der: Der, segment: Stretch) -> Examined:
+    frames = frames_of(der, segment.signals)
+    means = with_modes(der, means_of(segment.signals, frames))
+    # What is stored must not depend on the nameplate.
+    droop = FrequencyDroop(
+        Der(der.name, der.kind, der.nominal_frequency_hz, measured_at=der.measured_at),
+        is_thorough=False,
+    )
+    if not droop.applies or not droop.usable(means).any():
+        return Examined(Statistics(means), None)
+    reading, steady = droop.read_steady(means, None, {})
+    spectra = _spectra(der, segment, frames, _calm_runs(segment, means, droop, reading))
+    clocks, own = segment.signals.clocks, "frequency" if frames.angle is None else "angle"
+    others = [
+        name
+        for name, channel in ((FREQUENCY, own), (SETPOINT, SETPOINT))
+        if clocks.get(channel) != clocks.get(POWER)
+    ]
+    statistics = Statistics(means, [spectra] if spectra else [], others)
+    probed = bool(spectra and is_probed(spectra))
+    # At a terminal, two minutes without probing say little of the quick terms.
+    if der.measured_at != "terminal" or probed or not segment.is_present.mean() > 0.4:
+        droop.add_dynamics(reading, steady, statistics)
+    return Examined(statistics, reading, probed)
+
+
+def _calm_runs(segment: Stretch, means: Means, droop: Relation, reading: Reading) -> IntArray:
+    """The (first, end) frames in which it forms the grid, and no unlogged setpoint jumps."""
+    is_calm, signals = droop.usable(means) & ~droop.is_transition(means), segment.signals
+    if reading.proof and not (disturbance := reading.proof.fit.disturbance).period_s:
+        trace = disturbance.trace
+        is_jump = disturbance.is_free.copy()
+        is_jump[trace.run_starts] = False
+        for time_s in trace.times[trace.rows[is_jump]] * trace.step_s:
+            is_calm &= (
+                np.abs(means.numbers * means.step_s - time_s - SETTLING_S / 2)
+                > SETTLING_S / 2 + trace.step_s
+            )
+    times_s = (
+        signals.start_ns / NS_PER_S
+        - means.numbers[0] * means.step_s
+        + np.arange(signals.frame_count) / signals.rate_hz
+    )
+    return runs(is_calm[(times_s / means.step_s + 1e-3).astype(int).clip(0, len(means) - 1)])
+
+
+def _spectra(der: Der, segment: Stretch, frames: Frames, calm: IntArray) -> bands.Spectra | None:
+    rate_hz, values, sensors = segment.signals.rate_hz, frames.values, frames.sensors
+    if rate_hz < FAST_RATE_HZ or sensors[FREQUENCY].coarseness or sensors[POWER].coarseness:
+        return None
+    is_used = np.zeros(segment.signals.frame_count, bool)
+    for first, end in calm:
+        is_used[first:end] = True
+    is_used &= np.isfinite(values[FREQUENCY] + values[POWER])
+    reading, unit = (
+        (values[FREQUENCY], der.nominal_frequency_hz)
+        if frames.angle is None
+        else (frames.angle, der.nominal_rad_s)
+    )
+    signals, stds = (
+        {FREQUENCY: reading / unit, POWER: values[POWER]},
+        {FREQUENCY: sensors[FREQUENCY].noise / unit, POWER: sensors[POWER].noise},
+    )
+    for name, own in ((bands.REACTIVE, REACTIVE), (bands.VOLTAGE, VOLTAGE), (SETPOINT, SETPOINT)):
+        # A further signal is used only if it costs few frames.
+        if (
+            own in values
+            and np.isfinite(values[own][is_used]).sum() > 0.9 * is_used.sum()
+            and np.nanstd(values[own][is_used]) > 1e-9
+        ):
+            signals[name], stds[name] = values[own], sensors[own].noise
+            is_used &= np.isfinite(values[own])
+    top_hz = CONTROLLER_TOP_HZ if der.measured_at != "terminal" else TERMINAL_TOP_HZ
+    if SETPOINT in signals and der.measured_at == "terminal":
+        is_moving = np.abs(np.diff(signals[SETPOINT], append=np.nan)) > 0
+        is_moving = ndimage.uniform_filter1d(1.0 * is_moving, round(rate_hz / 2) | 1) > 0.5
+        if (is_used & is_moving).sum() > SHORTEST_PROBING_S * rate_hz:
+            is_used, top_hz = is_used & is_moving, CONTROLLER_TOP_HZ
+    return bands.spectra_of(signals, stds, runs(is_used), rate_hz, top_hz, frames.angle is not None)
+
+
+class SegmentPool(Pool):
+    """Holds each segment once, for as long as any relation needs it."""
+
+    def __init__(self, der: Der, min_change: float, state: Plain) -> None:
+        super().__init__(der, min_change, state)
+        self._payloads: Plain = state.setdefault("payloads", {})
+        self._unpacked: dict[int, Statistics] = {}
+        self._pools = [
+            RelationPool(one, min_change, state.setdefault(one.name, {}), self._segment)
+            for one in relations_of(der)
+        ]
+        usual = (FREQUENCY_WATT.parameters + VOLT_VAR.parameters) * (der.kind == "gfl")
+        declared = (name for function in der.functions for name in FUNCTIONS[function].parameters)
+        self._expected = {
+            *device_for(der).main_names,
+            *usual,
+            *declared,
+            *der.nameplate,
+            "qv_droop_percent",
+            "hint",
+        }
+
+    def take(self, evidence: Evidence) -> list[Assessment]:
+        start_ns, payload = evidence.stretch_start_ns, evidence.payload
+        if payload and evidence.topic == OLD_GRID_SUPPORT:
+            payload = {
+                "means": packing.pack_means(
+                    with_modes(self.der, packing.unpack_old_means(start_ns, payload))
+                )
+            }
+        if not payload:
+            return []
+        self._payloads[str(start_ns)] = payload
+        means = self._segment(start_ns).means
+        self.state["signals"] = sorted({*self.state.get("signals", ()), *means.values})
+        self.state["modes"] = sorted(
+            {
+                *self.state.get("modes", ()),
+                *(MODES[int(n)].value for n in np.unique(means.values[MODE])),
+            }
+        )
+        closed = [row for pool in self._pools for row in pool.take(start_ns)]
+        kept = {start_ns for pool in self._pools for start_ns in pool.starts_ns}
+        for stale_ns in {*map(int, self._payloads)} - kept:
+            del self._payloads[str(stale_ns)]
+            self._unpacked.pop(stale_ns, None)
+        return closed
+
+    def standing(self) -> Standing:
+        parts = [
+            pool.standing() if pool.starts_ns else self._unseen(pool.relation)
+            for pool in self._pools
+        ]
+        standing = Standing.joined(parts)
+        # That a unit lacks a rare setting is no news, unless it is declared.
+        missing = {name: why for name, why in standing.missing.items() if name in self._expected}
+        standing = replace(standing, missing=missing)
+        if MACHINE_HINT in self.state.get("frequency", {}).get("hints", ()):
+            why = (
+                "it responds like a machine, whose voltage follows an exciter and not a droop "
+                "setting"
+            )
+            return standing.without("qv_droop_percent", Reason(Code.NOT_IN_LAW, why))
+        return standing
+
+    def pictures(self) -> dict[str, Plain]:
+        pictures: dict[str, Plain] = {}
+        for pool in self._pools:
+            if picture := pool.state.get("picture"):
+                if isinstance(pool.relation, GridSupport):
+                    pictures.setdefault(OLD_GRID_SUPPORT, {})[pool.relation.name] = picture
+                else:
+                    pictures[pool.relation.name] = picture
+        return pictures
+
+    def _unseen(self, relation: Relation) -> Standing:
+        """Why a relation has had no data."""
+        names = relation.parameters
+        if not {relation.input, relation.output} <= set(self.state.get("signals", ())):
+            channels = {FREQUENCY: "frequency (or an angle)", VOLTAGE: "voltage_magnitude"}
+            why = Reason(
+                Code.MISSING_CHANNEL,
+                f"it needs the channels {channels.get(relation.input, relation.input)} and "
+                f"{channels.get(relation.output, relation.output)}",
+            )
+        else:
+            modes = self.state["modes"]
+            code = (
+                {Mode.OFF: Code.OFF, Mode.AT_LIMIT: Code.AT_LIMIT}.get(modes[0], Code.OTHER_MODE)
+                if len(modes) == 1
+                else Code.OTHER_MODE
+            )
+            seen = " or ".join(mode.replace("at_limit", "at a limit") for mode in modes)
+            why = Reason(
+                code, f"it shows while the unit is {relation.mode}, and so far the unit was {seen}"
+            )
+        return Standing((), dict.fromkeys(names, why.text), {}, dict.fromkeys(names, why.code))
+
+    def _segment(self, start_ns: int) -> Statistics:
+        if start_ns not in self._unpacked:
+            payload = self._payloads[str(start_ns)]
+            spectra = [packing.unpack_spectra(payload["spectra"])] if "spectra" in payload else []
+            self._unpacked[start_ns] = Statistics(
+                packing.unpack_means(payload["means"]), spectra, payload.get("other_clocks", ())
+            )
+        return self._unpacked[start_ns]
+
+
+class SegmentStatistics(Topic):
+    name = "segment"
+    pool = SegmentPool
+
+    def applies(self, der: Der, channels: Collection[str]) -> bool:
+        return bool(relations_of(der)) and not {POWER, REACTIVE}.isdisjoint(channels)
+
+    def examine(self, der: Der, segment: Stretch) -> Plain:
+        statistics = examined(der, segment).statistics
+        means = statistics.means
+        means = means.part(
+            slice(means.place_of(segment.start_ns), means.place_of(segment.start_ns + STRETCH_NS))
+        )
+        if not len(means):
+            return {}
+        payload: Plain = {"means": packing.pack_means(means)}
+        # Borrowed frames are counted by their own segment, which then has most of them.
+        if statistics.spectra and segment.share >= 0.5:
+            payload |= {
+                "spectra": packing.pack_spectra(statistics.spectra[0]),
+                "other_clocks": list(statistics.other_clocks),
+            }
+        return payload

@@ -1,0 +1,204 @@
+"""A window's verdict under the law of the segment around it.
+
+The law's shape is borrowed. The window's own data say how far its gain differs.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pcsindy_core.assessment.frames import FREQUENCY, POWER
+from pcsindy_core.assessment.modes import MODE, MODES
+from pcsindy_core.assessment.relations.base import Reading
+from pcsindy_core.assessment.segment_statistics import Examined
+from pcsindy_core.devices.base import Device
+from pcsindy_core.devices.gfm import CUTOFF, DROOP
+from pcsindy_core.estimators.field.law import BAND
+from pcsindy_core.estimators.field.proof import Measure
+from pcsindy_core.estimators.noise_aware.verdict import (
+    USEFUL_ERROR,
+    Estimate,
+    Verdict,
+    advice,
+    offset_notes,
+)
+from pcsindy_core.reasons import Code
+from pcsindy_core.results import Mode, Status
+from pcsindy_core.signals import NS_PER_S, FloatArray
+
+# A window's own fit is kept while it lies within this many of its errors of the segment's.
+AGREEING_SIGMAS = 3.5
+FEWEST_ROWS, OWN_SIGMAS = 4, 2.5
+_CONTRADICTED = {Code.NO_LAW, Code.NO_RESPONSE, Code.WRONG_SIGN, Code.UNPHYSICAL}
+_IDLE = {
+    Mode.OFF: (Code.OFF, "the unit gives no power"),
+    Mode.AT_LIMIT: (Code.AT_LIMIT, "the unit's power is at a limit"),
+}
+
+
+class Borrowed(NamedTuple):
+    verdict: Verdict
+    # Whether the window may be fitted alone, and the settings that such a fit must agree with.
+    may_stand_alone: bool = False
+    settings: Mapping[str, Measure] = {}
+
+
+class SegmentWindows:
+    def __init__(self, device: Device, segment: Examined) -> None:
+        self.device, self.segment, self.means = device, segment, segment.statistics.means
+
+    def borrow(self, start_ns: int, end_ns: int) -> Borrowed:
+        means = self.means
+        first = min(means.place_of(start_ns), len(means) - 1)
+        own = slice(first, max(means.place_of(end_ns), first + 1))
+        mode = MODES[int(np.bincount(means.values[MODE][own].astype(int)).argmax())]
+        if mode in _IDLE:
+            borrowed = Borrowed(Verdict(Status.UNEXCITED, _IDLE[mode][1], code=_IDLE[mode][0]))
+        elif mode is Mode.FOLLOWING or self.segment.reading is None:
+            text = (
+                "grid support is assessed over many windows"
+                if mode is Mode.FOLLOWING
+                else "its settings are assessed over many windows"
+            )
+            borrowed = Borrowed(Verdict(Status.OK, text, code=Code.POOLED_ONLY))
+        elif (lacking := self._lacking(own)) is not None:
+            text = f"gap: gaps in {lacking} leave less than half of the window"
+            borrowed = Borrowed(Verdict(Status.BAD_DATA, text, code=Code.GAP))
+        else:
+            borrowed = self._forming(self.segment.reading, start_ns / NS_PER_S, end_ns / NS_PER_S)
+        return borrowed._replace(verdict=replace(borrowed.verdict, mode=mode))
+
+    def _lacking(self, own: slice) -> str | None:
+        shares = {
+            name: np.isfinite(self.means.values[name][own]).mean() for name in (POWER, FREQUENCY)
+        }
+        name = min(shares, key=shares.__getitem__)
+        return name if shares[name] < 0.5 and own.stop - own.start >= FEWEST_ROWS else None
+
+    def _forming(self, reading: Reading, from_s: float, until_s: float) -> Borrowed:
+        device, dynamics = self.device, reading.dynamics
+        is_controller = device.der.measured_at != "terminal" and device.der.kind != "machine"
+        droop = reading.settings.get(DROOP)
+        if droop is None:
+            why = reading.reasons[DROOP]
+            # Probing tests the law over the whole band, so a window then needs no help.
+            is_alone = (
+                is_controller
+                and (self.segment.is_probed or why.code is Code.TOO_SHORT)
+                and self.means.step_s < 0.3
+            )
+            if why.code is Code.TOO_SHORT and not is_alone:
+                return Borrowed(
+                    Verdict(
+                        Status.OK, "the droop is assessed over many windows", code=Code.POOLED_ONLY
+                    )
+                )
+            status = Status.POOR_FIT if why.code in _CONTRADICTED else Status.UNEXCITED
+            return Borrowed(Verdict.refusal(status, why), is_alone)
+        gain, error, notes = self._own_gain(reading, from_s, until_s)
+        if not droop.value or gain is None:
+            return Borrowed(
+                Verdict(Status.OK, "the droop is assessed over many windows", code=Code.POOLED_ONLY)
+            )
+        names = [name for name in device.main_names if name in reading.settings]
+        given = {}
+        for name in names:
+            # A greater gain is a smaller droop and a greater inertia, at the same cut-off.
+            exponent, one = {DROOP: -1, CUTOFF: 0}.get(name, 1), reading.settings[name]
+            value = one.value * gain**exponent
+            given[name] = Estimate(
+                value, value * math.hypot(error * exponent, one.error / one.value)
+            )
+        is_alone = is_controller and dynamics is not None and dynamics.is_plain
+        if given[DROOP].relative_error > USEFUL_ERROR:
+            text = advice(given[DROOP].relative_error, until_s - from_s)
+            return Borrowed(Verdict(Status.UNEXCITED, text, code=Code.TOO_QUIET))
+        given = {name: one for name, one in given.items() if one.relative_error < USEFUL_ERROR}
+        for name, (source, factor) in device.restatements.items():
+            given[name] = Estimate(factor * given[source].value, factor * given[source].std_error)
+        offsets = (
+            {n: Estimate(one.value, one.error) for n, one in dynamics.clock_offsets.items()}
+            if dynamics
+            else {}
+        )
+        notes = [
+            f"the law and the settings of the minutes around it explain the data ({reading.law})",
+            *notes,
+            *offset_notes(offsets),
+        ]
+        for name in (one.name for one in device.parameters if one.name not in given):
+            why_not = (
+                reading.reasons[name].text
+                if name in reading.reasons
+                else "it is assessed over many windows"
+            )
+            notes.append(f"{name} left out: {why_not}")
+        verdict = Verdict(
+            Status.OK,
+            "; ".join([*notes, *reading.hints]),
+            {**given, **offsets},
+            code=Code.SEGMENT_LEVEL,
+        )
+        return Borrowed(
+            verdict, is_alone, {DROOP: Measure(given[DROOP].value, given[DROOP].std_error)}
+        )
+
+    def _own_gain(
+        self, reading: Reading, from_s: float, until_s: float
+    ) -> tuple[float | None, float, list[str]]:
+        """The window's gain over the segment's, its relative error, and what happened in it."""
+        if reading.proof is None:
+            return 1.0, 0.0, []
+        fit, trace = reading.proof.fit, reading.proof.fit.trace
+        own = slice(*np.searchsorted(self._times_s, (from_s - 1e-3, until_s - 1e-3)))
+        signal, residual = self._signal[own], fit.whitened_residual[own]
+        if len(signal) < FEWEST_ROWS or (
+            BAND in fit.unknowns and not np.any(fit.drive[trace.rows[own]])
+        ):
+            return None, np.inf, []
+        energy = float(signal @ signal) + 1e-12
+        change = float(residual @ signal) / energy
+        loudness = max(float(np.mean((residual - change * signal) ** 2)), 1)
+        is_free = fit.disturbance.is_free.copy()
+        is_free[trace.run_starts] = False
+        jumps = np.flatnonzero((is_free & np.roll(is_free, 1) & np.roll(is_free, -1))[own])
+        times_s = self._times_s[own][jumps[: 0 if fit.disturbance.period_s else 1]] - from_s
+        notes = [f"unrecorded setpoint step at {time_s:.1f} s" for time_s in times_s]
+        # A difference that chance explains would only add noise to the segment's value.
+        variance = loudness / energy
+        change *= max(1 - (OWN_SIGMAS**2 * variance / (change**2 + 1e-300)) ** 2, 0)
+        return max(1 + change, 0.1), math.sqrt(variance), notes
+
+    @cached_property
+    def _times_s(self) -> FloatArray:
+        assert self.segment.reading and self.segment.reading.proof
+        trace = self.segment.reading.proof.fit.trace
+        return trace.times[trace.rows] * trace.step_s
+
+    @cached_property
+    def _signal(self) -> FloatArray:
+        """The whitened response to the frequency."""
+        assert self.segment.reading and self.segment.reading.proof
+        fit = self.segment.reading.proof.fit
+        own = [
+            fit.unknowns[name] * (name.partition(" through ")[0] not in fit.trace.covariates)
+            for name in fit.law.gains
+        ]
+        return fit.whiten(np.array(own) @ fit.columns)
+
+
+def better_of(own: Verdict, borrowed: Borrowed) -> Verdict:
+    """A window's own fit uses every reading, and so is preferred while the segment bears it out."""
+    if own.status != Status.OK:
+        return borrowed.verdict if borrowed.settings else replace(own, mode=borrowed.verdict.mode)
+    for name in own.parameters.keys() & borrowed.settings.keys():
+        one, around = own.parameters[name], borrowed.settings[name]
+        if abs(one.value - around.value) > AGREEING_SIGMAS * math.hypot(
+            one.std_error, around.error
+        ):
+            return borrowed.verdict
+    return replace(own, mode=borrowed.verdict.mode)
