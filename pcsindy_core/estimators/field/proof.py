@@ -50,12 +50,12 @@ class Proof:
     def measure(self, quantity: Quantity) -> Measure:
         """A function of the unknowns. If the judge overrules the law, it is the judge's value."""
         value, own = quantity(self.unknowns), self.gradient(quantity)
-        random = float(max(own @ self.fit.covariance @ own * self._noise, self._jackknife(own)))
+        random = max(float(own @ self.fit.covariance @ own) * self._noise, self._jackknife(own))
         bias = float(own @ self._input_bias)
         # What a unit gain of each lag of the bank does to the quantity, the law making room.
         effects = self._bank_gradient(quantity) - self._bank.drag @ own
         weights, means, variances = self._neighbours
-        systematic, objection = weights @ (effects**2 * (means**2 + variances)), 0.0
+        systematic, objection = float(weights @ (effects**2 * (means**2 + variances))), 0.0
         if self.is_overruled:
             objection = float(effects @ self._judge.gains)
             influence = effects @ self._judge.covariance @ self._bank.news
@@ -63,7 +63,7 @@ class Proof:
             doubt = max(float(influence @ influence), float(sums @ sums))
             # The judge is heard as far as its objection exceeds its own error.
             share = max(1 - doubt / (objection**2 + 1e-300), 0)
-            objection, random = share * objection, float(random) + share**2 * doubt
+            objection, random = share * objection, random + share**2 * doubt
             systematic = objection**2 / 4
         errors = np.nan_to_num(np.sqrt([abs(random), systematic + bias**2 / 4]), nan=np.inf)
         return Measure(value - bias + objection, *errors.tolist())
