@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcsindy_core.assessment.frames import FREQUENCY, POWER
+from pcsindy_core.assessment.means import STEP_S
 from pcsindy_core.assessment.modes import MODE, MODES
 from pcsindy_core.assessment.relations.base import Reading
 from pcsindy_core.assessment.segment_statistics import Examined
@@ -58,13 +59,13 @@ class SegmentWindows:
         mode = MODES[int(np.bincount(means.values[MODE][own].astype(int)).argmax())]
         if mode in _IDLE:
             borrowed = Borrowed(Verdict(Status.UNEXCITED, _IDLE[mode][1], code=_IDLE[mode][0]))
-        elif mode is Mode.FOLLOWING or self.segment.reading is None:
-            text = (
-                "grid support is assessed over many windows"
-                if mode is Mode.FOLLOWING
-                else "its settings are assessed over many windows"
-            )
-            borrowed = Borrowed(Verdict(Status.OK, text, code=Code.POOLED_ONLY))
+        elif mode is Mode.FOLLOWING and self.device.der.kind != "gfl":
+            text = f"it follows the grid; if it should be forming it, {self.device.wiring_hint}"
+            borrowed = Borrowed(Verdict(Status.UNEXCITED, text, code=Code.OTHER_MODE))
+        elif mode is Mode.FOLLOWING:
+            borrowed = _pooled_only("grid support is")
+        elif self.segment.reading is None:
+            borrowed = _pooled_only("its settings are")
         elif (lacking := self._lacking(own)) is not None:
             text = f"gap: gaps in {lacking} leave less than half of the window"
             borrowed = Borrowed(Verdict(Status.BAD_DATA, text, code=Code.GAP))
@@ -82,28 +83,23 @@ class SegmentWindows:
     def _forming(self, reading: Reading, from_s: float, until_s: float) -> Borrowed:
         device, dynamics = self.device, reading.dynamics
         is_controller = device.der.measured_at != "terminal" and device.der.kind != "machine"
+        is_controller &= self.means.step_s <= STEP_S
+        # A window's own fit leaves out the moments at which a limit acts or the setpoint jumps.
+        is_alone = is_controller and (
+            reading.is_beyond_library or bool(dynamics and dynamics.is_plain)
+        )
         droop = reading.settings.get(DROOP)
         if droop is None:
             why = reading.reasons[DROOP]
             # Probing tests the law over the whole band, so a window then needs no help.
-            is_alone = (
-                is_controller
-                and (self.segment.is_probed or why.code is Code.TOO_SHORT)
-                and self.means.step_s < 0.3
-            )
+            is_alone |= is_controller and (self.segment.is_probed or why.code is Code.TOO_SHORT)
             if why.code is Code.TOO_SHORT and not is_alone:
-                return Borrowed(
-                    Verdict(
-                        Status.OK, "the droop is assessed over many windows", code=Code.POOLED_ONLY
-                    )
-                )
+                return _pooled_only("the droop is")
             status = Status.POOR_FIT if why.code in _CONTRADICTED else Status.UNEXCITED
             return Borrowed(Verdict.refusal(status, why), is_alone)
         gain, error, notes = self._own_gain(reading, from_s, until_s)
         if not droop.value or gain is None:
-            return Borrowed(
-                Verdict(Status.OK, "the droop is assessed over many windows", code=Code.POOLED_ONLY)
-            )
+            return _pooled_only("the droop is")
         names = [name for name in device.main_names if name in reading.settings]
         given = {}
         for name in names:
@@ -113,10 +109,9 @@ class SegmentWindows:
             given[name] = Estimate(
                 value, value * math.hypot(error * exponent, one.error / one.value)
             )
-        is_alone = is_controller and dynamics is not None and dynamics.is_plain
         if given[DROOP].relative_error > USEFUL_ERROR:
             text = advice(given[DROOP].relative_error, until_s - from_s)
-            return Borrowed(Verdict(Status.UNEXCITED, text, code=Code.TOO_QUIET))
+            return Borrowed(Verdict(Status.UNEXCITED, text, code=Code.TOO_QUIET), is_alone)
         given = {name: one for name, one in given.items() if one.relative_error < USEFUL_ERROR}
         for name, (source, factor) in device.restatements.items():
             given[name] = Estimate(factor * given[source].value, factor * given[source].std_error)
@@ -189,6 +184,11 @@ class SegmentWindows:
             for name in fit.law.gains
         ]
         return fit.whiten(np.array(own) @ fit.columns)
+
+
+def _pooled_only(subject: str) -> Borrowed:
+    text = f"{subject} assessed over many windows"
+    return Borrowed(Verdict(Status.OK, text, code=Code.POOLED_ONLY))
 
 
 def better_of(own: Verdict, borrowed: Borrowed) -> Verdict:

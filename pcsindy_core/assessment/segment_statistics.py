@@ -87,8 +87,10 @@ def _examine(der: Der, segment: Stretch) -> Examined:
     ]
     statistics = Statistics(means, [spectra] if spectra else [], others)
     probed = bool(spectra and is_probed(spectra))
-    # At a terminal, two minutes without probing say little of the quick terms.
-    if der.measured_at != "terminal" or probed or not segment.is_present.mean() > 0.4:
+    # At a terminal, two minutes without probing say little of the quick terms. They do show
+    # whether a converter's restoration is smooth.
+    is_restored = bool(steady and steady.unseen_share) and der.kind != "machine"
+    if der.measured_at != "terminal" or probed or is_restored or segment.is_present.mean() <= 0.4:
         droop.add_dynamics(reading, steady, statistics)
     return Examined(statistics, reading, probed)
 

@@ -61,6 +61,8 @@ class Reading:
     # By setting, what moves with it among the unknowns of the proof, and the size of a full change.
     quantities: dict[str, tuple[Quantity, float]] = field(default_factory=dict)
     dynamics: Dynamics | None = None
+    # Whether much of a controller's quick movement follows no law, as when a limit acts.
+    is_beyond_library: bool = False
 
 
 class Relation(ABC):

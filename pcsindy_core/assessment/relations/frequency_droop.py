@@ -13,20 +13,23 @@ from pcsindy_core.assessment.relations import outer_loop
 from pcsindy_core.assessment.relations.base import (
     MOST_ERROR,
     Reading,
-    Relation,
     Statistics,
     coarseness_error,
     is_still,
     knee_error,
 )
 from pcsindy_core.assessment.relations.outer_loop import Steady
+from pcsindy_core.assessment.relations.quick_terms import (
+    DEADBAND,
+    INERTIA,
+    RESTORATION_S,
+    QuickTerms,
+)
 from pcsindy_core.assessment.sets_online import sets_unknown
 from pcsindy_core.calculus import ranked
-from pcsindy_core.devices.gfm import CUTOFF, DROOP, GridForming
+from pcsindy_core.devices.gfm import DROOP, GridForming
 from pcsindy_core.devices.terms.bends import DEAD_BAND, STEP_BAND
 from pcsindy_core.devices.terms.restoration import RESTORATION, STEPPED
-from pcsindy_core.estimators.dynamics.settings import Dynamics, dynamics_of, is_probed
-from pcsindy_core.estimators.dynamics.spectra import Spectra
 from pcsindy_core.estimators.field.law import (
     BAND,
     INSTANT,
@@ -42,18 +45,12 @@ from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import Mode
 from pcsindy_core.signals import Der, FloatArray
 
-DEADBAND, RESTORATION_S, INERTIA = "deadband_hz", "restoration_s", "inertia_s"
 NO_LAW = "measured response"
 # A narrower band cannot be told from a governor's friction or a meter's rounding.
 LEAST_BAND_HZ = 0.003
-# With more of the signals' power left, a law from the library is not the unit's.
-MOST_UNEXPLAINED = 0.03
-# In less time no slow loop shows, so the quick terms are all that there is to know.
-SHORT_RECORDING_S = 45.0
-AGREEING_SIGMAS = 3.0
 
 
-class FrequencyDroop(Relation):
+class FrequencyDroop(QuickTerms):
     """Without `is_thorough`, it leaves out what only a pool needs."""
 
     name, mode, input, output = "frequency", Mode.FORMING, FREQUENCY, POWER
@@ -61,11 +58,12 @@ class FrequencyDroop(Relation):
     group_segments = 5
     # Above about 1 Hz a unit swings against the network, and its terminal shows that too.
     step_s = 1.0
-    device: GridForming
 
     def __init__(self, der: Der, is_thorough: bool = True) -> None:
         super().__init__(der)
         self.is_thorough = is_thorough
+        if self.is_of_controller:
+            self.step_s = STEP_S
 
     @property
     def applies(self) -> bool:
@@ -73,17 +71,7 @@ class FrequencyDroop(Relation):
 
     @property
     def parameters(self) -> Sequence[str]:
-        return (DROOP, DEADBAND, RESTORATION_S, *self._quick_parameters)
-
-    @property
-    def _quick_parameters(self) -> list[str]:
-        of_terms = (one.name for term in self.device.library.values() for one in term.parameters)
-        names = (
-            CUTOFF,
-            INERTIA,
-            *(name for name in of_terms if name not in (DEADBAND, RESTORATION_S)),
-        )
-        return [name for name in names if name in self.device.every_parameter]
+        return (DROOP, DEADBAND, RESTORATION_S, *self.quick_parameters)
 
     def covariates(self, means: Means) -> dict[str, FloatArray]:
         setpoint = means.values.get(SETPOINT, np.zeros(1))
@@ -103,6 +91,11 @@ class FrequencyDroop(Relation):
                 reading.proof, reading.settings[DROOP].value
             )
         return reading
+
+    def add_dynamics(self, reading: Reading, steady: Steady | None, data: Statistics) -> None:
+        self.add_quick_terms(reading, steady, data)
+        if reading.dynamics:
+            reading.law = self._title(reading, reading.dynamics.terms)
 
     def read_steady(
         self, means: Means, start: Law | None, before: Mapping[str, float]
@@ -194,6 +187,8 @@ class FrequencyDroop(Relation):
         """Why these signals cannot be those of a unit with a droop."""
         fit, trace = proof.fit, proof.fit.trace
         frequency_hz = trace.input[trace.rows]
+        if steady.is_isochronous and trace.covariates and not self.device.has_rotor:
+            return Reason(Code.NO_LAW, "the power does not follow its setpoint; a limit may act")
         if steady.is_isochronous:
             return None
         if is_still(trace):
@@ -282,116 +277,6 @@ class FrequencyDroop(Relation):
             reading.reasons[DEADBAND] = Reason(
                 Code.NOT_IN_LAW, f"no dead band over {1000 * least_hz:.0f} mHz shows"
             )
-
-    def add_dynamics(self, reading: Reading, steady: Steady | None, data: Statistics) -> None:
-        """The quick terms, if a law from the library agrees with the steady droop."""
-        is_short = self.usable(data.means).sum() * data.means.step_s < SHORT_RECORDING_S
-        droop = reading.settings.get(DROOP)
-        if droop is None and not is_short:
-            return
-        found = self._dynamics(reading, steady, data, is_short)
-        if isinstance(found, Reason):
-            reading.reasons |= dict.fromkeys(self._quick_parameters, found) if droop else {}
-            return
-        own = found.settings.get("droop_percent", Measure(np.nan, np.inf))
-        own = Measure(*(self.der.nominal_rad_s / 100 * part for part in own))
-        if (
-            droop
-            and droop.value
-            and not abs(own.value - droop.value)
-            < AGREEING_SIGMAS * math.hypot(own.error, droop.error) + 0.01 * droop.value
-        ):
-            text = (
-                f"the library's best law has a droop {own.value / droop.value - 1:+.0%} from the "
-                "measured one"
-            )
-            reading.reasons |= dict.fromkeys(self._quick_parameters, Reason(Code.NOT_IN_LAW, text))
-            return
-        # Where a converter's means show no lag, the spectra see the same over a far wider band, and
-        # allow for the terminal's reactance. They cannot see the setpoint's moves.
-        fit = reading.proof.fit if reading.proof else None
-        if not self.device.has_rotor and not (fit and fit.disturbance.period_s):
-            restored, unseen = reading.settings.get(RESTORATION_S), 0.0
-            if (
-                droop
-                and restored
-                and RESTORATION_S in found.settings
-                and own.error < MOST_ERROR / 5 * own.value
-            ):
-                unseen = droop.systematic_error / droop.value
-                self.give(
-                    reading,
-                    RESTORATION_S,
-                    found.settings[RESTORATION_S].widened(unseen * restored.value),
-                )
-            if unseen or not droop or (own.error < droop.error and not restored):
-                self.give(reading, DROOP, own.widened(unseen * own.value))
-        if DROOP not in reading.settings:
-            return
-        if steady and steady.restoration_s and self.device.has_rotor and INERTIA in found.settings:
-            # Steps of the setpoint that a governor hides blur its quick response too.
-            inertia, share = (
-                found.settings[INERTIA],
-                steady.droop.systematic_error / steady.droop.value,
-            )
-            found = replace(
-                found, settings={**found.settings, INERTIA: inertia.widened(share * inertia.value)}
-            )
-        reading.dynamics, reading.hints = found, found.hints
-        reading.law = self._title(reading, found.terms)
-        reading.picture["coefficients"] = {
-            n: float(f"{v:.6g}") for n, v in found.coefficients.items()
-        }
-        for name in self._quick_parameters:
-            if name in found.settings:
-                self.give(reading, name, found.settings[name])
-            else:
-                reading.reasons[name] = found.withheld.get(
-                    name, Reason(Code.NOT_IN_LAW, "no such term shows in its law")
-                )
-
-    def _dynamics(
-        self, reading: Reading, steady: Steady | None, data: Statistics, is_short: bool
-    ) -> Dynamics | Reason:
-        if data.dynamics:
-            return data.dynamics
-        if not data.spectra:
-            if data.means.step_s > STEP_S:
-                return Reason(
-                    Code.TOO_SLOW,
-                    f"a row every {data.means.step_s:g} s cannot show it; it needs 10 frames/s",
-                )
-            if any(data.means.sensors[name].coarseness for name in (FREQUENCY, POWER)):
-                return Reason(Code.TOO_COARSE, "the archive's rounding or compression hides it")
-            return Reason(Code.TOO_SHORT, "no span without a gap is long enough to show it")
-        if reading.proof and BAND in reading.proof.unknowns:
-            return Reason(
-                Code.NOT_IN_LAW, "the library's quick terms do not hold across a dead band"
-            )
-        if steady and steady.is_isochronous and not self.device.has_rotor:
-            return Reason(Code.NOT_IN_LAW, "a converter that holds the frequency has none")
-        # At a terminal only probing shows the quick terms, so other data would only blur them.
-        probed = [one for one in data.spectra if is_probed(one)] * (
-            self.der.measured_at == "terminal"
-        )
-        known = steady.known if steady and (self.device.has_rotor or steady.restoration_s) else {}
-        is_restored = bool(steady and (steady.restoration_s or steady.is_isochronous))
-        found = dynamics_of(
-            self.device,
-            Spectra.summed(probed or data.spectra),
-            data.other_clocks,
-            known,
-            is_restored,
-        )
-        if found is None:
-            return Reason(Code.TOO_QUIET, "the power has too few quick changes to show it")
-        if found.unexplained > MOST_UNEXPLAINED:
-            text = (
-                f"the library's best law leaves {math.sqrt(found.unexplained):.0%} of the quick "
-                "movement unexplained"
-            )
-            return Reason(Code.NOT_IN_LAW, text)
-        return found
 
     def _title(self, reading: Reading, terms: Sequence[str]) -> str:
         fit = reading.proof.fit if reading.proof else None

@@ -6,7 +6,7 @@ power has done. The droop is then the plateau between the unit's own lags and th
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -28,6 +28,8 @@ GOVERNOR_RESET_S, QUICKEST_RESTORATION_S, MOST_PLATEAU_PU = 7.0, 9.0, 0.12
 QUICKEST_CONVERTER_RESTORATION_S = 0.3
 # A governor or noise may hide a setpoint's steps up to this far apart.
 UNSEEN_PERIOD_S = 6.0
+# The unit's lag spreads each step, so that about this share of it falls between the moves.
+MISSED_SHARE_OF_STEP = 0.06
 # Restoration in steps is given if frequency explains this share of them.
 LEAST_RESTORED_SHARE = 0.85
 
@@ -44,6 +46,10 @@ class Steady:
     doubt: Reason | None = None
     # The same as coefficients of the library's terms, each with its error.
     known: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    # The share of the errors that allows for restoration in steps too small to see.
+    unseen_share: float = 0.0
+    # The droop and the restoration time without that allowance.
+    smooth: tuple[Measure, Measure | None] = (Measure(0.0, math.inf), None)
 
 
 def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> Steady:
@@ -75,6 +81,8 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
             else None
         )
         restored = _stepped_restoration(proof, droop) if period_s and not has_rotor else None
+        if restored and period_s:
+            droop = droop.widened(MISSED_SHARE_OF_STEP * period_s / restored.value * droop.value)
         return _steady(der, droop, whole, restored, doubt)
 
     # Slower lags than the plateau's end would belong to the loop.
@@ -107,7 +115,7 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
             f"{_percent(der, droop)}"
         )
         # No data show where a lag ends that outlasts them.
-        if lags[0][0] < max(1 / INTEGRATING_S, 2 / proof.fit.trace.ages_s.max()):
+        if lags[0][0] < max(1 / INTEGRATING_S, 4 / proof.fit.trace.ages_s.max()):
             droop = droop.widened(abs(droop.value) * min(abs(level.value / droop.value - 1), 1))
         return _steady(der, droop, whole, None, Reason(Code.SLOW_RESPONSE, text))
     elif not is_restoring:
@@ -136,8 +144,10 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
         min(1.5 * unseen_move * abs(level.value * reset.value) / (2 * math.pi), UNSEEN_PERIOD_S),
     )
     share = unseen_s / 4 / max(abs(reset.value), 1e-9)
-    restored = reset.widened(share * reset.value) if bound < level.value / 4 else None
-    return _steady(der, level.widened(share * level.value), plateau, restored, None)
+    is_full = bound < level.value / 4
+    restored = reset.widened(share * reset.value) if is_full else None
+    steady = _steady(der, level.widened(share * level.value), plateau, restored, None)
+    return replace(steady, unseen_share=share, smooth=(level, reset if is_full else None))
 
 
 def _is_isochronous(der: Der, level: Measure, reset: Measure) -> bool | None:

@@ -9,7 +9,7 @@ from pcsindy_core.devices.terms.base import Gain, Side, Term, Time, lag
 LAGS_S = (0.02, 0.08, 0.3)
 # In rad for each pu. Output reactances lie between about 0.05 and 0.5 pu; inner loops mostly add
 # little to that, but a machine's synchronous reactance or a slow voltage loop adds much.
-IMPEDANCE_PU, USUAL_LOOPS_PU, STRONG_LOOPS_PU = 0.3, 0.04, 0.5
+IMPEDANCE_PU, USUAL_LOOPS_PU, STRONG_LOOPS_PU = 0.3, 0.04, 1.5
 POWER = "active_power"
 HINT = "its frequency looks like a terminal's: try `measured_at: terminal`"
 

@@ -106,7 +106,8 @@ class Problem:
         for name, value in through.items():
             factors[name] = factors.get(name, 0) + response * value
         factors[SETPOINT] = factors.get(SETPOINT, 0) + factors[POWER] - 1
-        for name, (slope, curvature) in self._differentiators.items():
+        for name in factors.keys() & self._differentiators.keys():
+            slope, curvature = self._differentiators[name]
             ratio = factors[name] / (factors[FREQUENCY] + 1e-30)
             factors[TILTS[name]] = factors[FREQUENCY] * (ratio @ slope)
             factors[name] = factors[name] + factors[FREQUENCY] * (ratio @ curvature)
@@ -147,7 +148,7 @@ class Problem:
         spreads = {
             n: (power(tilt) / (power(n) + 1e-60))[self.bands]
             for n, tilt in TILTS.items()
-            if n in self.spectra.names
+            if tilt in self.spectra.names
         }
         by_s = np.asarray(slope / 1j, complex)
         return {name: (by_s, (bend * one).astype(complex)) for name, one in spreads.items()}

@@ -10,7 +10,7 @@ import numpy as np
 from pcsindy_core.devices.gfm import GridForming
 from pcsindy_core.devices.terms import LIBRARY, response_of
 from pcsindy_core.estimators.dynamics.fitting import Fit, Problem
-from pcsindy_core.estimators.dynamics.selection import candidates_for, select
+from pcsindy_core.estimators.dynamics.selection import Candidates, candidates_for, select
 from pcsindy_core.estimators.dynamics.spectra import POWER, SETPOINT, Spectra
 from pcsindy_core.estimators.field.fitting import solve
 from pcsindy_core.estimators.field.proof import Measure
@@ -24,6 +24,8 @@ FEWEST_BANDS = 6
 SWING_HZ, UNSEEN_LAG_S = 1.5, 0.02
 # For exact laws a cost higher by 2 would be e times less probable. Ours are only near.
 TEMPERATURE, NARROWED_WEIGHT = 8.0, 2e-4
+# A law that leaves this many times the residual power of the best is no rival.
+RIVAL_RESIDUAL = 4.0
 # A setpoint probes the unit if it makes up this share of the power's movement above 1 Hz.
 PROBING_SHARE = 0.05
 
@@ -39,6 +41,8 @@ class Dynamics:
     withheld: Mapping[str, Reason]
     # The share of the signals' power that is left, in the middle one of the groups of bands.
     unexplained: float
+    # The same in the worst group but the slowest, into which a slow law leaks.
+    most_unexplained: float
     # Whether it is the paper's law, seen without a terminal in between.
     is_plain: bool
     hints: tuple[str, ...]
@@ -71,8 +75,12 @@ def dynamics_of(
     other_clocks: Sequence[str] = (),
     known: Mapping[str, tuple[float, float]] | None = None,
     is_restored: bool | None = None,
+    may_search: bool = True,
 ) -> Dynamics | None:
-    """None if the power moves too little. `known` gives unknowns that slower data have told."""
+    """None if the power moves too little. `known` gives unknowns that slower data have told.
+
+    Unless it `may_search`, only the usual law is tried.
+    """
     with np.errstate(all="ignore"):
         is_hidden = device.der.measured_at == "terminal" and not is_probed(spectra)
         problem = Problem.of(spectra, known or {}, device.has_rotor or bool(is_restored))
@@ -82,6 +90,8 @@ def dynamics_of(
         if len(problem.bands) < FEWEST_BANDS:
             return None
         candidates = candidates_for(device, spectra.names, other_clocks, is_restored)
+        if not may_search:
+            candidates = Candidates((*candidates.required, *candidates.presumed), (), ())
         try:
             fit, others = select(problem, candidates)
         except np.linalg.LinAlgError:
@@ -115,6 +125,7 @@ def dynamics_of(
         },
         withheld,
         float(np.median(fit.excess)),
+        float(fit.excess[len(fit.excess) > 1 :].max()),
         terms == device.plain_terms and not is_terminal,
         tuple(dict.fromkeys(hints)),
         {name: Measure(fit.unknowns[name], fit.errors[name]) for name in offsets},
@@ -183,17 +194,20 @@ def _settings(fit: Fit, others: Sequence[Fit]) -> dict[str, Measure]:
     random = by_group.sum(axis=0)
     # What is unexplained may move with the signals, and then biases the fit by about its share.
     systematic = (fit.excess @ by_group / random) ** 2
-    # Each group of bands is left out in turn. A law that is only near shows in how far that moves
-    # it.
-    information = solve(fit.covariance, np.eye(len(fit.x)))
-    moves = solve(information - fit.informations, fit.pulls) @ slopes
-    systematic += np.maximum(np.sum(moves**2, axis=0) - random, 0)
+    # Each group of bands is left out in turn. A law that is only near then moves further than
+    # the loss of that group's information explains.
+    unit = np.eye(len(fit.x))
+    without = solve(solve(fit.covariance, unit) - fit.informations, unit + 0 * fit.informations)
+    moves = np.einsum("gij,gj,is->gs", without, fit.pulls, slopes)
+    chance = np.einsum("is,gij,js->gs", slopes, without, slopes) - random
+    systematic += np.maximum(np.sum(moves**2 / np.maximum(chance / random, 1), axis=0) - random, 0)
 
     temperature = TEMPERATURE * max(np.median(fit.levels), 1)
+    most_misfit = fit.misfit + 2 * fit.problem.bins.sum() * math.log(RIVAL_RESIDUAL)
     rows = []
     for one in (fit, *others):
         better = (fit.misfit - one.misfit) / temperature + (fit.complexity - one.complexity) / 2
-        if (weight := math.exp(min(better, 20))) > 1e-6:
+        if (weight := math.exp(min(better, 20))) > 1e-6 and one.misfit <= most_misfit:
             values, slopes = _logarithms(one, names)
             spread = np.sum(slopes * (one.covariance @ slopes), axis=0)
             is_narrowed = np.isin(names, [name for term in one.terms for name in term.narrows])

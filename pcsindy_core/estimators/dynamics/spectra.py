@@ -13,7 +13,12 @@ FREQUENCY, POWER, SETPOINT = "frequency", "active_power", "power_setpoint"
 REACTIVE, VOLTAGE = "reactive_power", "voltage_magnitude"
 # A signal times the distance of each bin from its band's centre. With it, a response that varies
 # within a band, or over the taper, is right to first order.
-TILTS = {POWER: "tilt of the power", SETPOINT: "tilt of the setpoint"}
+TILTS = {
+    POWER: "tilt of the power",
+    SETPOINT: "tilt of the setpoint",
+    REACTIVE: "tilt of the reactive power",
+    VOLTAGE: "tilt of the voltage",
+}
 EDGES_HZ = 0.02 * 1.12 ** np.arange(58)
 CENTRES_HZ = np.sqrt(EDGES_HZ[1:] * EDGES_HZ[:-1])
 # Nearer to the Nyquist frequency, aliases prevail.
@@ -84,10 +89,9 @@ def spectra_of(
     if not len(runs) or not bands:
         return None
     names = (FREQUENCY, POWER, *(n for n in signals if n not in (FREQUENCY, POWER)))
-    values, tilted = (
-        np.array([signals[name] for name in names]),
-        [names.index(n) for n in TILTS if n in names],
-    )
+    values = np.array([signals[name] for name in names])
+    # Only probing makes a fit so sharp that the tilts of the other signals matter.
+    tilted = [names.index(n) for n in (TILTS if SETPOINT in names else [POWER]) if n in names]
     names = (*names, *(TILTS[names[place]] for place in tilted))
     values[1] -= signals.get(SETPOINT, 0.0)
     variances = np.array([noise_stds.get(name, 0.0) for name in names]) ** 2

@@ -1,0 +1,170 @@
+"""Adds what the spectra say to the reading of a droop: inertia, a cut-off, a governor's lags."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pcsindy_core.assessment.frames import FREQUENCY, POWER
+from pcsindy_core.assessment.means import STEP_S
+from pcsindy_core.assessment.relations.base import MOST_ERROR, Reading, Relation, Statistics
+from pcsindy_core.assessment.relations.outer_loop import Steady
+from pcsindy_core.devices.gfm import CUTOFF, DROOP, GridForming
+from pcsindy_core.devices.terms import response_of
+from pcsindy_core.estimators.dynamics.settings import Dynamics, dynamics_of, is_probed
+from pcsindy_core.estimators.dynamics.spectra import Spectra
+from pcsindy_core.estimators.field.law import BAND
+from pcsindy_core.estimators.field.proof import Measure
+from pcsindy_core.reasons import Code, Reason
+
+DEADBAND, RESTORATION_S, INERTIA = "deadband_hz", "restoration_s", "inertia_s"
+# With more of the signals' power left, a law from the library is not the unit's.
+MOST_UNEXPLAINED = 0.03
+# In less time no slow loop shows, so the quick terms are all that there is to know.
+SHORT_RECORDING_S = 45.0
+AGREEING_SIGMAS = 3.0
+# The spectra show steps of the setpoint that are this many times smaller than the means can. A
+# governor smooths them.
+SMALLER_STEPS_OF = {False: 4.0, True: 2.0}
+
+
+class QuickTerms(Relation):
+    """The part of the frequency droop that needs fast data."""
+
+    device: GridForming
+    is_thorough: bool
+
+    @property
+    def is_of_controller(self) -> bool:
+        """Whether the signals are a converter's own, and so obey its law at any speed."""
+        return self.der.measured_at != "terminal" and self.der.kind != "machine"
+
+    @property
+    def quick_parameters(self) -> Sequence[str]:
+        of_terms = (one.name for term in self.device.library.values() for one in term.parameters)
+        names = (CUTOFF, INERTIA, *(n for n in of_terms if n not in (DEADBAND, RESTORATION_S)))
+        return [name for name in names if name in self.device.every_parameter]
+
+    def add_quick_terms(self, reading: Reading, steady: Steady | None, data: Statistics) -> None:
+        """If a law from the library agrees with the steady droop."""
+        droop = reading.settings.get(DROOP)
+        if steady and steady.unseen_share:
+            droop = steady.droop
+        is_short = self.usable(data.means).sum() * data.means.step_s < SHORT_RECORDING_S
+        if droop is None and not is_short:
+            return
+        found = data.dynamics or self._unseen(reading, steady, data) or self._fit(steady, data)
+        why = found if isinstance(found, Reason) else self._objection(found, droop)
+        has_steps = bool(reading.proof and reading.proof.fit.disturbance.period_s)
+        if isinstance(found, Dynamics) and why and self.is_of_controller and not has_steps:
+            # A controller obeys its law exactly, so what is left over biases the droop too.
+            reading.is_beyond_library = found.unexplained > MOST_UNEXPLAINED
+            if droop and droop.value:
+                reading.settings.pop(DROOP, None)
+                self.give(reading, DROOP, droop.widened(found.unexplained * droop.value), why)
+        if why or isinstance(found, Reason):
+            if why and DROOP in reading.settings:
+                reading.reasons |= dict.fromkeys(self.quick_parameters, why)
+            return
+        share = self._refine_droop(reading, steady, found) if not has_steps else 0.0
+        if DROOP not in reading.settings:
+            return
+        reading.dynamics, reading.hints = found, found.hints
+        reading.picture["coefficients"] = {
+            name: float(f"{value:.6g}") for name, value in found.coefficients.items()
+        }
+        # What moves the setpoint between the spectra's frames blurs the quick terms too.
+        share = math.sqrt(found.most_unexplained) / 2 if has_steps else share
+        absent = Reason(Code.NOT_IN_LAW, "no such term shows in its law")
+        for name in self.quick_parameters:
+            if one := found.settings.get(name):
+                self.give(reading, name, one.widened(share * one.value))
+            else:
+                reading.reasons[name] = found.withheld.get(name, absent)
+
+    def _refine_droop(self, reading: Reading, steady: Steady | None, found: Dynamics) -> float:
+        """Returns the share by which steps of the setpoint may still be hidden."""
+        droop, own, has_rotor = (
+            reading.settings.get(DROOP),
+            self._droop(found),
+            self.device.has_rotor,
+        )
+        if not (steady and steady.unseen_share):
+            # The spectra see the same over a far wider band, and allow for a terminal's reactance.
+            if not has_rotor and (not droop or own.error < droop.error):
+                self.give(reading, DROOP, own)
+            return 0.0
+        share = min(
+            math.hypot(
+                steady.unseen_share / SMALLER_STEPS_OF[has_rotor], math.sqrt(found.most_unexplained)
+            ),
+            steady.unseen_share,
+        )
+        droop, restored = steady.smooth
+        if has_rotor:
+            # Restoration passes through the governor's lag, which takes this much off the plateau.
+            lag_s = _governor_lag_s(found.coefficients)
+            lost = min(lag_s / (restored or Measure(math.inf, 0)).value, 0.5)
+            droop = droop._replace(value=droop.value / (1 + lost)).widened(lost * droop.value / 3)
+            restored = restored and restored._replace(value=restored.value + lag_s)
+        elif RESTORATION_S in found.settings and own.error < MOST_ERROR / 5 * own.value:
+            droop, restored = own, restored and found.settings[RESTORATION_S]
+        if self.give(reading, DROOP, droop.widened(share * droop.value)) and restored:
+            self.give(reading, RESTORATION_S, restored.widened(share * restored.value))
+        return share
+
+    def _droop(self, found: Dynamics) -> Measure:
+        percent = found.settings.get("droop_percent", Measure(np.nan, np.inf))
+        return Measure(*(self.der.nominal_rad_s / 100 * part for part in percent))
+
+    def _objection(self, found: Dynamics, droop: Measure | None) -> Reason | None:
+        if found.unexplained > MOST_UNEXPLAINED:
+            text = f"leaves {math.sqrt(found.unexplained):.0%} of the quick movement unexplained"
+            return Reason(Code.NOT_IN_LAW, f"the library's best law {text}")
+        if not droop or not droop.value:
+            return None
+        own = self._droop(found)
+        allowed = AGREEING_SIGMAS * math.hypot(own.error, droop.error) + 0.01 * droop.value
+        if abs(own.value - droop.value) < allowed:
+            return None
+        text = f"has a droop {own.value / droop.value - 1:+.0%} from the measured one"
+        return Reason(Code.NOT_IN_LAW, f"the library's best law {text}")
+
+    def _unseen(self, reading: Reading, steady: Steady | None, data: Statistics) -> Reason | None:
+        """Why these data can show no quick terms."""
+        means = data.means
+        if not data.spectra and means.step_s > STEP_S:
+            text = f"a row every {means.step_s:g} s cannot show it; it needs 10 frames/s"
+            return Reason(Code.TOO_SLOW, text)
+        if not data.spectra and any(means.sensors[name].coarseness for name in (FREQUENCY, POWER)):
+            return Reason(Code.TOO_COARSE, "the archive's rounding or compression hides it")
+        if not data.spectra:
+            return Reason(Code.TOO_SHORT, "no span without a gap is long enough to show it")
+        if reading.proof and BAND in reading.proof.unknowns:
+            text = "the library's quick terms do not hold across a dead band"
+            return Reason(Code.NOT_IN_LAW, text)
+        if steady and steady.is_isochronous and not self.device.has_rotor:
+            return Reason(Code.NOT_IN_LAW, "a converter that holds the frequency has none")
+        return None
+
+    def _fit(self, steady: Steady | None, data: Statistics) -> Dynamics | Reason:
+        # At a terminal only probing shows the quick terms, so other data would only blur them.
+        is_terminal = self.der.measured_at == "terminal"
+        probed = [one for one in data.spectra if is_terminal and is_probed(one)]
+        known = steady.known if steady and (self.device.has_rotor or steady.restoration_s) else {}
+        found = dynamics_of(
+            self.device,
+            Spectra.summed(probed or data.spectra),
+            data.other_clocks,
+            known,
+            is_restored=bool(steady and (steady.restoration_s or steady.is_isochronous)),
+            may_search=self.is_thorough or not is_terminal or bool(probed),
+        )
+        return found or Reason(Code.TOO_QUIET, "the power has too few quick changes to show it")
+
+
+def _governor_lag_s(x: Mapping[str, float]) -> float:
+    """Its mean delay: what the response lacks of the inertia's slope at low frequencies."""
+    s = np.array([0.05j])
+    response = response_of({**x, "1/(m·T)": 0.0, "2H": 0.0}, s)
+    return max(-float(np.angle(response[0])) / s[0].imag, 0.0)
