@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -26,6 +27,7 @@ from pcsindy_core.assessment.relations import relations_of
 from pcsindy_core.assessment.relations.base import Reading, Relation, Statistics
 from pcsindy_core.assessment.relations.frequency_droop import FrequencyDroop
 from pcsindy_core.assessment.relations.grid_support import GridSupport
+from pcsindy_core.assessment.relations.voltage_droop import VoltageDroop
 from pcsindy_core.assessment.stretches import STRETCH_NS, Stretch
 from pcsindy_core.assessment.topic import Pool, Topic
 from pcsindy_core.devices import device_for
@@ -36,7 +38,7 @@ from pcsindy_core.estimators.dynamics.settings import is_probed
 from pcsindy_core.estimators.noise_aware.repair import runs
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import Mode
-from pcsindy_core.signals import NS_PER_S, Der, IntArray
+from pcsindy_core.signals import NS_PER_S, BoolArray, Der, IntArray, Signals
 
 # Above this, a controller's log shows its sampling, and a terminal the network.
 CONTROLLER_TOP_HZ, TERMINAL_TOP_HZ = 12.0, 8.0
@@ -71,12 +73,10 @@ def _examine(der: Der, segment: Stretch) -> Examined:
     frames = frames_of(der, segment.signals)
     means = with_modes(der, means_of(segment.signals, frames))
     # What is stored must not depend on the nameplate.
-    droop = FrequencyDroop(
-        Der(der.name, der.kind, der.nominal_frequency_hz, measured_at=der.measured_at),
-        is_thorough=False,
-    )
+    bare = Der(der.name, der.kind, der.nominal_frequency_hz, measured_at=der.measured_at)
+    droop = FrequencyDroop(bare, is_thorough=False)
     if not droop.applies or not droop.usable(means).any():
-        return Examined(Statistics(means), None)
+        return Examined(Statistics(means, _voltage_spectra(bare, segment, frames, means)), None)
     reading, steady = droop.read_steady(means, None, {})
     spectra = _spectra(der, segment, frames, _calm_runs(segment, means, droop, reading))
     clocks, own = segment.signals.clocks, "frequency" if frames.angle is None else "angle"
@@ -92,12 +92,14 @@ def _examine(der: Der, segment: Stretch) -> Examined:
     is_restored = bool(steady and steady.unseen_share) and der.kind != "machine"
     if der.measured_at != "terminal" or probed or is_restored or segment.is_present.mean() <= 0.4:
         droop.add_dynamics(reading, steady, statistics)
+    if not spectra:
+        statistics = replace(statistics, spectra=_voltage_spectra(bare, segment, frames, means))
     return Examined(statistics, reading, probed)
 
 
 def _calm_runs(segment: Stretch, means: Means, droop: Relation, reading: Reading) -> IntArray:
     """The (first, end) frames in which it forms the grid, and no unlogged setpoint jumps."""
-    is_calm, signals = droop.usable(means) & ~droop.is_transition(means), segment.signals
+    is_calm = droop.usable(means) & ~droop.is_transition(means)
     if reading.proof and not (disturbance := reading.proof.fit.disturbance).period_s:
         trace = disturbance.trace
         is_jump = disturbance.is_free.copy()
@@ -107,12 +109,40 @@ def _calm_runs(segment: Stretch, means: Means, droop: Relation, reading: Reading
                 np.abs(means.numbers * means.step_s - time_s - SETTLING_S / 2)
                 > SETTLING_S / 2 + trace.step_s
             )
+    return runs(_by_frame(segment.signals, means, is_calm))
+
+
+def _by_frame(signals: Signals, means: Means, flags: BoolArray) -> BoolArray:
     times_s = (
         signals.start_ns / NS_PER_S
         - means.numbers[0] * means.step_s
         + np.arange(signals.frame_count) / signals.rate_hz
     )
-    return runs(is_calm[(times_s / means.step_s + 1e-3).astype(int).clip(0, len(means) - 1)])
+    return flags[(times_s / means.step_s + 1e-3).astype(int).clip(0, len(means) - 1)]
+
+
+def _voltage_spectra(
+    der: Der, segment: Stretch, frames: Frames, means: Means
+) -> list[bands.Spectra]:
+    """For the Q–V droop, where the frequency is absent or too coarse to have a spectrum."""
+    droop, rate_hz = VoltageDroop(der), segment.signals.rate_hz
+    names = {POWER: POWER, bands.REACTIVE: REACTIVE, bands.VOLTAGE: VOLTAGE}
+    if not droop.applies or rate_hz < FAST_RATE_HZ:
+        return []
+    if any(own not in frames.values or frames.sensors[own].coarseness for own in names.values()):
+        return []
+    signals = {name: frames.values[own] for name, own in names.items()}
+    stds = {name: frames.sensors[own].noise for name, own in names.items()}
+    is_used = _by_frame(segment.signals, means, droop.usable(means) & ~droop.is_transition(means))
+    is_used &= np.isfinite(sum(signals.values()))
+    # Spectra begin with the frequency, so a blank one stands in and is then taken out.
+    signals[FREQUENCY] = np.zeros(len(is_used))
+    found = bands.spectra_of(signals, stds, runs(is_used), rate_hz, TERMINAL_TOP_HZ, False)
+    if found is None:
+        return []
+    return [
+        bands.Spectra(found.names[1:], found.bins, found.products[:, 1:, 1:], found.noise[:, 1:])
+    ]
 
 
 def _spectra(der: Der, segment: Stretch, frames: Frames, calm: IntArray) -> bands.Spectra | None:
@@ -158,7 +188,7 @@ class SegmentPool(Pool):
         self._payloads: Plain = state.setdefault("payloads", {})
         self._unpacked: dict[int, Statistics] = {}
         self._pools = [
-            RelationPool(one, min_change, state.setdefault(one.name, {}), self._segment)
+            RelationPool(one, min_change, state.setdefault(one.name, {}), partial(self._seen_by, one))
             for one in relations_of(der)
         ]
         usual = (FREQUENCY_WATT.parameters + VOLT_VAR.parameters) * (der.kind == "gfl")
@@ -206,7 +236,10 @@ class SegmentPool(Pool):
         standing = Standing.joined(parts)
         # That a unit lacks a rare setting is no news, unless it is declared.
         missing = {name: why for name, why in standing.missing.items() if name in self._expected}
-        standing = replace(standing, missing=missing)
+        # That a stopped function has no response time is no further fault.
+        timings = {function.response for function in FUNCTIONS.values()}
+        inactive = {name: why for name, why in standing.inactive.items() if name not in timings}
+        standing = replace(standing, missing=missing, inactive=inactive)
         if MACHINE_HINT in self.state.get("frequency", {}).get("hints", ()):
             why = (
                 "it responds like a machine, whose voltage follows an exciter and not a droop "
@@ -247,6 +280,11 @@ class SegmentPool(Pool):
                 code, f"it shows while the unit is {relation.mode}, and so far the unit was {seen}"
             )
         return Standing((), dict.fromkeys(names, why.text), {}, dict.fromkeys(names, why.code))
+
+    def _seen_by(self, relation: Relation, start_ns: int) -> Statistics:
+        """Without spectra that lack its input."""
+        whole = self._segment(start_ns)
+        return replace(whole, spectra=[one for one in whole.spectra if relation.input in one.names])
 
     def _segment(self, start_ns: int) -> Statistics:
         if start_ns not in self._unpacked:

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from pcsindy_core.assessment.assessor import Assessor
 from pcsindy_core.assessment.stretches import STRETCH_NS
-from pcsindy_core.devices.grid_support import FUNCTIONS
+from pcsindy_core.devices.grid_support import FREQUENCY_WATT, VOLT_VAR
 from pcsindy_core.signals import NS_PER_S, Der
 from pcsindy_core.simulation.grid_support import (
     Feeder,
@@ -34,7 +34,7 @@ from tests.support.supporting_units import (
     with_noise,
 )
 
-DRAWS = 20
+QV_DROOP = "qv_droop_percent"
 # By the end of a parameter's name: what it is, and the error that it may have.
 BOUNDS = {
     "deadband_hz": ("Deadbands, %", 5),
@@ -45,6 +45,7 @@ BOUNDS = {
     "voltage_response_s": ("Voltage response, %", 10),
 }
 UNIT_S = 3600
+FUNCTIONS = {function.name: function for function in (FREQUENCY_WATT, VOLT_VAR)}
 BOTH_ON = dict.fromkeys(FUNCTIONS, True)
 # A side is exercised if its input spent this long a quarter of the usual knee past its own.
 EXERCISED_S = 60
@@ -83,9 +84,9 @@ def recordings(arguments):
         return
     truths = equipment_truth()
 
-    def draws(name, der=TERMINAL, topic="grid_support"):
-        clean, seeds = equipment(name), range(arguments.seed, arguments.seed + DRAWS)
-        return [present(assessed(with_noise(clean, seed), der, topic)) for seed in seeds]
+    def draws(name, der=TERMINAL):
+        clean, seeds = equipment(name), range(arguments.seed, arguments.seed + arguments.draws)
+        return [present(assessed(with_noise(clean, seed), der)) for seed in seeds]
 
     truth = truths["opender_battery"]["truth"]
     print_errors("OpenDER's recording", [(found, truth) for found in draws("opender_battery")])
@@ -100,20 +101,18 @@ def recordings(arguments):
     for name, about in truths.items():
         if "regf" in name or "psc" in name:
             der = Der("unit", "gfm", about["nominal_frequency_hz"], measured_at="terminal")
-            found = [
-                one.value for rows in draws(name, der, "voltage_droop") for one in rows.values()
-            ]
-            if truth := about["truth"]["qv_droop_percent"]:
+            found = [rows[QV_DROOP].value for rows in draws(name, der) if QV_DROOP in rows]
+            if (truth := about["truth"]["qv_droop_percent"]) and found:
                 errors = 100 * np.abs(np.array(found) / truth - 1)
                 rms = float(np.sqrt(np.mean(errors**2)))
                 row(name, len(found), rms, float(errors.max()), np.sum(errors <= 5))
             else:
-                row(f"{name} (has none)", len(found), "", "", "")
+                row(name if truth else f"{name} (has none)", len(found), "", "", "")
 
 
 def opender(arguments):
     cases = []
-    for seed in range(arguments.seed, arguments.seed + DRAWS):
+    for seed in range(arguments.seed, arguments.seed + arguments.draws):
         settings = with_random_support(np.random.default_rng(seed))
         signals = with_noise(opender_runs.random_run(settings, seed), seed)
         cases.append((present(assessed(signals)), settings.nameplate))
@@ -228,9 +227,9 @@ def cost(arguments):
 
     began = time.process_time()
     size = take_day(0)
-    stretches = 86_400 * NS_PER_S // STRETCH_NS
+    segments = 86_400 * NS_PER_S // STRETCH_NS
     print(f"\nA DER-day at 30 frames/s: {time.process_time() - began:.1f} CPU s")
-    print(f"Evidence: {size / stretches:.0f} bytes a stretch")
+    print(f"Statistics: {size / segments:.0f} bytes a segment")
     table("Memory", "Day", "Peak beside the input, MB", "State, kB")
     for day in range(1, 10):
         if day in (1, 9):
@@ -251,6 +250,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--units", type=int, default=200)
+    parser.add_argument("--draws", type=int, default=20, help="Of noise or settings, for each row.")
     parser.add_argument("--seed", type=int, default=1000, help="The first seed.")
     parser.add_argument("--verbose", action="store_true", help="Name each unit that is misjudged.")
     arguments = parser.parse_args()

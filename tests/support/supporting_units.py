@@ -1,4 +1,4 @@
-"""Assess one topic of a recording, below the flows."""
+"""Assess the segments of a recording, below the flows."""
 
 import json
 from dataclasses import replace
@@ -14,6 +14,7 @@ from pcsindy_core.assessment.verdicts import judge_settings
 from pcsindy_core.signals import NS_PER_S, Der, Signals
 from tests.support import outside_data
 
+TOPIC = TOPICS["segment"]
 EQUIPMENT = outside_data.FOLDER / "equipment"
 TERMINAL = Der("unit", "gfl", 60.0, measured_at="terminal")
 _COLUMNS = {
@@ -25,16 +26,16 @@ _COLUMNS = {
 }
 
 
-def evidence_of(der, signals, topic="grid_support"):
+def evidence_of(der, signals):
     end_ns = signals.start_ns + round((signals.frame_count - 1) * NS_PER_S / signals.rate_hz)
     for start_ns in range(signals.start_ns // STRETCH_NS * STRETCH_NS, end_ns, STRETCH_NS):
-        if stretch := cut_stretch(signals, start_ns, [], 10):
-            payload = json.dumps(TOPICS[topic].examine(der, stretch), allow_nan=False)
-            yield Evidence(topic, start_ns, json.loads(payload))
+        if segment := cut_stretch(signals, start_ns, [], 10):
+            payload = json.dumps(TOPIC.examine(der, segment), allow_nan=False)
+            yield Evidence(TOPIC.name, start_ns, json.loads(payload))
 
 
-def assessed(signals, der=TERMINAL, topic="grid_support"):
-    return assess(der, evidence_of(der, signals, topic))
+def assessed(signals, der=TERMINAL):
+    return assess(der, evidence_of(der, signals))
 
 
 def present(assessor):
@@ -61,7 +62,7 @@ def equipment_truth():
 
 
 def with_noise(signals, seed):
-    """The noise that the outside recordings' notes prescribe, and a start anywhere in a stretch."""
+    """The noise that the outside recordings' notes prescribe, and a start anywhere in a segment."""
     random = np.random.default_rng(seed)
     channels = {
         name: values + random.normal(0, 2e-4 if "angle" in name else 5e-4, len(values))

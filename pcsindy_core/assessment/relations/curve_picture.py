@@ -100,6 +100,9 @@ def _points(function: Function, proof: Proof) -> FloatArray:
     if fit.law.sides:
         steady = -family.steady_gain(fit.unknowns) * family.curve(fit.law, x)
         y = y + steady - family.through_lags(fit.unknowns, trace, fit.drive)[trace.rows]
+        # The lags give only the change since each run began.
+        if not function.is_frequency:
+            y = y + family.steady_gain(fit.unknowns) * fit.drive[trace.firsts[trace.rows]]
     if function.is_frequency:
         left = (trace.output - fit.prediction)[trace.rows]
         y = y - median_filter(

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pcsindy_core.assessment.frames import FREQUENCY, POWER, REACTIVE, VOLTAGE
 from pcsindy_core.assessment.means import Means
-from pcsindy_core.assessment.modes import is_in
+from pcsindy_core.assessment.modes import NO_POWER_PU, is_in
 from pcsindy_core.assessment.relations import silence
 from pcsindy_core.assessment.relations.base import (
     MOST_ERROR,
@@ -29,9 +31,11 @@ from pcsindy_core.devices.grid_support import (
 )
 from pcsindy_core.estimators.field import law as family
 from pcsindy_core.estimators.field.disturbance import Disturbance
+from pcsindy_core.estimators.field.fitting import Fit
 from pcsindy_core.estimators.field.law import DELAY, KNEE, SHAPING, WASHOUTS_S, Law, Numbers
 from pcsindy_core.estimators.field.proof import Proof
-from pcsindy_core.estimators.field.selection import Candidates, identify
+from pcsindy_core.estimators.field.selection import LEAST_GAIN, Candidates, identify
+from pcsindy_core.estimators.field.trace import Trace
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import Mode
 from pcsindy_core.signals import BoolArray, Der, FloatArray
@@ -72,6 +76,11 @@ class GridSupport(Relation):
 
     def usable(self, means: Means) -> BoolArray:
         usable, values = super().usable(means), means.values
+        if self.function.is_frequency and usable.any():
+            # A unit that does not charge cannot give less than nothing.
+            least_pu = NO_POWER_PU * self.der.rating_pu
+            if values[POWER][usable].min() > -2 * least_pu:
+                usable &= (values[POWER] > least_pu) | (values[FREQUENCY] < 0)
         if (
             self.function is not VOLT_VAR
             or POWER not in values
@@ -138,9 +147,8 @@ class GridSupport(Relation):
             if function is VOLT_VAR and trace.step_s >= STATIC_STEP_S
             else None
         )
-        proof = Proof(
-            identify(trace, candidates, start, disturbance), SLOWEST_RESPONSE_S / 4, odds=0.03
-        )
+        fit = _fitted(trace, candidates, start, disturbance)
+        proof = Proof(fit, SLOWEST_RESPONSE_S / 4, odds=0.03)
         reading = Reading(law=function.name, proof=proof)
         is_storage = (
             POWER in data.means.values
@@ -155,6 +163,9 @@ class GridSupport(Relation):
                     why = reading.reasons[side.slope]
                 reading.reasons |= dict.fromkeys((side.knee, side.slope), why)
         self._read_dynamics(reading, proof)
+        acted = [side.slope for side in function.sides if side.slope in {*before, *reading.settings}]
+        if function.response and acted and reading.idle.keys() >= set(acted):
+            reading.idle[function.response] = reading.idle[acted[0]]
         reading.picture = picture_of(self.der, function, proof, reading.settings)
         return reading
 
@@ -222,7 +233,8 @@ class GridSupport(Relation):
                 2 * trace.input_sensor.coarseness / pace,
                 2 * trace.output_sensor.coarseness / pace / abs(family.steady_gain(x)),
             )
-            found = proof.measure(_response_s).widened(*blurs_s)
+            response_s = partial(_response_s, step_s=trace.step_s)
+            found = proof.measure(response_s).widened(*blurs_s)
             why = None
             if max(blurs_s) > found.error / 2:
                 is_slow = blurs_s[0] == max(blurs_s)
@@ -234,7 +246,7 @@ class GridSupport(Relation):
                 why = Reason(Code.TOO_SLOW if is_slow else Code.TOO_COARSE, text)
             if self.give(reading, function.response, found, why):
                 reading.quantities[function.response] = (
-                    _response_s,
+                    response_s,
                     scale_of(function.response, found.value),
                 )
                 # A shorter delay cannot be told from a second lag, or from the meter's.
@@ -259,10 +271,26 @@ class GridSupport(Relation):
             )
 
 
+def _fitted(
+    trace: Trace, candidates: Candidates, start: Law | None, disturbance: Disturbance | None
+) -> Fit:
+    # Beside a law that lacks a side, that side's response would be learnt as a disturbance.
+    fit = identify(trace, candidates, start if start and len(start.sides) > 1 else None, disturbance)
+    if fit.law.is_stepped and not (start and start.is_stepped):
+        # In shallow excursions a jump passes for a slope, so the rarer curve needs clear evidence.
+        plain = identify(trace, replace(candidates, may_step=False), None, disturbance)
+        if plain.cost + plain.disturbance.cost < fit.cost + fit.disturbance.cost + LEAST_GAIN:
+            return plain
+    return fit
+
+
 _TIMES_S = np.geomspace(0.02, 4 * SLOWEST_RESPONSE_S, 400)
 
 
-def _response_s(x: Numbers) -> float:
+def _response_s(x: Numbers, step_s: float) -> float:
     """The time to 90% of a step, with any delay."""
     shares = family.step_response({**x, DELAY: 0.0}, _TIMES_S) / (family.steady_gain(x) or 1e-12)
+    # The data do not show what the law does within a step, so an overshoot there does not count.
+    is_unseen = step_s > _TIMES_S
+    shares[is_unseen] = np.minimum(shares[is_unseen], np.interp(step_s, _TIMES_S, shares))
     return x.get(DELAY, 0.0) + float(np.interp(0.9, np.maximum.accumulate(shares), _TIMES_S))

@@ -25,7 +25,7 @@ from pcsindy_core.estimators.field.proof import Measure, Proof
 from pcsindy_core.estimators.field.selection import Candidates, identify
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import Mode
-from pcsindy_core.signals import FloatArray
+from pcsindy_core.signals import ComplexArray, FloatArray
 
 DROOP = PARAMETERS[0].name
 # A droop's filter and a voltage loop are quicker than this, and secondary control is slower.
@@ -39,6 +39,9 @@ PROOF_CHI_SQUARE = 30.0
 RANGE_BANDS = 5
 # A shorter lead may come from a transient virtual resistance, which needs no voltage loop.
 LEAST_LEAD_S = 0.05
+RESISTANCE_LAGS_S = LEAST_LEAD_S / 1.5 ** np.arange(6)
+# A response varies within a range, so its mean may lie this far from the value at the centre.
+RANGE_SPREAD = 0.1
 
 
 class VoltageDroop(Relation):
@@ -85,8 +88,7 @@ class VoltageDroop(Relation):
         return reading
 
     def _fault(self, proof: Proof, slope: Measure) -> Reason | None:
-        slow = sum(rate < 1 / SLOWEST_LOOP_S for rate, _ in lags_of(proof.unknowns))
-        quick = proof.measure(lambda x: 100 * steady_gain(x, slow)) if slow else slope
+        quick = proof.measure(_quick_percent) if _slow_lags(proof.unknowns) else slope
         if quick.value < -4 * quick.error:
             text = (
                 "voltage rises with reactive power: its setpoint moves, or the power's sign is "
@@ -101,6 +103,14 @@ class VoltageDroop(Relation):
             )
             return Reason(Code.NOT_IN_LAW, text)
         return None
+
+
+def _slow_lags(x: Numbers) -> int:
+    return sum(rate < 1 / SLOWEST_LOOP_S for rate, _ in lags_of(x))
+
+
+def _quick_percent(x: Numbers) -> float:
+    return 100 * steady_gain(x, _slow_lags(x))
 
 
 def _unheld(proof: Proof, slope: Measure, data: Statistics) -> Reason | None:
@@ -131,9 +141,10 @@ def _loop_chi_square(spectra: Spectra, slope: Measure) -> float:
     """How far the response lies outside what a reactance and a lagged droop can give.
 
     Their sum never leads, never exceeds the steady slope, and never falls below the reactance.
+    And without a loop, the effect of active power does not fade but for a virtual resistance's.
     """
     places = [spectra.names.index(name) for name in (bands.REACTIVE, bands.POWER, bands.VOLTAGE)]
-    steady, total = slope.value / 100, 0.0
+    steady, total, by_power = slope.value / 100, 0.0, []
     first = int(np.searchsorted(bands.CENTRES_HZ, 0.1))
     for start in range(first, len(spectra.bins), RANGE_BANDS):
         own = slice(start, start + RANGE_BANDS)
@@ -154,4 +165,17 @@ def _loop_chi_square(spectra: Spectra, slope: Measure) -> float:
             min(LEAST_REACTANCE_PU, steady / 2) - response.real,
         )
         total += sum(max(each / error, 0) ** 2 for each in beyond)
-    return total
+        spread = RANGE_SPREAD * abs(gains[1]) + 0.05 * abs(response)
+        error = np.hypot(np.sqrt(left / bins * inverse[1, 1].real / 2), spread)
+        by_power.append((spectra.s[own].mean(), -gains[1], error))
+    return total + (_fading_chi_square(*np.array(by_power).T) if by_power else 0.0)
+
+
+def _fading_chi_square(s: ComplexArray, response: ComplexArray, error: ComplexArray) -> float:
+    """What a resistance, lasting or transient, leaves unexplained beyond chance."""
+    from scipy.optimize import nnls  # slow to import
+
+    lags = RESISTANCE_LAGS_S[:, None] * s
+    rows = np.array([s**0, -(s**0), *(lags / (1 + lags)), response]) / error.real
+    *shapes, wanted = np.hstack([rows.real, rows.imag])
+    return max(float(nnls(np.array(shapes).T, wanted)[1]) ** 2 - 2 * len(wanted), 0.0)

@@ -5,16 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from pcsindy_core.assessment.grid_support.blocks import BLOCKS, unpack
-from pcsindy_core.assessment.grid_support.disturbance import FLOORS, Disturbance, Lag
-from pcsindy_core.assessment.grid_support.trace import Trace, trace_of
-from pcsindy_core.assessment.grid_support.watch import SideWatch
 
 from pcsindy_core.assessment.assessor import Assessor, assess
 from pcsindy_core.assessment.records import Outcome
 from pcsindy_core.assessment.stretches import STRETCH_NS
 from pcsindy_core.assessment.topics import TOPICS
 from pcsindy_core.devices.grid_support import VOLT_VAR
+from pcsindy_core.reasons import Code
 from pcsindy_core.results import Status
 from pcsindy_core.signals import NS_PER_S
 from pcsindy_core.simulation.grid_support import (
@@ -24,6 +21,7 @@ from pcsindy_core.simulation.grid_support import (
     record_unit,
 )
 from tests.support import outside_data
+from tests.support.field_trials import try_unit
 from tests.support.supporting_units import (
     TERMINAL,
     accused,
@@ -141,7 +139,7 @@ def test_night_dusk_and_the_power_limit_accuse_nobody(power_pu):
     assert not accused(assessor)
     if not any(power_pu):
         assert not present(assessor)
-        assert "off or at a limit" in verdicts_of(assessor)["over_droop_percent"].detail
+        assert verdicts_of(assessor)["over_droop_percent"].reason_code is Code.OFF
 
 
 def test_a_quiet_grid_gives_no_rows_and_says_what_is_missing():
@@ -196,9 +194,10 @@ def test_rare_shallow_excursions_add_up_over_weeks():
 
 
 def test_windows_are_ok_while_the_unit_runs():
-    windows = {"active_power": np.array([[0.5, 0.5], [0.0, 0.001]])}
-    statuses = TOPICS["grid_support"].window_statuses(TERMINAL, windows, 30)
-    assert [status for status, _ in statuses] == [Status.OK, Status.UNEXCITED]
+    signals = record(BATTERY, duration_s=240)
+    for name in ("active_power", "reactive_power"):
+        signals.channels[name][1200:] = np.random.default_rng(0).normal(0, 5e-4, 1200)
+    assert try_unit(TERMINAL, signals).statuses == 12 * [Status.OK] + 12 * [Status.UNEXCITED]
 
 
 @outside_data.needed
@@ -210,24 +209,3 @@ def test_outside_recordings():
     assert present(pv)["over_droop_percent"].value == pytest.approx(5, rel=0.05)
     assert present(pv)["over_deadband_hz"].value == pytest.approx(0.017, rel=0.08)
     assert not UNDER & present(pv).keys()
-
-
-def test_whitening_stays_exact_under_a_long_lag_and_a_still_output(battery):
-    [evidence, *_] = evidence_of(TERMINAL, battery)
-    channels = {name: unpack(one) for name, one in evidence.payload.items()}
-    traces = [trace_of(VOLT_VAR, n * STRETCH_NS, channels) for n in range(4)]
-    trace = replace(Trace.joined(traces), y=np.zeros(4 * BLOCKS), y_noise=np.full(4 * BLOCKS, 1e-5))
-    disturbance = Disturbance(trace)
-    disturbance.variances[:3] = FLOORS * disturbance.noise
-    noise = np.random.default_rng(0).normal(0, 1e-5, (1, 4 * BLOCKS))
-    assert np.std(disturbance.weights(Lag(100.0)).of_output(noise)) == pytest.approx(1, rel=0.1)
-
-
-def test_endless_surprises_do_not_make_every_stretch_a_fit():
-    watch, fits = SideWatch(has_news=True), 0
-    for stretch in range(10 * 720):
-        watch.stretches += 1
-        if watch.is_due(VOLT_VAR, stretch * STRETCH_NS):
-            watch.fitted_ns, fits = stretch * STRETCH_NS, fits + 1
-            watch.hurry()
-    assert 10 * 36 < fits < 10 * 90

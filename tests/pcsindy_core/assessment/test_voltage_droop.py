@@ -15,7 +15,7 @@ DROOP, RATE_HZ = "qv_droop_percent", 30
 
 def droop_of(signals):
     """Its row, or why there is none."""
-    assessor = assessed(signals, GFM, "voltage_droop")
+    assessor = assessed(signals, GFM)
     return present(assessor).get(DROOP) or assessor.standing().missing[DROOP]
 
 
@@ -58,14 +58,14 @@ def test_no_row_and_the_reason(fall, reason):
 
 
 def test_still_reactive_power_gives_no_row():
-    assert "not moved" in droop_of(unit_whose_voltage_falls_by(lambda p, q: q, spread_pu=0))
+    assert "moved by only" in droop_of(unit_whose_voltage_falls_by(lambda p, q: q, spread_pu=0))
 
 
 def test_a_change_closes_the_assessment():
     def fall(_, reactive):
         return np.repeat([0.04, 0.05], len(reactive) // 2) * lagged(reactive, 0.2)
 
-    old, new = assessed(unit_whose_voltage_falls_by(fall, 960), GFM, "voltage_droop").assessments()
+    old, new = assessed(unit_whose_voltage_falls_by(fall, 960), GFM).assessments()
     assert (old.value, new.value) == pytest.approx((4.0, 5.0), rel=0.03)
     assert old.closed_at_ns
 
