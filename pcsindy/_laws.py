@@ -37,6 +37,8 @@ def coefficients_of(
             needed |= names
     if lacking := sorted(needed - settings.keys()):
         raise IncompleteModelError(f"the model lacks {' and '.join(lacking)}")
+    if not settings["droop_rad_s_per_pu"]:
+        raise IncompleteModelError("it is isochronous, and no setting describes its governor")
     stiffness = nominal_rad_s / settings["droop_rad_s_per_pu"]
     x = {"stiffness": stiffness}
     if "cutoff_rad_s" in settings:

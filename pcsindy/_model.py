@@ -22,8 +22,10 @@ from pcsindy._frames import (
 )
 from pcsindy._laws import IncompleteModelError, coefficients_of
 from pcsindy._prediction import by_law, by_xi, measured_hz
+from pcsindy_core.assessment.relations.frequency_droop import NO_LAW
 from pcsindy_core.devices import canonical_nameplate, device_for
 from pcsindy_core.devices.base import Device
+from pcsindy_core.devices.gfm import DROOP
 from pcsindy_core.devices.law import MissingChannelsError
 from pcsindy_core.devices.terms import LIBRARY
 from pcsindy_core.devices.wording import LawText, describe_frequency_law
@@ -194,7 +196,12 @@ class Model:
         return canonical_nameplate(self._device().der)
 
     def _xi(self) -> FloatArray:
-        return self._device().xi(self._values())
+        values = self._values()
+        # The paper's form has no integrator, so it cannot hold an isochronous unit.
+        return self._device().xi({} if self._is_isochronous() else values)
+
+    def _is_isochronous(self) -> bool:
+        return self._values().get(DROOP) == 0
 
     def _has_frequency_law(self) -> bool:
         return not self.parameters.keys().isdisjoint([*self._device().main_names, "damping_pu"])
@@ -214,15 +221,24 @@ class Model:
 
     def _is_paper_law(self) -> bool:
         terms, is_whole = set(self._terms()), bool(np.isfinite(self._xi()).all())
+        if self._is_isochronous():
+            return False
         return not terms or (terms == _PAPER_TERMS and (is_whole or not self.law))
 
     def _law_text(self) -> LawText:
         device, values = self._device(), self._values()
+        if self._is_isochronous():
+            words = "It is isochronous: it brings the frequency back whatever its load."
+            return LawText(words, "Once settled, Δω = 0")
         for name, (source, factor) in device.restatements.items():
             if source in values:
                 values[name] = factor * values[source]
         law = " + ".join(self._terms())
-        return describe_frequency_law(device.der, law, values | dict(self.parameters))
+        text = describe_frequency_law(device.der, law, values | dict(self.parameters))
+        if self.law != NO_LAW:
+            return text
+        words = "Its dynamics are unknown, and its steady droop comes from the measured response."
+        return LawText(words, f"Once settled, {text.equation}")
 
     def _read(
         self, frame: pd.DataFrame, rate_hz: float | None, free_run: bool
@@ -258,6 +274,9 @@ class Model:
             if lacking := [p.name for p in device.parameters if p.name not in self._values()]:
                 raise IncompleteModelError(f"the model lacks {' and '.join(lacking)}")
             predicted_hz = by_xi(device, self._xi(), signals)[free_run]
+        elif self.kind == "machine" and "inertia" not in self._terms() and not self.coefficients:
+            # Its steady droop alone would hide the dip that follows a step of load.
+            raise IncompleteModelError("the machine's dynamics are unknown")
         else:
             coefficients = self.coefficients or coefficients_of(
                 self._values(), self.law, device.der.nominal_rad_s

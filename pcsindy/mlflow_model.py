@@ -9,6 +9,7 @@ import pandas as pd
 
 from pcsindy._laws import IncompleteModelError
 from pcsindy._model import Model
+from pcsindy_core.devices.terms.restoration import restoring_gain
 from pcsindy_core.errors import UsageError
 
 FORMAT_VERSION = 1
@@ -70,7 +71,12 @@ def _fitted(stored: dict[str, Any], der: str, rows: list[dict[str, Any]]) -> dic
     droop = next((row for row in rows if row["parameter"] == "droop_rad_s_per_pu"), None)
     if not coefficients or not droop:
         return {}
-    fitted = 2 * math.pi * stored["microgrid"]["nominal_frequency_hz"] / coefficients["stiffness"]
+    if droop["value"] == 0:
+        # An isochronous law has an integrator, and its stiffness is only the proportional gain.
+        return coefficients if restoring_gain(coefficients) else {}
+    if not (stiffness := coefficients.get("stiffness")):
+        return {}
+    fitted = 2 * math.pi * stored["microgrid"]["nominal_frequency_hz"] / stiffness
     allowed = _SAME_DROOP * droop["value"] + 3 * (droop["std_error"] or 0)
     return coefficients if abs(fitted - droop["value"]) <= allowed else {}
 

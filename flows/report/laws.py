@@ -12,8 +12,6 @@ from pcsindy_core.devices.gfm import DROOP
 from pcsindy_core.devices.grid_support import FUNCTIONS, RESPONSE_PER_LAG, VOLT_VAR, Function
 from pcsindy_core.devices.wording import LawText, describe_frequency_law
 
-# An assessment's `law` where none in the library holds.
-
 
 def frequency_row(settings: Settings) -> Row | None:
     """The newest assessment of the frequency law's own settings, which names that law."""
@@ -27,7 +25,7 @@ def laws_of(settings: Settings) -> Iterator[LawText]:
     if values.get(DROOP) == 0:
         words = "It is isochronous: it brings the frequency back whatever its load."
         yield LawText(words, "Once settled, Δf = 0")
-    if row := frequency_row(settings):
+    elif row := frequency_row(settings):
         yield _steady_law(settings) if row["law"] == NO_LAW else _frequency_law(settings, row)
     if droop := values.get("qv_droop_percent"):
         yield LawText(
