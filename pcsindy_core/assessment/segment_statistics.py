@@ -188,7 +188,9 @@ class SegmentPool(Pool):
         self._payloads: Plain = state.setdefault("payloads", {})
         self._unpacked: dict[int, Statistics] = {}
         self._pools = [
-            RelationPool(one, min_change, state.setdefault(one.name, {}), partial(self._seen_by, one))
+            RelationPool(
+                one, min_change, state.setdefault(one.name, {}), partial(self._seen_by, one)
+            )
             for one in relations_of(der)
         ]
         usual = (FREQUENCY_WATT.parameters + VOLT_VAR.parameters) * (der.kind == "gfl")

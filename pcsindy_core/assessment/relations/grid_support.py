@@ -163,7 +163,9 @@ class GridSupport(Relation):
                     why = reading.reasons[side.slope]
                 reading.reasons |= dict.fromkeys((side.knee, side.slope), why)
         self._read_dynamics(reading, proof)
-        acted = [side.slope for side in function.sides if side.slope in {*before, *reading.settings}]
+        acted = [
+            side.slope for side in function.sides if side.slope in {*before, *reading.settings}
+        ]
         if function.response and acted and reading.idle.keys() >= set(acted):
             reading.idle[function.response] = reading.idle[acted[0]]
         reading.picture = picture_of(self.der, function, proof, reading.settings)
@@ -275,7 +277,9 @@ def _fitted(
     trace: Trace, candidates: Candidates, start: Law | None, disturbance: Disturbance | None
 ) -> Fit:
     # Beside a law that lacks a side, that side's response would be learnt as a disturbance.
-    fit = identify(trace, candidates, start if start and len(start.sides) > 1 else None, disturbance)
+    fit = identify(
+        trace, candidates, start if start and len(start.sides) > 1 else None, disturbance
+    )
     if fit.law.is_stepped and not (start and start.is_stepped):
         # In shallow excursions a jump passes for a slope, so the rarer curve needs clear evidence.
         plain = identify(trace, replace(candidates, may_step=False), None, disturbance)
