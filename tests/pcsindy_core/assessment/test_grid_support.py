@@ -8,9 +8,6 @@ import pytest
 
 from pcsindy_core.assessment.assessor import Assessor, assess
 from pcsindy_core.assessment.records import Outcome
-from pcsindy_core.assessment.stretches import STRETCH_NS
-from pcsindy_core.assessment.topics import TOPICS
-from pcsindy_core.devices.grid_support import VOLT_VAR
 from pcsindy_core.reasons import Code
 from pcsindy_core.results import Status
 from pcsindy_core.signals import NS_PER_S
