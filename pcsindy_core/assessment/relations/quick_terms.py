@@ -20,6 +20,8 @@ from pcsindy_core.reasons import Code, Reason
 DEADBAND, RESTORATION_S, INERTIA = "deadband_hz", "restoration_s", "inertia_s"
 # With more of the signals' power left, a law from the library is not the unit's.
 MOST_UNEXPLAINED = 0.03
+# With more than this left, the two signals have next to nothing to do with each other.
+UNRELATED = 0.5
 # In less time no slow loop shows, so the quick terms are all that there is to know.
 SHORT_RECORDING_S = 45.0
 AGREEING_SIGMAS = 3.0
@@ -51,21 +53,20 @@ class QuickTerms(Relation):
         if steady and steady.unseen_share:
             droop = steady.droop
         is_short = self.usable(data.means).sum() * data.means.step_s < SHORT_RECORDING_S
-        if droop is None and not is_short:
+        refusal = None if droop else reading.reasons[DROOP]
+        if refusal and not (is_short and refusal.code.more_data_help):
             return
         found = data.dynamics or self._unseen(reading, steady, data) or self._fit(steady, data)
-        why = found if isinstance(found, Reason) else self._objection(found, droop)
         has_steps = bool(reading.proof and reading.proof.fit.disturbance.period_s)
-        if isinstance(found, Dynamics) and why and self.is_of_controller and not has_steps:
-            # A controller obeys its law exactly, so what is left over biases the droop too.
-            reading.is_beyond_library = found.unexplained > MOST_UNEXPLAINED
-            if droop and droop.value:
-                reading.settings.pop(DROOP, None)
-                self.give(reading, DROOP, droop.widened(found.unexplained * droop.value), why)
-        if why or isinstance(found, Reason):
-            if why and DROOP in reading.settings:
+        if why := found if isinstance(found, Reason) else self._objection(found, droop):
+            if DROOP in reading.settings:
                 reading.reasons |= dict.fromkeys(self.quick_parameters, why)
+            if isinstance(found, Dynamics) and not has_steps:
+                self._doubt_droop(reading, found, why)
             return
+        assert isinstance(found, Dynamics)
+        # A few seconds may seem to hold regular steps, but then no law would explain all else.
+        has_steps &= bool(droop or found.most_unexplained)
         share = self._refine_droop(reading, steady, found) if not has_steps else 0.0
         if DROOP not in reading.settings:
             return
@@ -82,6 +83,22 @@ class QuickTerms(Relation):
             else:
                 reading.reasons[name] = found.withheld.get(name, absent)
 
+    def _doubt_droop(self, reading: Reading, found: Dynamics, why: Reason) -> None:
+        """Where the library's best law does not suit the spectra."""
+        droop = reading.settings.get(DROOP)
+        # A controller obeys its law exactly, so what is left over biases the droop too.
+        reading.is_beyond_library = self.is_of_controller and found.unexplained > MOST_UNEXPLAINED
+        if droop is None and found.unexplained > UNRELATED:
+            why = Reason(Code.NO_LAW, f"no law fits the quick movement; {self.device.wiring_hint}")
+        elif not (droop and droop.value and self.is_of_controller):
+            return
+        else:
+            del reading.settings[DROOP]
+            if self.give(reading, DROOP, droop.widened(found.unexplained * droop.value), why):
+                return
+        reading.settings.clear()
+        reading.reasons = dict.fromkeys(self.parameters, why)
+
     def _refine_droop(self, reading: Reading, steady: Steady | None, found: Dynamics) -> float:
         """Returns the share by which steps of the setpoint may still be hidden."""
         droop, own, has_rotor = (
@@ -92,7 +109,7 @@ class QuickTerms(Relation):
         if not (steady and steady.unseen_share):
             # The spectra see the same over a far wider band, and allow for a terminal's reactance.
             if not has_rotor and (not droop or own.error < droop.error):
-                self.give(reading, DROOP, own)
+                self.give(reading, DROOP, own, reading.reasons.get(DROOP))
             return 0.0
         share = min(
             math.hypot(
