@@ -1,6 +1,6 @@
 """The unit of work: consecutive windows of one microgrid, few enough to hold in memory.
 
-A window's results may rest on the whole of each stretch that it overlaps, and a stretch with few
+A window's results may rest on the whole of each segment that it overlaps, and a segment with few
 frames borrows from its neighbours. So a chunk reads, and has the contracts judge, more windows
 than it identifies.
 """
@@ -19,7 +19,7 @@ from data_contracts.archive.slow_logs import on_grids
 from data_contracts.fleet import Fleet, Microgrid
 from data_contracts.fleet.contracts import contract_settings
 from data_contracts.timing.windowing import place_windows, placement_reach_ns, window_starts
-from pcsindy_core.assessment.stretches import STRETCH_NS, context_span_ns, stretch_starts
+from pcsindy_core.assessment.segments import SEGMENT_NS, context_span_ns, segment_starts
 from pcsindy_core.identification import identify_microgrid
 from pcsindy_core.reasons import Reason
 from pcsindy_core.results import INTUITIVE, Results
@@ -69,7 +69,7 @@ class WindowSettings:
     @property
     def context_ns(self) -> int:
         """How far from a window's start its chunk may read, either way."""
-        return 2 * STRETCH_NS + self.window_ns + self.reach_ns + self.margin_ns
+        return 2 * SEGMENT_NS + self.window_ns + self.reach_ns + self.margin_ns
 
     @property
     def reach_ns(self) -> int:
@@ -86,18 +86,18 @@ class WindowSettings:
         earliest_ns = first_ns - JOIN_MARGIN_NS - round(self.validation_s * NS_PER_S)
         return window_starts(earliest_ns, last_ns + JOIN_MARGIN_NS, self.window_s, self.step_s)
 
-    def stretches_touching(self, first_ns: int, last_ns: int) -> IntArray:
-        """Starts of the stretches that hold frames of this span, or a window judged by them."""
+    def segments_touching(self, first_ns: int, last_ns: int) -> IntArray:
+        """Starts of the segments that hold frames of this span, or a window judged by them."""
         first_ns, last_ns = first_ns - self.margin_ns, last_ns + self.margin_ns
-        holding = np.arange(first_ns // STRETCH_NS, last_ns // STRETCH_NS + 1) * STRETCH_NS
+        holding = np.arange(first_ns // SEGMENT_NS, last_ns // SEGMENT_NS + 1) * SEGMENT_NS
         judged_ns = window_starts(first_ns, last_ns, self.window_s, self.step_s)
-        return np.union1d(holding, stretch_starts(judged_ns, self.window_s))
+        return np.union1d(holding, segment_starts(judged_ns, self.window_s))
 
-    def windows_overlapping(self, stretch_starts_ns: IntArray) -> IntArray:
-        """Starts of the windows that overlap any of these stretches, in order."""
+    def windows_overlapping(self, segment_starts_ns: IntArray) -> IntArray:
+        """Starts of the windows that overlap any of these segments, in order."""
         starts = [
-            window_starts(start_ns, start_ns + STRETCH_NS, self.window_s, self.step_s)
-            for start_ns in stretch_starts_ns.tolist()
+            window_starts(start_ns, start_ns + SEGMENT_NS, self.window_s, self.step_s)
+            for start_ns in segment_starts_ns.tolist()
         ]
         return np.unique(np.concatenate([np.empty(0, np.int64), *starts]))
 
@@ -153,10 +153,10 @@ class Chunk:
         slots_ns = window_starts(*self._judged_span_ns, settings.window_s, settings.step_s)
         blocks = on_grids(blocks, self.microgrid)
         placed_ns = place_windows(blocks, slots_ns, settings.window_s, settings.step_s)
-        own_ns = stretch_starts(self._own(placed_ns), settings.window_s)
-        near_ns = np.unique([own_ns - STRETCH_NS, own_ns, own_ns + STRETCH_NS])
-        # A window overlaps the stretches that start in this span.
-        after = np.searchsorted(near_ns, placed_ns - STRETCH_NS, side="right")
+        own_ns = segment_starts(self._own(placed_ns), settings.window_s)
+        near_ns = np.unique([own_ns - SEGMENT_NS, own_ns, own_ns + SEGMENT_NS])
+        # A window overlaps the segments that start in this span.
+        after = np.searchsorted(near_ns, placed_ns - SEGMENT_NS, side="right")
         is_near = after < np.searchsorted(near_ns, placed_ns + settings.window_ns)
         return WindowPlan(
             placed_ns[is_near], settings.window_s, settings.validation_s, settings.step_s
@@ -234,9 +234,9 @@ def split_into_chunks(
     span_ns = round(affordable_s / overlap * NS_PER_S)
     first = 0
     while first < len(starts_ns):
-        # Cut between stretches, since two chunks that share one would both examine it.
-        stretches = max(span_ns // STRETCH_NS, 1)
-        end_ns = (starts_ns[first] // STRETCH_NS + stretches) * STRETCH_NS
+        # Cut between segments, since two chunks that share one would both examine it.
+        segments = max(span_ns // SEGMENT_NS, 1)
+        end_ns = (starts_ns[first] // SEGMENT_NS + segments) * SEGMENT_NS
         end = int(np.searchsorted(starts_ns, end_ns))
         # Slower frames are no quicker to fit.
         frames = (end - first) * settings.window_s * len(microgrid.ders) * max(rate_hz, 120.0)

@@ -13,22 +13,24 @@ from prefect.runtime import flow_run
 
 from data_contracts.chunks import WindowSettings
 from data_contracts.fleet import Fleet
+from flows.common.frame_files import Excerpt
+from flows.common.hashing import digest
+from flows.common.period import Period
+from flows.common.run_log import RunLog
 from flows.comparison.scoring import Score, Scoreboard
 from flows.comparison.trials import Outcomes, Trial, plan_trials, run_trial
 from flows.comparison.variants import Variant
-from flows.ground.frame_files import Excerpt
-from flows.ground.hashing import digest
-from flows.ground.journal import Journal
-from flows.ground.period import Period
 from flows.ingest import ingest
 from flows.runtime import scratch
 from flows.runtime.stages import stage_flow, stage_task
 from flows.runtime.workers import Workers
 from flows.tracking.comparison_runs import Logged, log_comparison
 from flows.tracking.mlflow_store import open_tracking
-from flows.warehouse import catalog, measurements, mlflow_trials, overview
-from flows.warehouse.connection import Warehouse
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.archive import catalog, measurements
+from flows.warehouse.database.connection import Warehouse
+from flows.warehouse.database.workspace import Workspace
+from flows.warehouse.mlflow import trials as mlflow_trials
+from flows.warehouse.output import overview
 
 # By microgrid, then in the order of the variants.
 Plan = dict[str, list[list[Trial]]]
@@ -67,34 +69,34 @@ def compare(
     workspace: Workspace,
     period: Period,
     workers: Workers,
-    journal: Journal,
+    run_log: RunLog,
 ) -> Comparison:
     """Identify the same data with each variant's settings, and rank them."""
     warehouse, outcomes = workspace.warehouse, Outcomes(workspace.root / "comparisons")
     with warehouse.write() as connection:
         to_ingest = mlflow_trials.fleet_to_ingest(connection, fleet)
         run_id = catalog.start_run(connection, flow_run.id)
-    ingest(to_ingest, warehouse, period, run_id, workers, journal)
+    ingest(to_ingest, warehouse, period, run_id, workers, run_log)
     with warehouse.write() as connection:
-        journal.summary.problems += overview.standing_problems(connection, fleet)
+        run_log.summary.problems += overview.standing_problems(connection, fleet)
         catalog.finish_run(connection, run_id)
 
-    plan = _plan(fleet, variants, warehouse, period, journal)
+    plan = _plan(fleet, variants, warehouse, period, run_log)
     trials = {each.key: each for by_variant in plan.values() for own in by_variant for each in own}
     due = [trial for trial in trials.values() if not outcomes.has(trial)]
-    bar = journal.progress.add_task(
+    bar = run_log.progress.add_task(
         "Comparing", total=len(trials), completed=len(trials) - len(due)
     )
-    for job, outcome in workers.submit_each(compare_chunk, _jobs(due, warehouse, workers, journal)):
-        with journal.isolating(job.trial.chunk.microgrid.name):
+    for job, outcome in workers.submit_each(compare_chunk, _jobs(due, warehouse, workers, run_log)):
+        with run_log.isolating(job.trial.chunk.microgrid.name):
             outcomes.store(job.trial, outcome())
         scratch.remove(job.blocks_url)
-        journal.progress.advance(bar)
+        run_log.progress.advance(bar)
 
     board = _score(fleet, variants, plan, outcomes)
     scores, logged = board.scores(), None
     if scores:
-        with journal.tolerating("MLflow lacks this comparison; repeat the command to log it"):
+        with run_log.tolerating("MLflow lacks this comparison; repeat the command to log it"):
             logged = log_comparison(
                 open_tracking(workspace), board, scores, period, digest(list(trials))
             )
@@ -106,7 +108,7 @@ def _plan(
     variants: Sequence[Variant],
     warehouse: Warehouse,
     period: Period,
-    journal: Journal,
+    run_log: RunLog,
 ) -> Plan:
     settings = [WindowSettings.of(variant.fleet) for variant in variants]
     spacing_ns, plan = max(each.step_ns for each in settings), {}
@@ -114,7 +116,7 @@ def _plan(
         with warehouse.read() as connection:
             holdings = mlflow_trials.holdings(connection, microgrid)
         if holdings.has_dropped(period.start_ns, period.end_ns):
-            journal.warn(f"{microgrid.name}: data that retention_days has dropped are left out")
+            run_log.warn(f"{microgrid.name}: data that retention_days has dropped are left out")
         plan[microgrid.name] = [
             list(plan_trials(variant.fleet.microgrids[at], own, holdings, period, spacing_ns))
             for variant, own in zip(variants, settings, strict=True)
@@ -123,11 +125,11 @@ def _plan(
 
 
 def _jobs(
-    trials: Sequence[Trial], warehouse: Warehouse, workers: Workers, journal: Journal
+    trials: Sequence[Trial], warehouse: Warehouse, workers: Workers, run_log: RunLog
 ) -> Iterator[Job]:
     """Find each trial's measurements, and copy those that the workers cannot reach."""
     for trial in trials:
-        with journal.isolating(name := trial.chunk.microgrid.name):
+        with run_log.isolating(name := trial.chunk.microgrid.name):
             with warehouse.read() as connection:
                 excerpts, blocks = measurements.locate(connection, name, *trial.span_ns)
                 if not workers.are_local:

@@ -8,8 +8,8 @@ from functools import cache, partial
 from prefect.runtime import flow_run
 
 from data_contracts.fleet import Fleet
-from flows.ground.journal import Journal
-from flows.ground.period import Period
+from flows.common.period import Period
+from flows.common.run_log import RunLog
 from flows.identify import identify
 from flows.ingest import ingest
 from flows.notify.notifications import announce
@@ -19,14 +19,16 @@ from flows.runtime.stages import stage_flow
 from flows.runtime.workers import Workers
 from flows.track import track
 from flows.validate import validate
-from flows.warehouse import catalog, measurements, overview, pending, readings
-from flows.warehouse.publishing import publish_results
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.archive import catalog, measurements, readings
+from flows.warehouse.database.workspace import Workspace
+from flows.warehouse.output import overview
+from flows.warehouse.output.publishing import publish_results
+from flows.warehouse.progress import pending
 
 
 @stage_flow("fleet")
 def fleet_flow(
-    fleet: Fleet, workspace: Workspace, period: Period, workers: Workers, journal: Journal
+    fleet: Fleet, workspace: Workspace, period: Period, workers: Workers, run_log: RunLog
 ) -> None:
     """Do whatever is new or changed in a fleet's archive."""
     warehouse = workspace.warehouse
@@ -34,28 +36,28 @@ def fleet_flow(
         run_id = catalog.start_run(connection, flow_run.id)
         catalog.adopt_settings(connection, fleet)
 
-    ingest(fleet, warehouse, period, run_id, workers, journal)
+    ingest(fleet, warehouse, period, run_id, workers, run_log)
     with warehouse.read() as connection:
         chunks = pending.due_chunks(connection, fleet, period)
-    for some in journal.progress.track(workers.rounds_of(chunks), description="Identifying"):
-        validated = validate(some, warehouse, workspace.data_docs_dir, workers, journal)
-        identify(validated, warehouse, run_id, workers, journal)
-    review(fleet, warehouse, workers, journal)
-    write_results = cache(partial(_write_results, workspace, journal))
-    track(fleet, workspace, workers, journal, meanwhile=write_results)
+    for some in run_log.progress.track(workers.rounds_of(chunks), description="Identifying"):
+        validated = validate(some, warehouse, workspace.data_docs_dir, workers, run_log)
+        identify(validated, warehouse, run_id, workers, run_log)
+    review(fleet, warehouse, workers, run_log)
+    write_results = cache(partial(_write_results, workspace, run_log))
+    track(fleet, workspace, workers, run_log, meanwhile=write_results)
     write_results()
-    _conclude(fleet, workspace, run_id, journal)
+    _conclude(fleet, workspace, run_id, run_log)
 
 
-def _write_results(workspace: Workspace, journal: Journal) -> None:
-    with journal.tolerating("The Parquet results are behind, and the next run will catch them up"):
+def _write_results(workspace: Workspace, run_log: RunLog) -> None:
+    with run_log.tolerating("The Parquet results are behind, and the next run will catch them up"):
         publish_results(workspace.warehouse, workspace.results_dir)
-    with journal.tolerating("The report was not updated"):
-        journal.summary.report = write_report(workspace)
+    with run_log.tolerating("The report was not updated"):
+        run_log.summary.report = write_report(workspace)
 
 
-def _conclude(fleet: Fleet, workspace: Workspace, run_id: int, journal: Journal) -> None:
-    summary = journal.summary
+def _conclude(fleet: Fleet, workspace: Workspace, run_id: int, run_log: RunLog) -> None:
+    summary = run_log.summary
     with workspace.warehouse.write() as connection:
         readings.expire_old(connection, fleet)
         summary.problems += overview.standing_problems(connection, fleet)
@@ -67,4 +69,4 @@ def _conclude(fleet: Fleet, workspace: Workspace, run_id: int, journal: Journal)
     # Last of all: an alert counts as told from here on, so little must stand before the summary.
     announcement = announce(workspace.warehouse, fleet)
     summary.new_alerts, summary.open_alerts = announcement.new_alerts, announcement.open_alerts
-    journal.warn(*announcement.warnings)
+    run_log.warn(*announcement.warnings)

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 
-from flows.ground.journal import Journal
-from flows.ground.validated import Assignment, ValidatedChunk
+from flows.common.run_log import RunLog
+from flows.common.validated import Assignment, ValidatedChunk
 from flows.runtime import scratch
 from flows.runtime.environment import reuse_freed_memory
 from flows.runtime.stages import stage_flow, stage_task
 from flows.runtime.workers import Workers
-from flows.warehouse.assignments import assign
-from flows.warehouse.connection import Warehouse
-from flows.warehouse.results import store_chunk
+from flows.warehouse.archive.assignments import assign
+from flows.warehouse.database.connection import Warehouse
+from flows.warehouse.results.windows import store_chunk
 from pcsindy_core.identification import add_methods, identify_microgrid
 from pcsindy_core.results import Results
 
@@ -41,26 +41,26 @@ def identify(
     warehouse: Warehouse,
     run_id: int,
     workers: Workers,
-    journal: Journal,
+    run_log: RunLog,
 ) -> None:
-    """Identify each chunk's windows, and examine their stretches."""
-    assignments = _assignments(chunks, warehouse, journal)
+    """Identify each chunk's windows, and examine their segments."""
+    assignments = _assignments(chunks, warehouse, run_log)
     for work, outcome in workers.submit_each(identify_chunk, assignments):
-        with journal.isolating(work.validated.chunk.microgrid.name):
+        with run_log.isolating(work.validated.chunk.microgrid.name):
             results = outcome()
             with warehouse.write() as connection:
                 store_chunk(connection, work, results, run_id)
-            journal.summary.windows_computed += work.windows * len(
+            run_log.summary.windows_computed += work.windows * len(
                 work.validated.chunk.microgrid.ders
             )
         scratch.remove(work.validated.signals_url)
 
 
 def _assignments(
-    chunks: Sequence[ValidatedChunk], warehouse: Warehouse, journal: Journal
+    chunks: Sequence[ValidatedChunk], warehouse: Warehouse, run_log: RunLog
 ) -> Iterator[Assignment]:
     for validated in chunks:
-        with journal.isolating(validated.chunk.microgrid.name):
+        with run_log.isolating(validated.chunk.microgrid.name):
             with warehouse.read() as connection:
                 work = assign(connection, validated)
             yield work

@@ -9,16 +9,16 @@ from data_contracts.archive.finding import ArchiveFile, list_files, unmatched_so
 from data_contracts.archive.reading import missing_columns
 from data_contracts.chunks import WindowSettings
 from data_contracts.fleet import Fleet, Microgrid
-from flows.ground.file_jobs import FileJob, FileOutcome
-from flows.ground.journal import Journal
-from flows.ground.period import Period
-from flows.ground.summary import Problem
+from flows.common.file_jobs import FileJob, FileOutcome
+from flows.common.period import Period
+from flows.common.run_log import RunLog
+from flows.common.summary import Problem
 from flows.runtime import scratch
 from flows.runtime.parsing import parse_files
 from flows.runtime.stages import RETRY_DELAYS_S, stage_flow, stage_task
 from flows.runtime.workers import Workers
-from flows.warehouse import files, measurements, readings
-from flows.warehouse.connection import Warehouse
+from flows.warehouse.archive import files, measurements, readings
+from flows.warehouse.database.connection import Warehouse
 
 # A task has a fixed cost, so small files travel together.
 _BATCH_BYTES = 64_000_000
@@ -63,36 +63,36 @@ def ingest(
     period: Period,
     run_id: int,
     workers: Workers,
-    journal: Journal,
+    run_log: RunLog,
 ) -> None:
     """Read what is new or changed, and again what the period's windows need of the dropped."""
     settings, listings = WindowSettings.of(fleet), []
     with warehouse.write() as connection:
         if lost := readings.expire_lost(connection):
-            journal.warn(
+            run_log.warn(
                 f"The workspace has lost the measurements of {lost:,} files. Their results stand, "
                 "and they are read again when needed"
             )
     for microgrid in fleet.microgrids:
-        journal.warn(*(f"{microgrid.name}: {note}" for note in microgrid.notes))
-        with journal.isolating(microgrid.name):
-            listings.append(_survey(fleet, microgrid, warehouse, journal))
-    _read(listings, warehouse, settings, run_id, workers, journal)
+        run_log.warn(*(f"{microgrid.name}: {note}" for note in microgrid.notes))
+        with run_log.isolating(microgrid.name):
+            listings.append(_survey(fleet, microgrid, warehouse, run_log))
+    _read(listings, warehouse, settings, run_id, workers, run_log)
     with warehouse.write() as connection:
         readings.expire_outdated(connection, [listing.microgrid for listing in listings])
         needed = readings.files_to_restore(connection, settings, period)
     if needed:
         again = [_only(listing, needed) for listing in listings]
-        _read(again, warehouse, settings, run_id, workers, journal)
+        _read(again, warehouse, settings, run_id, workers, run_log)
 
 
-def _survey(fleet: Fleet, microgrid: Microgrid, warehouse: Warehouse, journal: Journal) -> Listing:
+def _survey(fleet: Fleet, microgrid: Microgrid, warehouse: Warehouse, run_log: RunLog) -> Listing:
     """Compare the archive with what the warehouse knows of it."""
     with warehouse.read() as connection:
         known = files.known_files(connection, microgrid.name)
     listed = list_archive.if_need_be(fleet, microgrid, files.last_listing(known))
-    journal.summary.files_listed += len(listed)
-    journal.summary.problems += [
+    run_log.summary.files_listed += len(listed)
+    run_log.summary.problems += [
         Problem(microgrid.name, message) for message in unmatched_sources(microgrid, listed)
     ]
     jobs, gone = files.jobs_for(microgrid, listed, known), files.gone_files(listed, known)
@@ -133,17 +133,17 @@ def _read(
     settings: WindowSettings,
     run_id: int,
     workers: Workers,
-    journal: Journal,
+    run_log: RunLog,
 ) -> None:
     total = sum(len(listing.jobs) for listing in listings)
-    bar = journal.progress.add_task("Reading files", total=total, visible=total > 0)
+    bar = run_log.progress.add_task("Reading files", total=total, visible=total > 0)
     for batch, outcome in workers.submit_each(read_batch, _batches(listings, workers.scratch)):
-        with journal.isolating(name := batch.microgrid.name):
+        with run_log.isolating(name := batch.microgrid.name):
             outcomes, url = outcome()
             with warehouse.write() as connection:
                 file = scratch.move_into(measurements.folder_of(connection), url)
                 readings.store_batch(connection, name, settings, outcomes, file, run_id)
             for contents in (each.contents for each in outcomes if each.contents):
-                journal.summary.files_read += 1
-                journal.summary.repairs.update(contents.repairs)
-        journal.progress.advance(bar, len(batch.jobs))
+                run_log.summary.files_read += 1
+                run_log.summary.repairs.update(contents.repairs)
+        run_log.progress.advance(bar, len(batch.jobs))

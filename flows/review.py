@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from data_contracts.fleet import Fleet, Microgrid
-from flows.ground.journal import Journal
+from flows.common.run_log import RunLog
 from flows.runtime.spool import Spool, Spools, spool
 from flows.runtime.stages import stage_flow, stage_task
 from flows.runtime.workers import Workers
-from flows.warehouse.connection import Warehouse
-from flows.warehouse.review import Review, awaiting_review, read_review, store_review
+from flows.warehouse.database.connection import Warehouse
+from flows.warehouse.results.review import Review, awaiting_review, read_review, store_review
 
 # Replaying so many takes about as long as identifying a full chunk.
 _DER_WINDOWS_PER_JOB = 12_000
@@ -32,14 +32,14 @@ def replay_detectors(job: SpooledReview) -> Spool:
 
 
 @stage_flow("review")
-def review(fleet: Fleet, warehouse: Warehouse, workers: Workers, journal: Journal) -> None:
+def review(fleet: Fleet, warehouse: Warehouse, workers: Workers, run_log: RunLog) -> None:
     """Review the microgrids whose results have changed."""
     with warehouse.read() as connection:
         changed = awaiting_review(connection)
     due = [microgrid for microgrid in fleet.microgrids if microgrid.name in changed]
-    outcomes = workers.submit_each(replay_detectors, _read(fleet, due, warehouse, workers, journal))
-    for job, outcome in journal.progress.track(outcomes, len(due), description="Assessing"):
-        with journal.isolating(job.review.microgrid.name):
+    outcomes = workers.submit_each(replay_detectors, _read(fleet, due, warehouse, workers, run_log))
+    for job, outcome in run_log.progress.track(outcomes, len(due), description="Assessing"):
+        with run_log.isolating(job.review.microgrid.name):
             findings = outcome()
             with warehouse.write() as connection:
                 store_review(connection, job.review, findings)
@@ -52,10 +52,10 @@ def _read(
     microgrids: Sequence[Microgrid],
     warehouse: Warehouse,
     workers: Workers,
-    journal: Journal,
+    run_log: RunLog,
 ) -> Iterator[SpooledReview]:
     for microgrid in microgrids:
-        with journal.isolating(microgrid.name):
+        with run_log.isolating(microgrid.name):
             spools = Spools(workers.scratch)
             with warehouse.read() as connection:
                 due = read_review(connection, fleet, microgrid, spools.add)

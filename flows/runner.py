@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from data_contracts.fleet import load_fleet
-from flows.ground.journal import Journal
-from flows.ground.period import ALL_TIME, Period
-from flows.ground.summary import RunSummary
+from flows.common.period import ALL_TIME, Period
+from flows.common.run_log import RunLog
+from flows.common.summary import RunSummary
 from flows.runtime.scene import open_scene
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.database.workspace import Workspace
 
 
 def run_fleet(
@@ -23,17 +23,17 @@ def run_fleet(
     fleet = load_fleet(fleet_path)
     workspace = Workspace(workspace_path)
 
-    def prepare_mlflow(journal: Journal) -> None:
+    def prepare_mlflow(run_log: RunLog) -> None:
         from flows.tracking.mlflow_store import create_embedded_store
 
-        with journal.tolerating("MLflow's database was not created"):
+        with run_log.tolerating("MLflow's database was not created"):
             create_embedded_store(workspace)
 
     scene = open_scene(
         workspace, workers, scheduler, scratch_url, "flows.fleet_flow", prepare_mlflow
     )
-    with scene as (pool, journal):
+    with scene as (pool, run_log):
         from flows.fleet_flow import fleet_flow
 
-        fleet_flow(fleet, workspace, period, pool, journal)
-    return journal.summary
+        fleet_flow(fleet, workspace, period, pool, run_log)
+    return run_log.summary

@@ -9,9 +9,9 @@ from prefect import flow
 from prefect.states import Completed, State
 from prefect.types.entrypoint import EntrypointType
 
-from flows.ground.errors import describe_error
-from flows.ground.summary_text import print_summary
-from flows.ground.terminal import print_note
+from flows.common.errors import describe_error
+from flows.common.summary_text import print_summary
+from flows.common.terminal import print_note
 from flows.runner import run_fleet
 from flows.runtime.environment import configure_logging, set_default_environment
 

@@ -7,16 +7,16 @@ from functools import partial
 from itertools import chain
 
 from data_contracts.fleet import Fleet
-from flows.ground.errors import FatalError, describe_error
-from flows.ground.journal import Journal
+from flows.common.errors import FatalError, describe_error
+from flows.common.run_log import RunLog
 from flows.runtime.spool import Spool, Spools, spool
 from flows.runtime.stages import stage_flow, stage_task
 from flows.runtime.workers import Workers
 from flows.tracking.catching_up import Delivery, catch_up, keep_parcels
 from flows.tracking.mlflow_store import Address, Tracking, open_tracking, rejoin
 from flows.tracking.sending import Parcel, send_runs
-from flows.warehouse.mlflow_ledger import Ledger
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.database.workspace import Workspace
+from flows.warehouse.mlflow.logged import Ledger
 
 # Adding to so many runs takes about as long as identifying a full chunk.
 _RUNS_PER_JOB = 64
@@ -56,24 +56,24 @@ def track(
     fleet: Fleet,
     workspace: Workspace,
     workers: Workers,
-    journal: Journal,
+    run_log: RunLog,
     meanwhile: Callable[[], None] = lambda: None,
 ) -> None:
     """Log what is new to MLflow, and register the baselines.
 
     `meanwhile` is called whenever nothing is left but to wait for the workers.
     """
-    bar = journal.progress.add_task("Logging to MLflow", total=1)
-    with journal.tolerating("MLflow is behind, and the next run will catch it up"):
+    bar = run_log.progress.add_task("Logging to MLflow", total=1)
+    with run_log.tolerating("MLflow is behind, and the next run will catch it up"):
         tracking = open_tracking(workspace)
         can_help = workers.are_processes and (workers.are_local or tracking.is_served)
         warnings = catch_up(
             tracking,
             fleet.microgrids,
-            on_progress=lambda share: journal.progress.update(bar, completed=share),
+            on_progress=lambda share: run_log.progress.update(bar, completed=share),
             courier=_Courier(tracking, workers, meanwhile).carry if can_help else keep_parcels,
         )
-        journal.warn(*warnings)
+        run_log.warn(*warnings)
 
 
 @dataclass

@@ -8,15 +8,15 @@ from pathlib import Path
 from data_contracts.chunks import REPEATED_FRAMES, Chunk
 from data_contracts.contracts import data_docs, suites
 from data_contracts.fleet.contracts import contracts_of
-from flows.ground.fingerprints import window_fingerprints
-from flows.ground.frame_files import Excerpt
-from flows.ground.journal import Journal
-from flows.ground.validated import ValidatedChunk
+from flows.common.fingerprints import window_fingerprints
+from flows.common.frame_files import Excerpt
+from flows.common.run_log import RunLog
+from flows.common.validated import ValidatedChunk
 from flows.runtime import scratch
 from flows.runtime.stages import stage_flow, stage_task
 from flows.runtime.workers import Workers
-from flows.warehouse import measurements
-from flows.warehouse.connection import Warehouse
+from flows.warehouse.archive import measurements
+from flows.warehouse.database.connection import Warehouse
 
 
 @dataclass(frozen=True)
@@ -69,29 +69,29 @@ def validate(
     warehouse: Warehouse,
     data_docs_dir: Path,
     workers: Workers,
-    journal: Journal,
+    run_log: RunLog,
 ) -> list[ValidatedChunk]:
     """Judge each chunk's windows by the contracts."""
     verdicts: list[Verdict] = []
-    extracted = _extract(chunks, warehouse, workers, journal)
+    extracted = _extract(chunks, warehouse, workers, run_log)
     for job, outcome in workers.submit_each(validate_chunk, extracted):
-        with journal.isolating(job.chunk.microgrid.name):
+        with run_log.isolating(job.chunk.microgrid.name):
             verdicts.append(verdict := outcome())
-            journal.summary.repairs[REPEATED_FRAMES] += verdict.repeated_frames
-            journal.warn(*verdict.notes)
+            run_log.summary.repairs[REPEATED_FRAMES] += verdict.repeated_frames
+            run_log.warn(*verdict.notes)
         scratch.remove(job.blocks_url)
-    with journal.tolerating("Data Docs were not updated"):
+    with run_log.tolerating("Data Docs were not updated"):
         data_docs.build_data_docs(data_docs_dir, [each.data_docs_document for each in verdicts])
     return [verdict.validated for verdict in verdicts]
 
 
 def _extract(
-    chunks: Sequence[Chunk], warehouse: Warehouse, workers: Workers, journal: Journal
+    chunks: Sequence[Chunk], warehouse: Warehouse, workers: Workers, run_log: RunLog
 ) -> Iterator[ExtractedChunk]:
     """Find each chunk's measurements, and copy those that the workers cannot reach."""
     for chunk in chunks:
         url = workers.scratch.new_url()
-        with journal.isolating(name := chunk.microgrid.name):
+        with run_log.isolating(name := chunk.microgrid.name):
             with warehouse.read() as connection:
                 excerpts, blocks = measurements.locate(connection, name, *chunk.span_ns)
                 if not workers.are_local:

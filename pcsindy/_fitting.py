@@ -73,7 +73,7 @@ def fit(
     recording = read_frame(frame, microgrid, time, rate_hz).recording
     signals = _passed_signals(der, recording)
     verdict, law, coefficients, assessor = fit_recording(der, signals)
-    missing = assessor.standing().missing
+    missing = assessor.present_settings().missing
     if verdict.status != Status.OK:
         raise NotIdentifiedError(str(verdict.status), verdict.reason)
     if not verdict.parameters:

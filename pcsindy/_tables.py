@@ -8,7 +8,7 @@ import pandas as pd
 from data_contracts.chunks import WindowSettings
 from data_contracts.fleet import Microgrid
 from data_contracts.fleet.drift_settings import DriftSettings
-from pcsindy_core.assessment.assessor import assess, evidence_in_order
+from pcsindy_core.assessment.assessor import assess, rows_in_order
 from pcsindy_core.assessment.verdicts import judge_settings
 from pcsindy_core.mode_spans import ModeSpan, extend, rows_of_spans
 from pcsindy_core.results import Results
@@ -58,9 +58,11 @@ def rows_of(
     parts = [("estimates", results.estimates), ("windows", results.windows)]
     known = results.windows.dropna(subset="mode").sort_values("window_start_ns")
     for der in microgrid.core_ders():
-        evidence = evidence_in_order(results.evidence[results.evidence["der"] == der.name])
+        evidence = rows_in_order(results.evidence[results.evidence["der"] == der.name])
         assessor = assess(der, evidence, drift.min_change_percent / 100)
-        verdicts = judge_settings(der, assessor.standing(), drift.nameplate_tolerance_percent / 100)
+        verdicts = judge_settings(
+            der, assessor.present_settings(), drift.nameplate_tolerance_percent / 100
+        )
         spans: list[ModeSpan] = []
         own = known[known["der"] == der.name]
         extend(spans, zip(own["window_start_ns"], own["mode"], strict=True), settings.step_ns)

@@ -10,8 +10,8 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from pcsindy_core.assessment.examination import evidence_rows, usable_stretches
-from pcsindy_core.assessment.stretches import STRETCH_NS
+from pcsindy_core.assessment.examination import evidence_rows, usable_segments
+from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.base import Device
 from pcsindy_core.devices.law import Values
@@ -152,15 +152,15 @@ def _identify_der(
     judge = WindowJudge(device_for(der), signals)
     evidence: list[tuple[object, ...]] = []
     unsettled = replace(plan, starts_ns=np.setdiff1d(plan.starts_ns, np.fromiter(settled, int)))
-    stretches, learnt_until_ns = usable_stretches(signals, unsettled, rejected), -(2**63)
-    batch_size = max(1, int(PASS_FRAMES * NS_PER_S / (STRETCH_NS * signals.rate_hz)))
+    segments, learnt_until_ns = usable_segments(signals, unsettled, rejected), -(2**63)
+    batch_size = max(1, int(PASS_FRAMES * NS_PER_S / (SEGMENT_NS * signals.rate_hz)))
 
     def learn(until_ns: int) -> None:
         nonlocal learnt_until_ns
-        while learnt_until_ns < until_ns and (batch := list(islice(stretches, batch_size))):
+        while learnt_until_ns < until_ns and (batch := list(islice(segments, batch_size))):
             judge.learn(batch)
-            evidence.extend(row for stretch in batch for row in evidence_rows(der, stretch))
-            learnt_until_ns = batch[-1].start_ns + STRETCH_NS
+            evidence.extend(row for segment in batch for row in evidence_rows(der, segment))
+            learnt_until_ns = batch[-1].start_ns + SEGMENT_NS
 
     for batch_ns, spans, frames in _batches(signals, plan.starts_ns[~is_rejected], plan):
         with tables.timing([der], NOISE_AWARE):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcsindy_core.assessment.assessor import Assessor
-from pcsindy_core.assessment.examination import examine, usable_stretches
+from pcsindy_core.assessment.examination import examine, usable_segments
 from pcsindy_core.devices import device_for
 from pcsindy_core.estimators.noise_aware import Estimate, Verdict
 from pcsindy_core.reasons import Code
@@ -33,9 +33,9 @@ def fit_recording(der: Der, signals: Signals, min_change: float = 0.02) -> Recor
     signals = replace(signals, start_ns=0)
     whole = WindowPlan(np.array([0]), signals.frame_count / signals.rate_hz, 0)
     judge, assessor = WindowJudge(device_for(der), signals), Assessor(der, min_change)
-    for stretch in usable_stretches(signals, whole, {}):
-        judge.learn([stretch])
-        for evidence in examine(der, stretch):
+    for segment in usable_segments(signals, whole, {}):
+        judge.learn([segment])
+        for evidence in examine(der, segment):
             assessor.take(evidence)
     first = max(signals.frame_count - MOST_WINDOW_FRAMES, 0)
     window = {name: values[None, first:] for name, values in signals.channels.items()}
@@ -56,6 +56,6 @@ def fit_recording(der: Der, signals: Signals, min_change: float = 0.02) -> Recor
     return RecordingFit(
         replace(verdict, parameters=parameters),
         next(laws, ""),
-        assessor.pictures().get("frequency", {}).get("coefficients", {}),
+        assessor.plots().get("frequency", {}).get("coefficients", {}),
         assessor,
     )

@@ -50,7 +50,7 @@ COLUMNS: dict[str, dict[str, str]] = {
         "floor_std": "float64",
         "signal_std": "float64",
     },
-    # New data from needs_from_ns until needs_until_ns outdate the row and its stretch's windows.
+    # New data from needs_from_ns until needs_until_ns outdate the row and its segment's windows.
     "evidence": {
         "der": "str",
         "topic": "str",
@@ -87,7 +87,7 @@ class Results:
     def combine(cls, parts: Iterable["Results"]) -> "Results":
         parts = list(parts)
         tables = {name: stack_rows(name, (getattr(p, name) for p in parts)) for name in COLUMNS}
-        # Two parts may have windows in one stretch, and then both have its evidence.
+        # Two parts may have windows in one segment, and then both have its evidence.
         key = ["der", "topic", "stretch_start_ns"]
         tables["evidence"] = tables["evidence"].drop_duplicates(key, ignore_index=True)
         cpu_s: dict[tuple[str, str], float] = defaultdict(float)

@@ -8,7 +8,7 @@ import numpy as np
 from pcsindy_core.assessment.frames import FAST_RATE_HZ
 from pcsindy_core.assessment.relations import relations_of
 from pcsindy_core.assessment.segment_statistics import examined
-from pcsindy_core.assessment.stretches import STRETCH_NS, Stretch
+from pcsindy_core.assessment.segments import SEGMENT_NS, Segment
 from pcsindy_core.assessment.window_law import fit_tiles, scatter_factors, tiles_of, widened
 from pcsindy_core.devices.base import Device
 from pcsindy_core.devices.gfm import GridForming
@@ -39,7 +39,7 @@ class WindowJudge:
         self._tiles: dict[tuple[int, int], Verdict] = {}
         self._scatters: list[tuple[dict[str, float], int]] = []
 
-    def learn(self, segments: Sequence[Stretch]) -> None:
+    def learn(self, segments: Sequence[Segment]) -> None:
         if self._is_pooled:
             for segment in segments:
                 self._segments[segment.start_ns] = SegmentWindows(
@@ -48,7 +48,7 @@ class WindowJudge:
         elif self._is_pll:
             fit_tiles(self.device, segments)
             for segment in segments:
-                starts_ns = np.array([segment.signals.start_ns, segment.start_ns + STRETCH_NS])
+                starts_ns = np.array([segment.signals.start_ns, segment.start_ns + SEGMENT_NS])
                 origin, end = self.signals.first_frames(starts_ns).tolist()
                 tiles = tiles_of(self.device, segment)
                 self._tiles |= {(origin + a, origin + b): one for (a, b), one in tiles.items()}
@@ -56,7 +56,7 @@ class WindowJudge:
 
     def forget_before(self, time_ns: int) -> None:
         [frame] = self.signals.first_frames(np.array([time_ns]))
-        self._segments = {t: one for t, one in self._segments.items() if t + STRETCH_NS > time_ns}
+        self._segments = {t: one for t, one in self._segments.items() if t + SEGMENT_NS > time_ns}
         self._tiles = {span: one for span, one in self._tiles.items() if span[1] > frame}
         self._scatters = [one for one in self._scatters if one[1] > frame]
 
@@ -98,9 +98,9 @@ class WindowJudge:
 
     def _borrow(self, start_ns: int, end_ns: int) -> Borrowed:
         """From the segment that holds most of the window."""
-        starts_ns = range(start_ns // STRETCH_NS * STRETCH_NS, end_ns, STRETCH_NS)
+        starts_ns = range(start_ns // SEGMENT_NS * SEGMENT_NS, end_ns, SEGMENT_NS)
         overlaps = {
-            t: min(end_ns, t + STRETCH_NS) - max(start_ns, t)
+            t: min(end_ns, t + SEGMENT_NS) - max(start_ns, t)
             for t in starts_ns
             if t in self._segments
         }

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from data_contracts.fleet import load_fleet
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.database.workspace import Workspace
 from pcsindy_core.devices import canonical_nameplate
 from tests.support.commands import invoke
 from tests.support.interface import interface

@@ -96,8 +96,8 @@ class _Writer:
     def _end(self, side: Side, point: int) -> list[Row]:
         """The format has no slope, so a point on the line must stand for it."""
         v_label, q_label = f"QV_CURVE_V{point}", f"QV_CURVE_Q{point}"
-        picture = self.knowledge.pictures.get("grid_support", {}).get(VOLT_VAR.name, {})
-        slope, end = self.present.get(side.slope), picture.get("ends", {}).get(side.name)
+        plot = self.knowledge.plots.get("grid_support", {}).get(VOLT_VAR.name, {})
+        slope, end = self.present.get(side.slope), plot.get("ends", {}).get(side.name)
         if not slope:
             why = self.knowledge.lack_of(side.slope)
             return _rows(v_label, None, why) + _rows(q_label, None, why)

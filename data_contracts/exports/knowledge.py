@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from pcsindy_core.assessment.records import Assessment, Plain, Standing
+from pcsindy_core.assessment.records import Assessment, Plain, PresentSettings
 
 NOT_IDENTIFIED = "not identified"
 
@@ -14,8 +14,8 @@ NOT_IDENTIFIED = "not identified"
 class Knowledge:
     """All that is known of one DER now. `pictures` are its assessor's."""
 
-    standing: Standing
-    pictures: Mapping[str, Plain] = field(default_factory=dict)
+    standing: PresentSettings
+    plots: Mapping[str, Plain] = field(default_factory=dict)
 
     @property
     def present(self) -> dict[str, Assessment]:

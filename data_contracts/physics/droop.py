@@ -30,7 +30,7 @@ _EXACT = 0.01
 # grid-following units above it.
 _EXPLAINED = 0.5
 # A piece counts if its smoothed frequency moves this many times more than noise alone would.
-_LIVELY = 5.0
+_EXCITED = 5.0
 # Behind 0.3 pu of reactance, the power of a 1% droop lags the terminal's frequency by 0.1 s.
 _LONGEST_REACTANCE_LAG_S = 0.15
 # 2H times the droop, for H = 0.5 s and 2%.
@@ -117,7 +117,7 @@ def fit_droop(deviation_hz: FloatArray, power: FloatArray, rate_hz: float) -> Dr
 def _fit(frequency_hz: FloatArray, power: FloatArray, rate_hz: float) -> DroopFit:
     count = max(1, round(len(power) / (rate_hz * _PIECE_S)))
     pieces = zip(np.array_split(frequency_hz, count), np.array_split(power, count), strict=True)
-    lively = [(f, p) for f, p in pieces if len(f) >= _LEAST_FRAMES and _is_lively(f, rate_hz)]
+    lively = [(f, p) for f, p in pieces if len(f) >= _LEAST_FRAMES and _is_excited(f, rate_hz)]
     tables = [_products(f, p, rate_hz) for f, p in lively if np.ptp(p) > 0]
     # A power that stands still while the frequency moves has been tried, and does not respond.
     if len(tables) <= 0.75 * len(lively):
@@ -178,8 +178,8 @@ def _noise_share(values: FloatArray, rate_hz: float) -> float:
     return float(noise * np.linalg.norm(taper) / moved) if moved else 1.0
 
 
-def _is_lively(frequency_hz: FloatArray, rate_hz: float) -> bool:
-    return _LIVELY * _noise_share(frequency_hz, rate_hz) < 1
+def _is_excited(frequency_hz: FloatArray, rate_hz: float) -> bool:
+    return _EXCITED * _noise_share(frequency_hz, rate_hz) < 1
 
 
 def _products(frequency_hz: FloatArray, power: FloatArray, rate_hz: float) -> FloatArray:

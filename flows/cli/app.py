@@ -12,8 +12,8 @@ from typing import Annotated
 import typer
 
 from flows.cli import commands
-from flows.ground.errors import describe_error
-from flows.ground.terminal import print_line, print_note
+from flows.common.errors import describe_error
+from flows.common.terminal import print_line, print_note
 from flows.runtime.environment import configure_logging, set_default_environment
 from pcsindy_core.errors import PcsindyError
 

@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from duckdb import DuckDBPyConnection
 
 from data_contracts.fleet import Fleet, Microgrid
-from flows.ground.errors import describe_error
-from flows.ground.period import Period
-from flows.warehouse import decisions
-from flows.warehouse.baselines import Row, baselines, check_names
-from flows.warehouse.catalog import stored_fleet
-from flows.warehouse.connection import WarehouseError
-from flows.warehouse.findings import open_alert_messages
-from flows.warehouse.publishing import publish_results
-from flows.warehouse.review import review_microgrid
-from flows.warehouse.workspace import Workspace
+from flows.common.errors import describe_error
+from flows.common.period import Period
+from flows.warehouse.archive.catalog import stored_fleet
+from flows.warehouse.database.connection import WarehouseError
+from flows.warehouse.database.workspace import Workspace
+from flows.warehouse.drift import decisions
+from flows.warehouse.drift.baselines import Row, baselines, check_names
+from flows.warehouse.drift.findings import open_alert_messages
+from flows.warehouse.output.publishing import publish_results
+from flows.warehouse.results.review import review_microgrid
 from pcsindy_core.signals import NS_PER_S, Der
 
 

@@ -11,10 +11,10 @@ from typing import Any
 
 from data_contracts.credentials import redact
 from flows.cli.options import check_workers
-from flows.ground.errors import describe_error
-from flows.ground.json_text import to_json
-from flows.ground.period import parse_period
-from flows.ground.summary import RunSummary
+from flows.common.errors import describe_error
+from flows.common.json_text import to_json
+from flows.common.period import parse_period
+from flows.common.summary import RunSummary
 from flows.runtime.environment import configure_logging, set_default_environment
 from pcsindy_core.errors import UsageError
 
@@ -54,8 +54,8 @@ def run(
 
 
 def publish(workspace: str) -> None:
-    from flows.warehouse.publishing import publish_results
-    from flows.warehouse.workspace import Workspace
+    from flows.warehouse.database.workspace import Workspace
+    from flows.warehouse.output.publishing import publish_results
 
     found = Workspace.existing(Path(workspace))
     with found.locked():

@@ -30,8 +30,8 @@ from pcsindy_core.simulation.simulator import LONG_RUN_RATE_HZ, simulation_rate_
 # A microgrid is simulated in memory, at about 100 bytes per converter and step.
 MOST_CONVERTER_STEPS = 40_000_000
 SHORT_RUN_S, SHORT_RUN_RATE_HZ = 60, 1200
-# Far livelier than a large grid, so that minutes exercise every setting.
-LIVELY_FEEDER = Feeder(frequency_rms_hz=0.05, voltage_rms_pu=0.03, wander_s=15)
+# Far more excited than a large grid, so that minutes exercise every setting.
+BUSY_FEEDER = Feeder(frequency_rms_hz=0.05, voltage_rms_pu=0.03, wander_s=15)
 
 
 @dataclass(frozen=True)
@@ -166,7 +166,7 @@ class SupportScenario:
     def record(self, plan: RecordingPlan, seed: int) -> Recorded:
         plan.check_size(1)
         unit = SupportingUnit(self.settings)
-        feeder = replace(LIVELY_FEEDER, nominal_frequency_hz=self.nominal_frequency_hz)
+        feeder = replace(BUSY_FEEDER, nominal_frequency_hz=self.nominal_frequency_hz)
         noise = "none" if plan.noise == "clean" else plan.noise
         signals = record_unit(unit, feeder, plan.duration_s, self.rate_hz, noise, seed)
         true = {self.der: self.settings.nameplate}

@@ -19,10 +19,10 @@ from data_contracts.contracts import check_windows
 from data_contracts.fleet import Microgrid
 from data_contracts.fleet.contracts import contracts_of
 from data_contracts.timing.windowing import window_starts
-from flows.ground.hashing import digest
-from flows.ground.period import Period
-from flows.warehouse.catalog import code_version
-from flows.warehouse.mlflow_trials import Holdings
+from flows.common.hashing import digest
+from flows.common.period import Period
+from flows.warehouse.archive.catalog import code_version
+from flows.warehouse.mlflow.trials import Holdings
 from pcsindy_core.metrics import reference_metrics
 from pcsindy_core.results import Results, Status
 from pcsindy_core.signals import NS_PER_S

@@ -5,7 +5,7 @@ import re
 import time
 from collections.abc import Iterator, Sequence
 
-from flows.ground.json_text import iso_time
+from flows.common.json_text import iso_time
 from flows.notify.delivery import BUDGET_S, Alert, Delivery, headline, nothing_logged
 
 _VARIABLE = re.compile(r"\$\{(\w+)\}")

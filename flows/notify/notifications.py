@@ -10,9 +10,9 @@ from flows.notify.chat_and_mail import send_alerts
 from flows.notify.delivery import Alert, Delivery
 from flows.notify.prefect_alerts import tell_prefect
 from flows.notify.webhook import post_alerts
-from flows.warehouse import deliveries
-from flows.warehouse.catalog import workspace_id
-from flows.warehouse.connection import Warehouse
+from flows.warehouse.archive.catalog import workspace_id
+from flows.warehouse.database.connection import Warehouse
+from flows.warehouse.drift import deliveries
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from prefect.events.clients import get_events_client
 from prefect.utilities.asyncutils import run_coro_as_sync
 
 from data_contracts.credentials import redact
-from flows.ground.json_text import json_ready
+from flows.common.json_text import json_ready
 from flows.notify.delivery import Alert, Delivery
 
 ARTIFACT_KEY = "pcsindy-alerts"

@@ -7,7 +7,7 @@ from email.utils import parsedate_to_datetime
 
 import httpx
 
-from flows.ground.json_text import to_json
+from flows.common.json_text import to_json
 from flows.notify.delivery import BUDGET_S, Alert, Delivery, headline, nothing_logged
 
 TIMEOUT_S = 5.0

@@ -1,7 +1,7 @@
 """Turns lines, dots and areas into a chart for the page.
 
 The data become bare SVG paths, and the page sets the labels and grid lines. The drawing thus
-stretches to any size while text and strokes keep theirs, and costs a tenth of Matplotlib's time,
+segments to any size while text and strokes keep theirs, and costs a tenth of Matplotlib's time,
 which matters because every run redraws every microgrid that has new data.
 """
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from flows.report.canvas import DASHED, DOTTED, Axis, Chart, Mark, area, boxes, dots, draw, line
 from flows.report.tally import Timeline
-from flows.warehouse.report_queries import Row
+from flows.warehouse.output.report_queries import Row
 from pcsindy_core.drift.alerts import Z_95
 from pcsindy_core.mode_spans import reach_ns
 from pcsindy_core.results import INTUITIVE, NOISE_AWARE, PERSISTENCE, STLSQ, Mode, Status

@@ -14,7 +14,7 @@ from flows.report.laws import laws_of
 from flows.report.rendering import render, unit, with_margin
 from flows.report.settings import Settings
 from flows.report.tally import Tally
-from flows.warehouse.report_queries import Conclusions, Row
+from flows.warehouse.output.report_queries import Conclusions, Row
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.grid_support import FUNCTIONS
 from pcsindy_core.drift.alerts import Z_95, Kind, State
@@ -72,7 +72,7 @@ class DerView:
         return self.settings.plain(last.reason) if last else ""
 
     def curves(self) -> list[Figure]:
-        return [self._curve(name) for name in self.settings.pictures()]
+        return [self._curve(name) for name in self.settings.plots()]
 
     def step_figure(self) -> Figure | None:
         response = self.settings.step_response()
@@ -123,7 +123,7 @@ class DerView:
             return self.status_figure(close_up)
         if alert["kind"] == Kind.SENSOR_DEGRADED:
             return self.noise_figure(close_up)
-        for key in self.settings.pictures().keys() & FUNCTIONS.keys():
+        for key in self.settings.plots().keys() & FUNCTIONS.keys():
             is_own = name == key or name in FUNCTIONS[key].parameters
             shows = alert["kind"] == Kind.NAMEPLATE_DEVIATION and name != FUNCTIONS[key].response
             if is_own and shows:
@@ -168,15 +168,15 @@ class DerView:
         return XiTable(name, identified, reference, *measures)
 
     def _curve(self, name: str) -> Figure:
-        picture = self.settings.pictures()[name]
+        plot = self.settings.plots()[name]
         own = {name, *(FUNCTIONS[name].parameters if name in FUNCTIONS else ())}
         chart = charts.curve_chart(
-            np.array(picture["points"]).reshape(-1, 2),
-            picture["found"],
-            picture.get("required", []),
+            np.array(plot["points"]).reshape(-1, 2),
+            plot["found"],
+            plot.get("required", []),
         )
         alerted = bool(own & self.alerted)
-        return Figure(picture["title"], chart, picture["y_label"], alerted, picture["x_label"])
+        return Figure(plot["title"], chart, plot["y_label"], alerted, plot["x_label"])
 
     def _history(
         self, name: str, tally: Tally, estimates: tuple[FloatArray, FloatArray] | None

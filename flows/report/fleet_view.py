@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from itertools import islice
 from typing import Any
 
-from flows.ground.summary import Problem
+from flows.common.summary import Problem
 from flows.report.sections import Summary
 from flows.report.settings import CHANGED
 from pcsindy_core.assessment.records import Outcome

@@ -10,16 +10,16 @@ from duckdb import DuckDBPyConnection
 
 from data_contracts.fleet import Fleet, Microgrid
 from flows.report.tally import Tally, Timeline
-from flows.warehouse.alert_files import source_files
-from flows.warehouse.changes import BEGINNING_NS
-from flows.warehouse.report_queries import Row, Span, bin_sums, changes_since, window_spans
-from pcsindy_core.assessment.stretches import STRETCH_NS
+from flows.warehouse.drift.alert_files import source_files
+from flows.warehouse.output.report_queries import Row, Span, bin_sums, changes_since, window_spans
+from flows.warehouse.progress.changes import BEGINNING_NS
+from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.drift.alerts import State
 from pcsindy_core.results import NOISE_AWARE, STLSQ
 from pcsindy_core.signals import NS_PER_S
 
-# New data make a run compute the last stretches again, so those are not yet summed for good.
-_UNSETTLED_NS = 3 * STRETCH_NS
+# New data make a run compute the last segments again, so those are not yet summed for good.
+_UNSETTLED_NS = 3 * SEGMENT_NS
 _CLOSE_UP_STEPS = 40
 MOST_CLOSE_UPS = 8
 MOST_LISTED_FILES = 20

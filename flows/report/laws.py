@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from flows.report.rendering import number
 from flows.report.settings import Settings
-from flows.warehouse.report_queries import Row
+from flows.warehouse.output.report_queries import Row
 from pcsindy_core.assessment.relations.frequency_droop import NO_LAW
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.gfm import DROOP

@@ -8,17 +8,17 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from flows.ground.hashing import digest
+from flows.common.hashing import digest
 from flows.report.fleet_view import FleetView
 from flows.report.history import Saved
 from flows.report.rendering import render, slug
 from flows.report.sections import Summary, build_sections
 from flows.tracking.mlflow_store import mlflow_link
-from flows.warehouse.catalog import code_version, stored_fleet, workspace_id
-from flows.warehouse.overview import standing_problems
-from flows.warehouse.report_queries import read_versions
-from flows.warehouse.review import awaiting_review
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.archive.catalog import code_version, stored_fleet, workspace_id
+from flows.warehouse.database.workspace import Workspace
+from flows.warehouse.output.overview import standing_problems
+from flows.warehouse.output.report_queries import read_versions
+from flows.warehouse.results.review import awaiting_review
 from pcsindy_core.signals import NS_PER_S
 
 SAMPLE_AGE_S = 6 * 3600

@@ -10,7 +10,7 @@ from data_contracts.contracts import check_windows
 from data_contracts.fleet import Fleet, Microgrid
 from data_contracts.fleet.contracts import contracts_of
 from flows.report.charts import MEASURED
-from flows.warehouse.report_queries import Row
+from flows.warehouse.output.report_queries import Row
 from pcsindy_core.devices import device_for
 from pcsindy_core.estimators import intuitive
 from pcsindy_core.prediction import LEAD_S, measured_frequency_hz, persistence_hz, predict_hz

@@ -20,9 +20,9 @@ from flows.report.predictions import Replay, replay_windows
 from flows.report.rendering import render
 from flows.report.settings import Settings
 from flows.report.tally import Tally
-from flows.warehouse.connection import Warehouse
-from flows.warehouse.measurements import load_recordings
-from flows.warehouse.report_queries import Row, prediction_errors, rows_at
+from flows.warehouse.archive.measurements import load_recordings
+from flows.warehouse.database.connection import Warehouse
+from flows.warehouse.output.report_queries import Row, prediction_errors, rows_at
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.grid_support import FUNCTIONS
 from pcsindy_core.prediction import lead_frames, measured_frequency_hz, predict_hz

@@ -15,8 +15,13 @@ from flows.report.rendering import render
 from flows.report.samples import are_current, draw_samples
 from flows.report.settings import Settings
 from flows.report.tally import Tally
-from flows.warehouse.connection import Warehouse
-from flows.warehouse.report_queries import MOST_CLOSED_ALERTS, Conclusions, Row, read_conclusions
+from flows.warehouse.database.connection import Warehouse
+from flows.warehouse.output.report_queries import (
+    MOST_CLOSED_ALERTS,
+    Conclusions,
+    Row,
+    read_conclusions,
+)
 from pcsindy_core.drift.alerts import State
 from pcsindy_core.results import Status
 from pcsindy_core.signals import NS_PER_S
@@ -156,7 +161,7 @@ def _section(
 
 
 def _is_watched(view: DerView) -> bool:
-    return Status.OK in view.windows or bool(view.settings.present or view.settings.pictures())
+    return Status.OK in view.windows or bool(view.settings.present or view.settings.plots())
 
 
 def _alert(alert: Row, results: _Results, view: DerView) -> dict[str, Any]:

@@ -10,9 +10,9 @@ import numpy as np
 
 from data_contracts.channels import CHANNELS
 from flows.report.rendering import label, number, unit, with_margin
-from flows.warehouse.report_queries import Conclusions, Row
+from flows.warehouse.output.report_queries import Conclusions, Row
 from pcsindy_core.assessment.records import Outcome
-from pcsindy_core.assessment.stretches import STRETCH_NS
+from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.gfm import DROOP
 from pcsindy_core.devices.grid_support import FUNCTIONS
@@ -48,9 +48,10 @@ class Settings:
         for row in conclusions.assessments:
             if row["parameter"] in self.parameters:
                 self.assessments[row["parameter"]].append(row)
-        standing = next(iter(conclusions.standings), {})
-        self._missing, self._inactive, self._pictures = (
-            json.loads(standing.get(part, "{}")) for part in ("missing", "inactive", "pictures")
+        present_settings = next(iter(conclusions.standings), {})
+        self._missing, self._inactive, self._plots = (
+            json.loads(present_settings.get(part, "{}"))
+            for part in ("missing", "inactive", "pictures")
         )
         # A closed assessment is of a value that no longer holds.
         latest = (rows[-1] for rows in self.assessments.values())
@@ -91,21 +92,21 @@ class Settings:
                 titles[self.plain(self._missing[name])].append(self.title(name))
         return titles
 
-    def pictures(self) -> dict[str, dict[str, Any]]:
+    def plots(self) -> dict[str, dict[str, Any]]:
         """The curves that a topic has to show, by name."""
-        every = (pair for topic in self._pictures.values() for pair in topic.items())
+        every = (pair for topic in self._plots.values() for pair in topic.items())
         return {name: one for name, one in every if isinstance(one, dict) and one.get("points")}
 
     def coefficients(self) -> dict[str, float] | None:
         """Those of the frequency law as it was fitted, if the DER has such a law."""
-        return self._pictures.get("frequency", {}).get("coefficients")
+        return self._plots.get("frequency", {}).get("coefficients")
 
     def step_response(self) -> FloatArray | None:
         """The power after a step of frequency, with no law assumed: times, shares and errors."""
-        picture = self._pictures.get("frequency", {}).get("step_response")
-        if not picture:
+        plot = self._plots.get("frequency", {}).get("step_response")
+        if not plot:
             return None
-        rows = np.array([picture[key] for key in ("time_s", "share", "std_error")], float)
+        rows = np.array([plot[key] for key in ("time_s", "share", "std_error")], float)
         rows = rows[:, np.isfinite(rows).all(axis=0) & (rows[0] > 0)]
         return rows if rows.shape[1] > 1 else None
 
@@ -195,7 +196,7 @@ def _overtakes(alert: Row, assessment: Row | None) -> bool:
     if assessment is None or alert["course"] == Course.STOPPED:
         return False
     value, margin = assessment["value"], Z_95 * assessment["std_error"]
-    spans_onset = assessment["span_start_ns"] < alert["onset_ns"] - STRETCH_NS // 2
+    spans_onset = assessment["span_start_ns"] < alert["onset_ns"] - SEGMENT_NS // 2
     agree = alert["after_low"] - margin <= value <= alert["after_high"] + margin
     return not agree and (spans_onset or alert["course"] == Course.CREPT)
 

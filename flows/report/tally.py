@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from flows.warehouse.report_queries import BinSums, Row
+from flows.warehouse.output.report_queries import BinSums, Row
 from pcsindy_core.results import Mode, Status
 from pcsindy_core.signals import NS_PER_S, FloatArray
 

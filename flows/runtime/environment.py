@@ -13,7 +13,7 @@ from functools import cache
 from typing import Any
 
 from data_contracts.credentials import redact
-from flows.ground.errors import VERBOSE_VARIABLE, is_verbose
+from flows.common.errors import VERBOSE_VARIABLE, is_verbose
 
 # Nothing may contact the network unless the user asked for it.
 _NO_TELEMETRY = {

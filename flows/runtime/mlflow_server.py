@@ -14,7 +14,7 @@ from flows.runtime.supervisor import (
     wait_until_ready,
 )
 from flows.tracking.mlflow_store import configured_uri, embedded_database, sqlite_uri
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.database.workspace import Workspace
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,8 @@ from data_contracts.archive.reading import read_measurements
 from data_contracts.credentials import redact
 from data_contracts.errors import AccessError, ArchiveError, TransportError
 from data_contracts.fleet import Microgrid
-from flows.ground.file_jobs import FileContents, FileJob, FileOutcome, FileStatus
-from flows.ground.frame_files import FrameWriter
+from flows.common.file_jobs import FileContents, FileJob, FileOutcome, FileStatus
+from flows.common.frame_files import FrameWriter
 from flows.runtime import scratch
 from flows.runtime.environment import reuse_freed_memory
 

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from flows.ground.journal import Journal
-from flows.ground.summary import RunSummary
-from flows.ground.terminal import progress_bars
+from flows.common.run_log import RunLog
+from flows.common.summary import RunSummary
+from flows.common.terminal import progress_bars
 from flows.runtime.environment import collecting_no_garbage
 from flows.runtime.forking import prepare_workers
 from flows.runtime.prefect_server import prefect_server
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.database.workspace import Workspace
 
 if TYPE_CHECKING:
     from flows.runtime.workers import Workers
@@ -24,8 +24,8 @@ def open_scene(
     scheduler: str | None,
     scratch_url: str | None,
     preload: str,
-    meanwhile: Callable[[Journal], None] | None = None,
-) -> Iterator[tuple["Workers", Journal]]:
+    meanwhile: Callable[[RunLog], None] | None = None,
+) -> Iterator[tuple["Workers", RunLog]]:
     """Enter this before importing Prefect, which reads its settings then.
 
     While the server boots, the module `preload` is imported and `meanwhile` is called.
@@ -36,7 +36,7 @@ def open_scene(
         progress_bars() as progress,
     ):
         starting = progress.add_task("Starting", total=None)
-        journal = Journal(RunSummary(workspace.root), progress)
+        run_log = RunLog(RunSummary(workspace.root), progress)
         start = prepare_workers() if workers > 1 and not scheduler else "spawn"
         with collecting_no_garbage():
             importlib.import_module(preload)
@@ -51,7 +51,7 @@ def open_scene(
             ) as pool,
         ):
             if meanwhile:
-                meanwhile(journal)
+                meanwhile(run_log)
             pool.check_access(wait_for_prefect())
             progress.remove_task(starting)
-            yield pool, journal
+            yield pool, run_log

@@ -20,9 +20,9 @@ import pyarrow as pa
 
 from data_contracts.archive.measurements import MeasurementBlock
 from data_contracts.credentials import redact
-from flows.ground.frame_files import FrameWriter
-from flows.warehouse.catalog import workspace_id
-from flows.warehouse.workspace import Workspace
+from flows.common.frame_files import FrameWriter
+from flows.warehouse.archive.catalog import workspace_id
+from flows.warehouse.database.workspace import Workspace
 from pcsindy_core.errors import PcsindyError, UsageError
 from pcsindy_core.signals import Signals
 

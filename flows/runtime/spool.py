@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from flows.ground.batches import Tables
+from flows.common.batches import Tables
 from flows.runtime import scratch
 
 _OPTIONS = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)

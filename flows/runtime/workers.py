@@ -15,7 +15,7 @@ from prefect.futures import PrefectFuture
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from data_contracts.credentials import redact
-from flows.ground.errors import FatalError, is_verbose
+from flows.common.errors import FatalError, is_verbose
 from flows.runtime.environment import set_default_environment
 from flows.runtime.forking import WORKER_IMPORTS, StartMethod
 from flows.runtime.scratch import Scratch, open_file, write_blocks

@@ -12,15 +12,17 @@ from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
 from data_contracts.fleet import Microgrid
-from flows.ground.errors import FatalError, describe_error
+from flows.common.errors import FatalError, describe_error
 from flows.tracking import der_runs, registry, runs, views
 from flows.tracking.drift_run import DRIFT
 from flows.tracking.mlflow_store import Tracking
 from flows.tracking.planning import Backlog, Plan, make_plan
 from flows.tracking.sending import Parcel, pack, send_runs
-from flows.warehouse import changes, mlflow_ledger, mlflow_series
-from flows.warehouse.mlflow_ledger import Ledger
-from flows.warehouse.mlflow_series import Description
+from flows.warehouse.mlflow import logged as mlflow_ledger
+from flows.warehouse.mlflow import series as mlflow_series
+from flows.warehouse.mlflow.logged import Ledger
+from flows.warehouse.mlflow.series import Description
+from flows.warehouse.progress import changes
 
 # As many microgrids get their turn as have this many runs between them: four of four DERs.
 RUNS_IN_TURN = 68

@@ -7,14 +7,14 @@ from datetime import UTC, datetime
 from mlflow.entities import Run
 
 from data_contracts.chunks import WindowSettings
+from flows.common.hashing import digest
+from flows.common.period import Period
 from flows.comparison.scoring import Score, Scoreboard
 from flows.comparison.variants import Variant
-from flows.ground.hashing import digest
-from flows.ground.period import Period
 from flows.tracking import runs, views
 from flows.tracking.mlflow_store import Tracking
 from flows.tracking.runs import Update
-from flows.warehouse.catalog import code_version
+from flows.warehouse.archive.catalog import code_version
 from pcsindy_core.signals import NS_PER_S
 
 _PARENT_TAG, _CONTENT_TAG = "mlflow.parentRunId", "content_hash"

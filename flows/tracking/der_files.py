@@ -9,16 +9,16 @@ from functools import partial
 import pyarrow.parquet as pq
 from duckdb import DuckDBPyConnection
 
-from flows.ground.batches import Tables
+from flows.common.batches import Tables
 from flows.tracking import runs
 from flows.tracking.heat_map import draw_heat_map
 from flows.tracking.mlflow_store import Tracking
 from flows.tracking.runs import Update
 from flows.tracking.sampling import Sampling
-from flows.warehouse import mlflow_series
-from flows.warehouse.changes import BEGINNING_NS
-from flows.warehouse.connection import Warehouse
-from flows.warehouse.mlflow_series import Series
+from flows.warehouse.database.connection import Warehouse
+from flows.warehouse.mlflow import series as mlflow_series
+from flows.warehouse.mlflow.series import Series
+from flows.warehouse.progress.changes import BEGINNING_NS
 from pcsindy_core.signals import NS_PER_S
 
 XI_FILE = "xi.json"
@@ -47,7 +47,7 @@ def add_xi(
                 xi[term][equation] = math.nan if value is None else value
             title = f"{method}, window from {_time(start_ns):%Y-%m-%d %H:%M:%S} UTC"
             update.files[XI_FILE] = runs.table_file([{"term": t} | row for t, row in xi.items()])
-            update.pictures["xi.png"] = partial(draw_heat_map, xi, title)
+            update.plots["xi.png"] = partial(draw_heat_map, xi, title)
 
 
 def read_days(

@@ -7,16 +7,17 @@ from datetime import UTC, datetime
 from duckdb import DuckDBPyConnection
 
 from data_contracts.fleet import Microgrid
-from flows.ground.hashing import digest
+from flows.common.hashing import digest
 from flows.tracking import der_files, runs
 from flows.tracking.mlflow_store import Tracking
 from flows.tracking.runs import Update
 from flows.tracking.sampling import Sampling
-from flows.warehouse import mlflow_costs, mlflow_series
-from flows.warehouse.baselines import Row
-from flows.warehouse.catalog import code_version
-from flows.warehouse.mlflow_ledger import Ledger, Points
-from flows.warehouse.mlflow_series import Description, Series
+from flows.warehouse.archive.catalog import code_version
+from flows.warehouse.drift.baselines import Row
+from flows.warehouse.mlflow import series as mlflow_series
+from flows.warehouse.mlflow.logged import Ledger, Points
+from flows.warehouse.mlflow.series import Description, Series
+from flows.warehouse.results import costs as mlflow_costs
 from pcsindy_core.results import NOISE_AWARE, PERSISTENCE, Status
 from pcsindy_core.signals import NS_PER_S
 from pcsindy_core.summaries import Showing, Summary, columns_of, summarise

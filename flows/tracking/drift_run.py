@@ -10,9 +10,9 @@ from flows.tracking import runs
 from flows.tracking.mlflow_store import Tracking
 from flows.tracking.runs import Update
 from flows.tracking.sampling import Sampling
-from flows.warehouse import mlflow_findings
-from flows.warehouse.baselines import Row
-from flows.warehouse.mlflow_ledger import LoggedRun, Points
+from flows.warehouse.drift.baselines import Row
+from flows.warehouse.mlflow import findings as mlflow_findings
+from flows.warehouse.mlflow.logged import LoggedRun, Points
 
 DRIFT = "drift"
 

@@ -13,7 +13,7 @@ from urllib.parse import quote
 
 import filelock
 
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.database.workspace import Workspace
 from pcsindy_core.errors import PcsindyError
 
 _WAIT_S = 20

@@ -10,11 +10,11 @@ from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
 from data_contracts.credentials import redact
-from flows.ground.hashing import digest
+from flows.common.hashing import digest
 from flows.tracking import embedded
 from flows.tracking.embedded import artifact_root, embedded_database, sqlite_uri
-from flows.warehouse.catalog import workspace_id
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.archive.catalog import workspace_id
+from flows.warehouse.database.workspace import Workspace
 from pcsindy_core.errors import PcsindyError
 
 if TYPE_CHECKING:

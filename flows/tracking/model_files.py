@@ -10,8 +10,8 @@ import mlflow.pyfunc
 from mlflow.models import Model
 
 from data_contracts.fleet import Microgrid
-from flows.ground.json_text import json_ready
-from flows.warehouse.baselines import Row
+from flows.common.json_text import json_ready
+from flows.warehouse.drift.baselines import Row
 
 # Stored models name this module and this format, so neither may ever go.
 LOADER_MODULE = "pcsindy.mlflow_model"

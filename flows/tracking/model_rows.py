@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flows.warehouse.baselines import Row
+from flows.warehouse.drift.baselines import Row
 from pcsindy_core.devices import device_for
 from pcsindy_core.signals import Der
 

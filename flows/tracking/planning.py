@@ -12,12 +12,13 @@ from flows.tracking.mlflow_store import Tracking
 from flows.tracking.model_rows import model_rows
 from flows.tracking.runs import Update
 from flows.tracking.sampling import Sampling
-from flows.warehouse import mlflow_findings, mlflow_ledger
-from flows.warehouse.baselines import baselines
-from flows.warehouse.changes import BEGINNING_NS, Change
-from flows.warehouse.mlflow_ledger import Ledger, Past
-from flows.warehouse.mlflow_series import Description, Series
-from pcsindy_core.assessment.stretches import STRETCH_NS
+from flows.warehouse.drift.baselines import baselines
+from flows.warehouse.mlflow import findings as mlflow_findings
+from flows.warehouse.mlflow import logged as mlflow_ledger
+from flows.warehouse.mlflow.logged import Ledger, Past
+from flows.warehouse.mlflow.series import Description, Series
+from flows.warehouse.progress.changes import BEGINNING_NS, Change
+from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.drift.alerts import Kind, State
 from pcsindy_core.results import NOISE_AWARE
 from pcsindy_core.signals import NS_PER_S
@@ -95,7 +96,7 @@ def _is_appended(connection: DuckDBPyConnection, backlog: Backlog, now: Past) ->
 
 def _unsettled_from_ns(past: Past, description: Description) -> int:
     """Later data cannot change the estimates of windows before this."""
-    return past.last_window_ns - 3 * STRETCH_NS - round(description.settings["window_s"] * NS_PER_S)
+    return past.last_window_ns - 3 * SEGMENT_NS - round(description.settings["window_s"] * NS_PER_S)
 
 
 def _changed_from_ns(backlog: Backlog, description: Description, is_appended: bool) -> int:

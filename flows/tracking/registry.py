@@ -8,13 +8,13 @@ from mlflow.entities.model_registry import RegisteredModel
 from mlflow.exceptions import MlflowException
 
 from data_contracts.contracts.plain_names import plain_name
-from flows.ground.hashing import digest
+from flows.common.hashing import digest
 from flows.tracking import runs
 from flows.tracking.mlflow_store import Tracking
 from flows.tracking.model_files import LOADER_MODULE, model_files
-from flows.warehouse.baselines import Row
-from flows.warehouse.catalog import code_version
-from flows.warehouse.mlflow_ledger import LoggedModel
+from flows.warehouse.archive.catalog import code_version
+from flows.warehouse.drift.baselines import Row
+from flows.warehouse.mlflow.logged import LoggedModel
 
 ALIAS = "baseline"
 _CONTENT_TAG, _WORKSPACE_TAG, _PLACE_TAG = "content_hash", "workspace", "pcsindy.place"

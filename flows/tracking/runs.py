@@ -11,10 +11,10 @@ from typing import Any
 
 from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run, RunTag
 
-from flows.ground.hashing import digest
-from flows.ground.json_text import to_json
+from flows.common.hashing import digest
+from flows.common.json_text import to_json
 from flows.tracking.mlflow_store import Tracking
-from flows.warehouse.mlflow_ledger import LoggedRun, Points
+from flows.warehouse.mlflow.logged import LoggedRun, Points
 from pcsindy_core.signals import NS_PER_S
 
 CURRENT = "tags.superseded = 'false'"
@@ -41,7 +41,7 @@ class Update:
     tags: dict[str, str] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
     # Further files, which whoever sends them draws.
-    pictures: dict[str, Callable[[], bytes]] = field(default_factory=dict)
+    plots: dict[str, Callable[[], bytes]] = field(default_factory=dict)
 
 
 def subject_key(tracking: Tracking, microgrid: str, subject: str) -> str:
@@ -113,7 +113,7 @@ def send(tracking: Tracking, run: LoggedRun, update: Update, now_ns: int) -> Non
         tracking.client.set_tag(run.run_id, key, "", synchronous=True)
         tracking.client.delete_tag(run.run_id, key)
 
-    files = update.files | {path: draw() for path, draw in update.pictures.items()}
+    files = update.files | {path: draw() for path, draw in update.plots.items()}
     hashes = {path: hashlib.sha256(data).hexdigest()[:12] for path, data in files.items()}
     changed = [path for path in hashes if run.file_hashes.get(path) != hashes[path]]
     upload(tracking, run.run_id, {path: files[path] for path in changed})

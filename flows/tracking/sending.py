@@ -4,11 +4,11 @@ import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from flows.ground.batches import Tables
+from flows.common.batches import Tables
 from flows.tracking import der_files, der_runs, runs
 from flows.tracking.mlflow_store import Tracking
 from flows.tracking.planning import Plan
-from flows.warehouse.mlflow_ledger import Ledger
+from flows.warehouse.mlflow.logged import Ledger
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pcsindy_core.assessment.estimate_sums import Sums, find_change, pooled, present_level
-from pcsindy_core.assessment.records import Assessment, Evidence, Plain, Standing
-from pcsindy_core.assessment.stretches import STRETCH_NS
-from pcsindy_core.assessment.topic import Pool
+from pcsindy_core.assessment.interfaces import Pool
+from pcsindy_core.assessment.records import Assessment, Plain, PresentSettings, SegmentRow
+from pcsindy_core.assessment.segments import SEGMENT_NS
 
 # A change is dated within this many estimates; older ones are kept only as sums.
 RECENT = 30
@@ -46,7 +46,7 @@ def rounded(value: float) -> float:
 class EstimatePool(Pool):
     """For evidence made by `payload_of`."""
 
-    def take(self, evidence: Evidence) -> list[Assessment]:
+    def take(self, evidence: SegmentRow) -> list[Assessment]:
         state, pieces = self.state, evidence.payload["pieces"]
         settings = state.setdefault("settings", {})
         # A quiet spell says less about what is missing than the last lively one did.
@@ -60,15 +60,15 @@ class EstimatePool(Pool):
             state["pieces"] = state.get("pieces", 0) + 1
             for name in sorted(settings):
                 self._vote(name, name in estimates)
-            for name, (value, random_error, lasting_error) in sorted(estimates.items()):
-                lasting_error = max(lasting_error / value, LEAST_RELATIVE_ERROR)
-                one = Sums.of(first_ns, end_ns, law, value, random_error / value, lasting_error)
+            for name, (value, random_error, systematic_error) in sorted(estimates.items()):
+                systematic_error = max(systematic_error / value, LEAST_RELATIVE_ERROR)
+                one = Sums.of(first_ns, end_ns, law, value, random_error / value, systematic_error)
                 if (ended := self._add(name, one)) and ended.error < MAX_RELATIVE_ERROR:
-                    closed_at_ns = evidence.stretch_start_ns + STRETCH_NS
+                    closed_at_ns = evidence.stretch_start_ns + SEGMENT_NS
                     closed.append(replace(_assessment(name, ended), closed_at_ns=closed_at_ns))
         return closed
 
-    def standing(self) -> Standing:
+    def present_settings(self) -> PresentSettings:
         rows = []
         for name, setting in sorted(self.state.get("settings", {}).items()):
             if not _is_real(setting):
@@ -81,10 +81,10 @@ class EstimatePool(Pool):
             rows += [_assessment(name, one) for one in levels if one.error < MAX_RELATIVE_ERROR]
         given = {row.parameter for row in rows}
         missing = {k: v for k, v in self.state.get("missing", {}).items() if k not in given}
-        return Standing(tuple(rows), missing)
+        return PresentSettings(tuple(rows), missing)
 
     def _vote(self, name: str, is_given: bool) -> None:
-        """A term that few stretches show is one of chance, and so are its settings."""
+        """A term that few segments show is one of chance, and so are its settings."""
         setting = self.state["settings"][name]
         setting["votes"] = votes = [*setting["votes"], is_given][-VOTES:]
         setting["is_established"] |= sum(votes) >= ESTABLISHED
@@ -106,7 +106,7 @@ class EstimatePool(Pool):
 class OldEstimatePool(EstimatePool):
     """For the estimates of each segment that warehouse schemas 3 and 4 stored."""
 
-    def take(self, evidence: Evidence) -> list[Assessment]:
+    def take(self, evidence: SegmentRow) -> list[Assessment]:
         state, payload = self.state, evidence.payload
         state["fitted"] = payload.get("fitted") or state.get("fitted")
         # A Q–V slope was a droop only once a voltage loop had shown, by a χ² of 30.
@@ -119,21 +119,23 @@ class OldEstimatePool(EstimatePool):
         closed = super().take(evidence)
         return closed if state["is_given"] else []
 
-    def standing(self) -> Standing:
-        return Standing(super().standing().assessments if self.state.get("is_given") else ())
+    def present_settings(self) -> PresentSettings:
+        return PresentSettings(
+            super().present_settings().assessments if self.state.get("is_given") else ()
+        )
 
-    def pictures(self) -> dict[str, Plain]:
+    def plots(self) -> dict[str, Plain]:
         fitted = self.state.get("fitted")
         is_open = fitted and self.state.get("settings")
         return {"frequency": {"coefficients": fitted["coefficients"]}} if fitted and is_open else {}
 
-    def give_way(self, newer: Standing, now_ns: int) -> list[Assessment]:
+    def give_way(self, newer: PresentSettings, now_ns: int) -> list[Assessment]:
         """Closes the rows of the settings that newer statistics give, or have ruled out."""
         names = {row.parameter for row in newer.assessments}
         names |= {name for name, code in newer.codes.items() if not code.more_data_help}
         closed = [
             replace(row, closed_at_ns=now_ns)
-            for row in self.standing().assessments
+            for row in self.present_settings().assessments
             if row.parameter in names
         ]
         for name in names:

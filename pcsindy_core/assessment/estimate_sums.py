@@ -27,7 +27,7 @@ class Sums(NamedTuple):
     mean: float
     chi_square: float
     random_error: float
-    lasting_error: float
+    systematic_error: float
     laws: dict[str, float]
 
     @classmethod
@@ -49,7 +49,7 @@ class Sums(NamedTuple):
             self.mean + share * step,
             self.chi_square + later.chi_square + self.weight * share * step**2,
             math.hypot((1 - share) * self.random_error, share * later.random_error),
-            self.lasting_error + share * (later.lasting_error - self.lasting_error),
+            self.systematic_error + share * (later.systematic_error - self.systematic_error),
             self.laws | {law: self.laws.get(law, 0) + w for law, w in later.laws.items()},
         )
 
@@ -67,7 +67,7 @@ class Sums(NamedTuple):
 
     @property
     def error(self) -> float:
-        return math.hypot(self.scatter_error, self.lasting_error)
+        return math.hypot(self.scatter_error, self.systematic_error)
 
 
 def pooled(series: Sequence[Sums], among: Sequence[Sums] = ()) -> Sums:
@@ -95,7 +95,7 @@ def present_level(series: Sequence[Sums]) -> Sums:
         return total
     if min(abs(lag) / one.error for lag, one in zip(lags, latest, strict=True)) < OUTLIER_SIGMAS:
         return total
-    return total._replace(lasting_error=math.hypot(total.lasting_error, lags[1] / 1.5))
+    return total._replace(systematic_error=math.hypot(total.systematic_error, lags[1] / 1.5))
 
 
 def find_change(series: Sequence[Sums], min_change: float, confirming: int) -> int | None:
@@ -114,9 +114,9 @@ def find_change(series: Sequence[Sums], min_change: float, confirming: int) -> i
     if len(series) - split < confirming:
         return None
     before, after = pooled(series[:split]), pooled(series[split:])
-    lasting = math.hypot(before.lasting_error, after.lasting_error)
+    lasting = math.hypot(before.systematic_error, after.systematic_error)
     if max(before.laws, key=before.laws.__getitem__) in after.laws:
-        lasting = math.hypot(UNSHARED * lasting, before.lasting_error - after.lasting_error)
+        lasting = math.hypot(UNSHARED * lasting, before.systematic_error - after.systematic_error)
     step = abs(after.mean - before.mean)
     trend = median(later - earlier for earlier, later in pairwise(means)) * (len(means) > 3)
     random = math.hypot(before.random_error, after.random_error) * roughness(series, [split], trend)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pcsindy_core.assessment.means import Means
 from pcsindy_core.assessment.records import Plain
-from pcsindy_core.assessment.stretches import STRETCH_NS
+from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.estimators.dynamics.spectra import Spectra
 from pcsindy_core.estimators.field.trace import Sensor
 from pcsindy_core.signals import NS_PER_S, FloatArray
@@ -40,7 +40,7 @@ def unpack_old_means(start_ns: int, packed: Plain) -> Means:
         n: _counts(base64.b85decode(text)) * noise / 2 for n, (noise, _, text) in packed.items()
     }
     step_ns = round(_OLD_STEP_S * NS_PER_S)
-    numbers = start_ns // step_ns + np.arange(STRETCH_NS // step_ns)
+    numbers = start_ns // step_ns + np.arange(SEGMENT_NS // step_ns)
     return Means(
         _OLD_STEP_S, numbers, values, {n: Sensor(noise) for n, (noise, *_) in packed.items()}
     )

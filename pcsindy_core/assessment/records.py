@@ -11,8 +11,8 @@ from pcsindy_core.reasons import Code, Reason
 Plain = dict[str, Any]
 
 
-class Evidence(NamedTuple):
-    """What one stretch says on one topic. Only the topic knows what `payload` holds."""
+class SegmentRow(NamedTuple):
+    """What one segment says on one topic. Only the topic knows what `payload` holds."""
 
     topic: str
     stretch_start_ns: int
@@ -23,7 +23,7 @@ class Evidence(NamedTuple):
 class Assessment:
     """One setting, pooled over all the data since it last changed.
 
-    `closed_at_ns` is the end of the stretch that proved the next change. Until then later
+    `closed_at_ns` is the end of the segment that proved the next change. Until then later
     evidence may still alter the row.
     """
 
@@ -37,7 +37,7 @@ class Assessment:
 
 
 @dataclass(frozen=True)
-class Standing:
+class PresentSettings:
     """What a pool knows now."""
 
     # Those not yet closed, in order of time for each parameter.
@@ -54,7 +54,7 @@ class Standing:
     unproven: frozenset[str] = frozenset()
 
     @classmethod
-    def joined(cls, parts: Sequence["Standing"]) -> "Standing":
+    def joined(cls, parts: Sequence["PresentSettings"]) -> "PresentSettings":
         return cls(
             tuple(row for part in parts for row in part.assessments),
             {name: why for part in parts for name, why in part.missing.items()},
@@ -64,7 +64,7 @@ class Standing:
             frozenset(name for part in parts for name in part.unproven),
         )
 
-    def without(self, parameter: str, why: Reason) -> "Standing":
+    def without(self, parameter: str, why: Reason) -> "PresentSettings":
         rows = tuple(row for row in self.assessments if row.parameter != parameter)
         missing, codes = {**self.missing, parameter: why.text}, {**self.codes, parameter: why.code}
         return replace(self, assessments=rows, missing=missing, codes=codes)

@@ -8,10 +8,10 @@ import numpy as np
 
 from pcsindy_core.assessment import changes
 from pcsindy_core.assessment.means import Means
-from pcsindy_core.assessment.records import Assessment, Inactivity, Plain, Standing
+from pcsindy_core.assessment.records import Assessment, Inactivity, Plain, PresentSettings
 from pcsindy_core.assessment.relations.base import Reading, Relation, Statistics
 from pcsindy_core.assessment.retention import HALF_POOL, retained, weight_of
-from pcsindy_core.assessment.stretches import STRETCH_NS
+from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.devices.grid_support import scale_of
 from pcsindy_core.estimators.dynamics.settings import Dynamics
 from pcsindy_core.estimators.field.law import Law, rate_of
@@ -86,21 +86,21 @@ class RelationPool:
         )
         if state["untested"] > TESTED_WEIGHT or len(self._kept) < 3:
             if is_due or is_news or self._is_surprised():
-                closed = self._refit(start_ns + STRETCH_NS)
+                closed = self._refit(start_ns + SEGMENT_NS)
             state["untested"] = 0.0
         for row in () if state.get("is_suspect") else self._found.values():
             row[1] = state["end_ns"]
         self._kept[:] = retained(self._kept, self.relation.group_segments)
         return closed
 
-    def standing(self) -> Standing:
+    def present_settings(self) -> PresentSettings:
         present = self._present()
         rows = [_assessment(name, row) for name, row in sorted(present.items())]
         given = {row.parameter for row in rows}
         reasons = {
             name: why for name, why in self.state.get("reasons", {}).items() if name not in given
         }
-        return Standing(
+        return PresentSettings(
             tuple(rows),
             {name: text for name, (_, text) in reasons.items()}
             | ({"hint": "; ".join(hints)} if (hints := self.state.get("hints")) else {}),
@@ -116,7 +116,7 @@ class RelationPool:
 
     def _data(self, from_ns: int = EARLIEST_NS, until_ns: int = -EARLIEST_NS) -> Statistics | None:
         from_ns = max(from_ns, self.state.get("from_ns", EARLIEST_NS))
-        starts_ns = [t for t in self.starts_ns if from_ns - STRETCH_NS < t < until_ns]
+        starts_ns = [t for t in self.starts_ns if from_ns - SEGMENT_NS < t < until_ns]
         if not starts_ns:
             return None
         parts = [self._segment(start_ns) for start_ns in starts_ns]
@@ -124,7 +124,7 @@ class RelationPool:
         whole = (
             part
             for t, part in zip(starts_ns, parts, strict=True)
-            if from_ns <= t <= until_ns - STRETCH_NS
+            if from_ns <= t <= until_ns - SEGMENT_NS
         )
         means = means.part(slice(means.place_of(from_ns), means.place_of(until_ns)))
         return (
@@ -223,8 +223,8 @@ class RelationPool:
                 (GROWTH_OF[True] - 1) * state["weight"], LONGEST_WAIT
             )
         if not state["is_suspect"]:
-            # Where nothing has shown, only livelier data can change that, and those are fitted at
-            # once.
+            # Where nothing has shown, only more excited data can change that, and those are
+            # fitted at once.
             is_idle = (
                 self.relation.is_seldom_excited
                 and not reading.settings
@@ -323,7 +323,7 @@ class RelationPool:
         }
         state["reasons"] = {name: [str(code), text] for name, (code, text) in reasons.items()}
         state["hints"] = list(reading.hints)
-        state["picture"] = reading.picture or (state.get("picture", {}) if self._earlier else {})
+        state["picture"] = reading.plot or (state.get("picture", {}) if self._earlier else {})
         state["is_sharp"] = False
         state.pop("law", None)
         if reading.proof and reading.proof.fit.law.gains:
@@ -354,7 +354,7 @@ class RelationPool:
         """Set the data before this time aside, and keep what they said of each setting."""
         self._earlier |= self._present()
         self._found.clear()
-        self._kept[:] = [one for one in self._kept if one[0] + STRETCH_NS > from_ns]
+        self._kept[:] = [one for one in self._kept if one[0] + SEGMENT_NS > from_ns]
         for key in ("first_ns", "law", "patience", "is_sharp"):
             self.state.pop(key, None)
         self.state |= {"from_ns": from_ns, "due": 0, "weight": sum(one[1] for one in self._kept)}

@@ -4,7 +4,7 @@ from itertools import groupby
 
 import numpy as np
 
-from pcsindy_core.assessment.stretches import STRETCH_NS
+from pcsindy_core.assessment.segments import SEGMENT_NS
 
 # The weight of each half. That is 30 minutes from a PMU, 2 hours at a row a second, and at most 15
 # hours.
@@ -24,7 +24,7 @@ def retained(segments: list[list], group_segments: int) -> list[list]:
     weights = np.cumsum([weight for _, weight, _ in segments][::-1])[::-1]
     if weights[0] < 2 * HALF_POOL + group_segments:
         return segments
-    size_ns = STRETCH_NS * group_segments
+    size_ns = SEGMENT_NS * group_segments
     groups = [list(each) for _, each in groupby(segments, key=lambda one: one[0] // size_ns)]
     latest_ns = segments[int(np.argmax(weights <= HALF_POOL))][0]
     old = [group for group in groups if group[-1][0] < latest_ns]

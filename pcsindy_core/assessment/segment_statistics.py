@@ -19,17 +19,17 @@ from pcsindy_core.assessment.frames import (
     Frames,
     frames_of,
 )
+from pcsindy_core.assessment.interfaces import Examiner, Pool
 from pcsindy_core.assessment.means import Means, means_of
 from pcsindy_core.assessment.modes import MODE, MODES, with_modes
-from pcsindy_core.assessment.records import Assessment, Evidence, Plain, Standing
+from pcsindy_core.assessment.records import Assessment, Plain, PresentSettings, SegmentRow
 from pcsindy_core.assessment.relation_pool import RelationPool
 from pcsindy_core.assessment.relations import relations_of
 from pcsindy_core.assessment.relations.base import Reading, Relation, Statistics
 from pcsindy_core.assessment.relations.frequency_droop import FrequencyDroop
 from pcsindy_core.assessment.relations.grid_support import GridSupport
 from pcsindy_core.assessment.relations.voltage_droop import VoltageDroop
-from pcsindy_core.assessment.stretches import STRETCH_NS, Stretch
-from pcsindy_core.assessment.topic import Pool, Topic
+from pcsindy_core.assessment.segments import SEGMENT_NS, Segment
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.grid_support import FREQUENCY_WATT, FUNCTIONS, VOLT_VAR
 from pcsindy_core.devices.terms.governor import MACHINE_HINT
@@ -57,10 +57,10 @@ class Examined:
     is_probed: bool = False
 
 
-_EXAMINED: WeakKeyDictionary[Stretch, Examined] = WeakKeyDictionary()
+_EXAMINED: WeakKeyDictionary[Segment, Examined] = WeakKeyDictionary()
 
 
-def examined(der: Der, segment: Stretch) -> Examined:
+def examined(der: Der, segment: Segment) -> Examined:
     """Made once, for the pool and for the segment's windows."""
     if segment not in _EXAMINED:
         # Degenerate signals overflow or divide by zero; the outcome follows from the NaN.
@@ -69,7 +69,7 @@ def examined(der: Der, segment: Stretch) -> Examined:
     return _EXAMINED[segment]
 
 
-def _examine(der: Der, segment: Stretch) -> Examined:
+def _examine(der: Der, segment: Segment) -> Examined:
     frames = frames_of(der, segment.signals)
     means = with_modes(der, means_of(segment.signals, frames))
     # What is stored must not depend on the nameplate.
@@ -97,7 +97,7 @@ def _examine(der: Der, segment: Stretch) -> Examined:
     return Examined(statistics, reading, probed)
 
 
-def _calm_runs(segment: Stretch, means: Means, droop: Relation, reading: Reading) -> IntArray:
+def _calm_runs(segment: Segment, means: Means, droop: Relation, reading: Reading) -> IntArray:
     """The (first, end) frames in which it forms the grid, and no unlogged setpoint jumps."""
     is_calm = droop.usable(means) & ~droop.is_transition(means)
     if reading.proof and not (disturbance := reading.proof.fit.disturbance).period_s:
@@ -122,7 +122,7 @@ def _by_frame(signals: Signals, means: Means, flags: BoolArray) -> BoolArray:
 
 
 def _voltage_spectra(
-    der: Der, segment: Stretch, frames: Frames, means: Means
+    der: Der, segment: Segment, frames: Frames, means: Means
 ) -> list[bands.Spectra]:
     """For the Q–V droop, where the frequency is absent or too coarse to have a spectrum."""
     droop, rate_hz = VoltageDroop(der), segment.signals.rate_hz
@@ -145,7 +145,7 @@ def _voltage_spectra(
     ]
 
 
-def _spectra(der: Der, segment: Stretch, frames: Frames, calm: IntArray) -> bands.Spectra | None:
+def _spectra(der: Der, segment: Segment, frames: Frames, calm: IntArray) -> bands.Spectra | None:
     rate_hz, values, sensors = segment.signals.rate_hz, frames.values, frames.sensors
     if rate_hz < FAST_RATE_HZ or sensors[FREQUENCY].coarseness or sensors[POWER].coarseness:
         return None
@@ -204,7 +204,7 @@ class SegmentPool(Pool):
             "hint",
         }
 
-    def take(self, evidence: Evidence) -> list[Assessment]:
+    def take(self, evidence: SegmentRow) -> list[Assessment]:
         start_ns, payload = evidence.stretch_start_ns, evidence.payload
         if payload and evidence.topic == OLD_GRID_SUPPORT:
             payload = {
@@ -230,37 +230,41 @@ class SegmentPool(Pool):
             self._unpacked.pop(stale_ns, None)
         return closed
 
-    def standing(self) -> Standing:
+    def present_settings(self) -> PresentSettings:
         parts = [
-            pool.standing() if pool.starts_ns else self._unseen(pool.relation)
+            pool.present_settings() if pool.starts_ns else self._unseen(pool.relation)
             for pool in self._pools
         ]
-        standing = Standing.joined(parts)
+        present_settings = PresentSettings.joined(parts)
         # That a unit lacks a rare setting is no news, unless it is declared.
-        missing = {name: why for name, why in standing.missing.items() if name in self._expected}
+        missing = {
+            name: why for name, why in present_settings.missing.items() if name in self._expected
+        }
         # That a stopped function has no response time is no further fault.
         timings = {function.response for function in FUNCTIONS.values()}
-        inactive = {name: why for name, why in standing.inactive.items() if name not in timings}
-        standing = replace(standing, missing=missing, inactive=inactive)
+        inactive = {
+            name: why for name, why in present_settings.inactive.items() if name not in timings
+        }
+        present_settings = replace(present_settings, missing=missing, inactive=inactive)
         if MACHINE_HINT in self.state.get("frequency", {}).get("hints", ()):
             why = (
                 "it responds like a machine, whose voltage follows an exciter and not a droop "
                 "setting"
             )
-            return standing.without("qv_droop_percent", Reason(Code.NOT_IN_LAW, why))
-        return standing
+            return present_settings.without("qv_droop_percent", Reason(Code.NOT_IN_LAW, why))
+        return present_settings
 
-    def pictures(self) -> dict[str, Plain]:
-        pictures: dict[str, Plain] = {}
+    def plots(self) -> dict[str, Plain]:
+        plots: dict[str, Plain] = {}
         for pool in self._pools:
-            if picture := pool.state.get("picture"):
+            if plot := pool.state.get("picture"):
                 if isinstance(pool.relation, GridSupport):
-                    pictures.setdefault(OLD_GRID_SUPPORT, {})[pool.relation.name] = picture
+                    plots.setdefault(OLD_GRID_SUPPORT, {})[pool.relation.name] = plot
                 else:
-                    pictures[pool.relation.name] = picture
-        return pictures
+                    plots[pool.relation.name] = plot
+        return plots
 
-    def _unseen(self, relation: Relation) -> Standing:
+    def _unseen(self, relation: Relation) -> PresentSettings:
         """Why a relation has had no data."""
         names = relation.parameters
         if not {relation.input, relation.output} <= set(self.state.get("signals", ())):
@@ -281,7 +285,9 @@ class SegmentPool(Pool):
             why = Reason(
                 code, f"it shows while the unit is {relation.mode}, and so far the unit was {seen}"
             )
-        return Standing((), dict.fromkeys(names, why.text), {}, dict.fromkeys(names, why.code))
+        return PresentSettings(
+            (), dict.fromkeys(names, why.text), {}, dict.fromkeys(names, why.code)
+        )
 
     def _seen_by(self, relation: Relation, start_ns: int) -> Statistics:
         """Without spectra that lack its input."""
@@ -298,18 +304,18 @@ class SegmentPool(Pool):
         return self._unpacked[start_ns]
 
 
-class SegmentStatistics(Topic):
+class SegmentStatistics(Examiner):
     name = "segment"
     pool = SegmentPool
 
     def applies(self, der: Der, channels: Collection[str]) -> bool:
         return bool(relations_of(der)) and not {POWER, REACTIVE}.isdisjoint(channels)
 
-    def examine(self, der: Der, segment: Stretch) -> Plain:
+    def examine(self, der: Der, segment: Segment) -> Plain:
         statistics = examined(der, segment).statistics
         means = statistics.means
         means = means.part(
-            slice(means.place_of(segment.start_ns), means.place_of(segment.start_ns + STRETCH_NS))
+            slice(means.place_of(segment.start_ns), means.place_of(segment.start_ns + SEGMENT_NS))
         )
         if not len(means):
             return {}

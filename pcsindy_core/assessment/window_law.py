@@ -9,14 +9,14 @@ import numpy as np
 
 from pcsindy_core.assessment.estimate_pool import EstimatePool, Piece, payload_of
 from pcsindy_core.assessment.estimate_sums import Sums, find_change, pooled, roughness
+from pcsindy_core.assessment.interfaces import Examiner
 from pcsindy_core.assessment.records import Plain
-from pcsindy_core.assessment.stretches import Stretch
-from pcsindy_core.assessment.topic import Topic
+from pcsindy_core.assessment.segments import Segment
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.base import Device
-from pcsindy_core.drift.pooling import bias_of
 from pcsindy_core.estimators.noise_aware import Estimate, Verdict, fit_noise_aware
 from pcsindy_core.estimators.noise_aware.repair import runs
+from pcsindy_core.levels import bias_of
 from pcsindy_core.results import Status
 from pcsindy_core.signals import Der
 
@@ -24,26 +24,26 @@ LAW = "phase-locked loop"
 # The usual window, so that most fleets' windows need no second fit.
 TILE_S = 10.0
 LEAST_PRESENT_SHARE = 0.7
-# A smaller change within a stretch is left to the pool.
+# A smaller change within a segment is left to the pool.
 LEAST_CHANGE = 0.01
 
 # By first frame and the frame after the last.
 Tiles = Mapping[tuple[int, int], Verdict]
-_TILES: WeakKeyDictionary[Stretch, Tiles] = WeakKeyDictionary()
+_TILES: WeakKeyDictionary[Segment, Tiles] = WeakKeyDictionary()
 
 
-def tiles_of(device: Device, stretch: Stretch) -> Tiles:
+def tiles_of(device: Device, segment: Segment) -> Tiles:
     """The verdicts of spans on a fixed grid, or of the whole of a shorter recording."""
-    fit_tiles(device, [stretch])
-    return _TILES[stretch]
+    fit_tiles(device, [segment])
+    return _TILES[segment]
 
 
-def fit_tiles(device: Device, stretches: Sequence[Stretch]) -> None:
-    """For `tiles_of`. Several stretches of one DER cost less together than in turn."""
-    grids = {stretch: _grid(stretch) for stretch in stretches if stretch not in _TILES}
+def fit_tiles(device: Device, segments: Sequence[Segment]) -> None:
+    """For `tiles_of`. Several segments of one DER cost less together than in turn."""
+    grids = {segment: _grid(segment) for segment in segments if segment not in _TILES}
     for frames in {frames for _, frames in grids.values()}:
         alike = {one: firsts for one, (firsts, length) in grids.items() if length == frames}
-        signals = stretches[0].signals
+        signals = segments[0].signals
         windows = {
             name: np.array(
                 [one.signals.channels[name][at : at + frames] for one in alike for at in alike[one]]
@@ -51,18 +51,18 @@ def fit_tiles(device: Device, stretches: Sequence[Stretch]) -> None:
             for name in signals.channels
         }
         verdicts = iter(fit_noise_aware(device, windows, signals.rate_hz, signals.clocks))
-        for stretch, firsts in alike.items():
-            _TILES[stretch] = {(at, at + frames): next(verdicts) for at in firsts}
+        for segment, firsts in alike.items():
+            _TILES[segment] = {(at, at + frames): next(verdicts) for at in firsts}
 
 
-def _grid(stretch: Stretch) -> tuple[list[int], int]:
+def _grid(segment: Segment) -> tuple[list[int], int]:
     """The tiles' first frames, and their length."""
-    signals, present = stretch.signals, stretch.is_present
+    signals, present = segment.signals, segment.is_present
     frames = round(TILE_S * signals.rate_hz)
-    [origin] = signals.first_frames(np.array([stretch.start_ns])).tolist()
+    [origin] = signals.first_frames(np.array([segment.start_ns])).tolist()
     firsts = [
         first
-        for first in range(origin, stretch.own.stop - frames + 1, frames)
+        for first in range(origin, segment.own.stop - frames + 1, frames)
         if first >= 0 and present[first : first + frames].mean() >= LEAST_PRESENT_SHARE
     ]
     if firsts:
@@ -72,7 +72,7 @@ def _grid(stretch: Stretch) -> tuple[list[int], int]:
 
 
 def scatter_factors(device: Device, tiles: Tiles) -> dict[str, float]:
-    """By parameter, how many times their errors a stretch's windows differ from one another."""
+    """By parameter, how many times their errors a segment's windows differ from one another."""
     good = [(span, verdict) for span, verdict in tiles.items() if verdict.status == Status.OK]
     factors = {}
     for name in device.main_names:
@@ -96,7 +96,7 @@ def widened(verdict: Verdict, factors: Mapping[str, float]) -> Verdict:
     return replace(verdict, parameters=parameters)
 
 
-class WindowLaw(Topic):
+class WindowLaw(Examiner):
     name = "pll"
     pool = EstimatePool
 
@@ -104,11 +104,11 @@ class WindowLaw(Topic):
         device = device_for(der)
         return not device.required_terms and device.shows_law(channels)
 
-    def examine(self, der: Der, stretch: Stretch) -> Plain:
-        device, own = device_for(der), stretch.own
-        tiles = tiles_of(device, stretch)
+    def examine(self, der: Der, segment: Segment) -> Plain:
+        device, own = device_for(der), segment.own
+        tiles = tiles_of(device, segment)
         good = [
-            (stretch.span_ns(slice(max(first, own.start), min(end, own.stop))), verdict)
+            (segment.span_ns(slice(max(first, own.start), min(end, own.stop))), verdict)
             for (first, end), verdict in tiles.items()
             if verdict.status == Status.OK and first < own.stop and end > own.start
         ]
@@ -132,7 +132,7 @@ def _series(good: _Good, name: str) -> list[Sums]:
         for span_ns, verdict in good:
             if one := verdict.parameters.get(name):
                 error = one.relative_error
-                lasting = max(one.lasting_error / one.value, error / 2, bias_of(error))
+                lasting = max(one.systematic_error / one.value, error / 2, bias_of(error))
                 yield Sums.of(*span_ns, LAW, one.value, error, lasting)
 
     return list(each())
@@ -146,5 +146,5 @@ def _piece(good: _Good, names: Sequence[str]) -> Piece:
         if 2 * len(series) >= len(good):
             total = pooled(series)
             value = math.exp(total.mean)
-            estimates[name] = value, value * total.scatter_error, value * total.lasting_error
+            estimates[name] = value, value * total.scatter_error, value * total.systematic_error
     return Piece(good[0][0][0], good[-1][0][1], LAW, estimates)

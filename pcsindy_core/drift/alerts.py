@@ -6,8 +6,8 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from pcsindy_core.devices.grid_support import scale_of
-from pcsindy_core.drift.pooling import Level
 from pcsindy_core.drift.rates import Tally
+from pcsindy_core.levels import Level
 
 Z_95 = 1.96
 

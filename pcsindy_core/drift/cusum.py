@@ -7,7 +7,7 @@ alarm in exp(h) windows. Capping what one window may add only makes alarms rarer
 import math
 from dataclasses import dataclass
 
-from pcsindy_core.drift.pooling import Level, Sample
+from pcsindy_core.levels import Level, Sample
 
 FALSE_ALERTS_PER_DER_WINDOW = 1e-5
 # A reference level may be off by this many of its standard errors without that being a change.

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from pcsindy_core.drift.cusum import Cusum, shift_log_ratios
 from pcsindy_core.drift.onset import find_onset
-from pcsindy_core.drift.pooling import Level, Sample, pool
+from pcsindy_core.levels import Level, Sample, pool
 
 HISTORY_WINDOWS = 128
 LEVEL_WINDOWS = 10
@@ -62,7 +62,7 @@ class Change:
 
 
 @dataclass
-class LevelWatch:
+class LevelDetector:
     """Tests each window against the baseline or, during a change, against the new level."""
 
     baseline: Level | None = None

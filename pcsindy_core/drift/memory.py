@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pcsindy_core.drift.alerts import Alert
-from pcsindy_core.drift.levels import LevelWatch
-from pcsindy_core.drift.pooling import Level
-from pcsindy_core.drift.rates import RateWatch
+from pcsindy_core.drift.levels import LevelDetector
+from pcsindy_core.drift.rates import RateDetector
 from pcsindy_core.drift.residuals import UsualResidual
+from pcsindy_core.levels import Level
 from pcsindy_core.results import Mode
 
 
@@ -37,21 +37,21 @@ class Baseline(NamedTuple):
 
     @property
     def level(self) -> Level | None:
-        """For the watch of windows, which cannot follow a setting of zero."""
+        """For the detector of windows, which cannot follow a setting of zero."""
         value, std_error, *span = self.pooled
         return Level(math.log(value), std_error / value, *span) if value > 0 else None
 
 
 @dataclass
 class Memory:
-    parameters: dict[str, LevelWatch] = field(default_factory=dict)
+    parameters: dict[str, LevelDetector] = field(default_factory=dict)
     # Whether each of the latest good windows gave the parameter.
     given: dict[str, list[bool]] = field(default_factory=dict)
-    noise: dict[str, LevelWatch] = field(default_factory=dict)
+    noise: dict[str, LevelDetector] = field(default_factory=dict)
     residuals: dict[str, UsualResidual] = field(default_factory=dict)
-    bad_data: RateWatch = field(default_factory=RateWatch)
-    poor_fit: RateWatch = field(default_factory=RateWatch)
-    # The mode in which the watches of parameters, noise and poor fits have learnt what is usual.
+    bad_data: RateDetector = field(default_factory=RateDetector)
+    poor_fit: RateDetector = field(default_factory=RateDetector)
+    # The mode in which the detectors of parameters, noise and poor fits have learnt what is usual.
     mode: Mode | None = None
     open_alerts: dict[str, Alert] = field(default_factory=dict)
     # When the last alert under each key of `open_alerts` was closed.

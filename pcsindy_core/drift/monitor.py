@@ -8,20 +8,20 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from pcsindy_core.assessment.assessor import Assessor
-from pcsindy_core.assessment.records import Evidence, SettingVerdict
-from pcsindy_core.assessment.stretches import STRETCH_NS
+from pcsindy_core.assessment.records import SegmentRow, SettingVerdict
+from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.assessment.verdicts import judge_settings
 from pcsindy_core.devices import device_for
+from pcsindy_core.drift.alert_log import AlertLog
 from pcsindy_core.drift.alerts import Alert, Kind, State
-from pcsindy_core.drift.assessed import REASSESSED, AssessedWatch, settled
+from pcsindy_core.drift.assessed import REASSESSED, AssessedDetector, settled
 from pcsindy_core.drift.cusum import alarm_threshold
-from pcsindy_core.drift.ledger import Ledger
-from pcsindy_core.drift.levels import LevelWatch, Sensitivity
+from pcsindy_core.drift.levels import LevelDetector, Sensitivity
 from pcsindy_core.drift.memory import Baseline, Memory, Pooled
 from pcsindy_core.drift.observations import NOISE_FLOORS, Observation
-from pcsindy_core.drift.pooling import Sample, pool
-from pcsindy_core.drift.rates import RateWatch
+from pcsindy_core.drift.rates import RateDetector
 from pcsindy_core.drift.residuals import Blame, UsualResidual
+from pcsindy_core.levels import Sample, pool
 from pcsindy_core.reasons import Code
 from pcsindy_core.results import Status
 from pcsindy_core.signals import Der
@@ -30,7 +30,7 @@ MIN_NOISE_RATIO = 1.5
 # A law ties two signals, so more channels than that can only be spoilt by their sensor.
 MAX_MISSED_CHANNELS = 2
 GIVEN_MEMORY_WINDOWS = 8
-FAILURES_PER_STRETCH = 3
+FAILURES_PER_SEGMENT = 3
 
 
 @dataclass(frozen=True)
@@ -62,9 +62,11 @@ class Monitor:
     def __init__(self, der: Der, rules: DriftRules, memory: Memory | None = None) -> None:
         self.der, self.rules = der, rules
         self.memory = memory or Memory()
-        self.ledger = Ledger(self.memory, rules.window_ns)
+        self.alert_log = AlertLog(self.memory, rules.window_ns)
         self.assessor = Assessor(der, rules.min_change, self.memory.pools)
-        self._assessed = AssessedWatch(self.ledger, rules.min_change, rules.nameplate_tolerance)
+        self._assessed = AssessedDetector(
+            self.alert_log, rules.min_change, rules.nameplate_tolerance
+        )
         # Derived parameters restate these, so watching them would repeat each alert.
         device = device_for(der)
         self._names = [parameter.name for parameter in device.parameters]
@@ -88,12 +90,12 @@ class Monitor:
     @property
     def alerts(self) -> list[Alert]:
         """Those open when this monitor was made, and all it has raised."""
-        return self.ledger.alerts
+        return self.alert_log.alerts
 
     @property
     def baselines(self) -> list[Baseline]:
         """Those in force when this monitor was made, and all it has set."""
-        every = [*self.ledger.retired_baselines, *self.memory.baselines.values()]
+        every = [*self.alert_log.retired_baselines, *self.memory.baselines.values()]
         return list({(one.parameter, one.valid_from_ns): one for one in every}.values())
 
     def observe(self, window: Observation) -> dict[str, float]:
@@ -123,25 +125,27 @@ class Monitor:
             # What a wrong model says of parameters and noise means nothing.
             if memory.poor_fit.onset_ns is None:
                 scores |= self._watch_parameters(window) | self._watch_noise(window)
-        self.ledger.review_sensor(window.start_ns)
+        self.alert_log.review_sensor(window.start_ns)
         return scores
 
-    def weigh(self, evidence: Evidence) -> None:
-        """Take a stretch's evidence, after all windows that start before that stretch ends."""
+    def weigh(self, evidence: SegmentRow) -> None:
+        """Take a segment's evidence, after all windows that start before that segment ends."""
         closed = self.assessor.take(evidence)
-        now_ns = evidence.stretch_start_ns + STRETCH_NS
-        # A recording may end before its last stretch does.
+        now_ns = evidence.stretch_start_ns + SEGMENT_NS
+        # A recording may end before its last segment does.
         if (last_ns := self.memory.last_window_end_ns) and last_ns > evidence.stretch_start_ns:
             now_ns = min(now_ns, last_ns)
-        standing = self.assessor.standing(evidence.topic)
-        rows = tuple(row for row in standing.assessments if row.parameter in self._watched)
-        self._assessed.review_changes(closed, replace(standing, assessments=rows), now_ns)
-        sure = replace(standing, assessments=tuple(settled(standing)))
+        present_settings = self.assessor.present_settings(evidence.topic)
+        rows = tuple(row for row in present_settings.assessments if row.parameter in self._watched)
+        self._assessed.review_changes(closed, replace(present_settings, assessments=rows), now_ns)
+        sure = replace(present_settings, assessments=tuple(settled(present_settings)))
         verdicts = judge_settings(self.der, sure, self.rules.nameplate_tolerance)
         self._assessed.review_nameplate(verdicts, now_ns)
 
     def verdicts(self) -> list[SettingVerdict]:
-        return judge_settings(self.der, self.assessor.standing(), self.rules.nameplate_tolerance)
+        return judge_settings(
+            self.der, self.assessor.present_settings(), self.rules.nameplate_tolerance
+        )
 
     def accept(self, decision: Decision) -> None:
         """Close the open alerts as accepted, and take what changed as the new normal."""
@@ -164,7 +168,7 @@ class Monitor:
             self._accept_model(at_ns)
         elif alert.kind is Kind.PARAMETER_DRIFT and alert.parameter:
             self._accept_change(alert.parameter, at_ns, REASSESSED)
-        self.ledger.close(alert.kind, alert.parameter, State.ACCEPTED, at_ns)
+        self.alert_log.close(alert.kind, alert.parameter, State.ACCEPTED, at_ns)
 
     def pin(self, decision: Decision, period: Iterable[Observation]) -> None:
         """Take the good windows of a period as the baseline from now on.
@@ -181,23 +185,23 @@ class Monitor:
                 level = pool(_without_overlap(samples, self.rules.window_ns), is_ratio=True)
                 pooled = Pooled.of_level(level)
             if pooled:
-                self.ledger.start_baseline(name, decision.effective_ns, "pinned", pooled)
-                if watch := self.memory.parameters.get(name):
-                    watch.pin(self.memory.baselines[name].level)
+                self.alert_log.start_baseline(name, decision.effective_ns, "pinned", pooled)
+                if detector := self.memory.parameters.get(name):
+                    detector.pin(self.memory.baselines[name].level)
                 self._close_accepted(Kind.PARAMETER_DRIFT, name, decision)
 
     def _accept_change(self, name: str, at_ns: int, origin: str) -> None:
-        watch = self.memory.parameters.get(name)
-        if watch and watch.change:
-            watch.accept_change(self._for_parameters)
-            assert watch.baseline is not None
-            self.ledger.start_baseline(name, at_ns, origin, Pooled.of_level(watch.baseline))
+        detector = self.memory.parameters.get(name)
+        if detector and detector.change:
+            detector.accept_change(self._for_parameters)
+            assert detector.baseline is not None
+            self.alert_log.start_baseline(name, at_ns, origin, Pooled.of_level(detector.baseline))
         elif self._assessed.has_alert(name) and (pooled := self._assessed_now(name)):
-            self.ledger.start_baseline(name, at_ns, origin, pooled)
+            self.alert_log.start_baseline(name, at_ns, origin, pooled)
             self.memory.parameters.pop(name, None)
 
     def _assessed_now(self, name: str) -> Pooled | None:
-        present = {row.parameter: row for row in self.assessor.standing().assessments}
+        present = {row.parameter: row for row in self.assessor.present_settings().assessments}
         return self._assessed.pooled_of(present[name]) if name in present else None
 
     def _is_in_usual_mode(self, window: Observation) -> bool:
@@ -209,7 +213,7 @@ class Monitor:
             memory.mode = window.mode
         elif window.mode != memory.mode and window.parameters and not memory.parameters:
             memory.mode, memory.noise, memory.residuals = window.mode, {}, {}
-            memory.poor_fit = RateWatch(ended_ns=window.start_ns)
+            memory.poor_fit = RateDetector(ended_ns=window.start_ns)
         return memory.mode in (None, window.mode)
 
     def _with_residuals_judged(self, window: Observation) -> Observation:
@@ -219,7 +223,9 @@ class Monitor:
             usual = self.memory.residuals.setdefault(
                 channel, UsualResidual(residual.colour, residual.signal)
             )
-            blames[channel] = usual.blame(residual, _watch_of(self.memory.noise, channel).baseline)
+            blames[channel] = usual.blame(
+                residual, _detector_of(self.memory.noise, channel).baseline
+            )
         missed = [channel for channel, blame in blames.items() if blame is Blame.LAW]
         if 0 < len(missed) <= MAX_MISSED_CHANNELS and Blame.SENSOR not in blames.values():
             reason = (
@@ -234,22 +240,22 @@ class Monitor:
 
     def _has_shown_noise(self) -> bool:
         return any(
-            watch.baseline and watch.baseline.value > math.log(1.1 * NOISE_FLOORS[channel])
-            for channel, watch in self.memory.noise.items()
+            detector.baseline and detector.baseline.value > math.log(1.1 * NOISE_FLOORS[channel])
+            for channel, detector in self.memory.noise.items()
         )
 
     def _watch_fit(self, window: Observation) -> dict[str, float]:
         memory, start_ns = self.memory, window.start_ns
         # A window that was never fitted, or was too quiet, says nothing about the model.
-        if window.status in (Status.OK, Status.POOR_FIT) and not self._repeats_its_stretch(window):
+        if window.status in (Status.OK, Status.POOR_FIT) and not self._repeats_its_segment(window):
             poor = window.reason if window.status == Status.POOR_FIT else None
             memory.poor_fit.observe(start_ns, poor, self._threshold)
-            self.ledger.review_model(start_ns)
+            self.alert_log.review_model(start_ns)
         return {"poor_fit": memory.poor_fit.score(self._threshold)}
 
-    def _repeats_its_stretch(self, window: Observation) -> bool:
-        """A stretch that no law fits fails all its windows at once, and must not alarm alone."""
-        is_counted = window.start_ns % (STRETCH_NS // FAILURES_PER_STRETCH) < self.rules.window_ns
+    def _repeats_its_segment(self, window: Observation) -> bool:
+        """A segment that no law fits fails all its windows at once, and must not alarm alone."""
+        is_counted = window.start_ns % (SEGMENT_NS // FAILURES_PER_SEGMENT) < self.rules.window_ns
         return window.code is Code.NO_LAW and not is_counted
 
     def _watch_parameters(self, window: Observation) -> dict[str, float]:
@@ -261,16 +267,18 @@ class Monitor:
             )
             if self._assessed.has_alert(name) or not is_comparable:
                 continue
-            watch = _watch_of(self.memory.parameters, name)
-            if watch.baseline is None and baseline:
-                watch.pin(baseline.level)
-            watch.observe(window.parameters[name], self._for_parameters)
-            scores[name] = watch.score(self._for_parameters)
+            detector = _detector_of(self.memory.parameters, name)
+            if detector.baseline is None and baseline:
+                detector.pin(baseline.level)
+            detector.observe(window.parameters[name], self._for_parameters)
+            scores[name] = detector.score(self._for_parameters)
             self._refresh_baseline(name, window.start_ns)
-            self.ledger.review_drift(name, watch, window.start_ns)
+            self.alert_log.review_drift(name, detector, window.start_ns)
             if name in self.der.nameplate and name not in self.memory.waived:
                 declared, tolerance = self.der.nameplate[name], self.rules.nameplate_tolerance
-                self.ledger.review_nameplate(name, watch, declared, tolerance, window.start_ns)
+                self.alert_log.review_nameplate(
+                    name, detector, declared, tolerance, window.start_ns
+                )
         return scores
 
     def _usually_given(self, window: Observation) -> list[str]:
@@ -289,21 +297,21 @@ class Monitor:
     def _watch_noise(self, window: Observation) -> dict[str, float]:
         scores = []
         for channel, residual in window.noise.items():
-            watch = _watch_of(self.memory.noise, channel)
-            watch.observe(residual.level, self._for_noise)
-            scores.append(watch.score(self._for_noise))
+            detector = _detector_of(self.memory.noise, channel)
+            detector.observe(residual.level, self._for_noise)
+            scores.append(detector.score(self._for_noise))
         return {"noise": max(scores)} if scores else {}
 
     def _refresh_baseline(self, name: str, now_ns: int) -> None:
         baseline, level = self.memory.baselines.get(name), self.memory.parameters[name].baseline
         assert level is not None
         if baseline is None:
-            self.ledger.start_baseline(name, now_ns, "first_windows", Pooled.of_level(level))
+            self.alert_log.start_baseline(name, now_ns, "first_windows", Pooled.of_level(level))
         elif level != baseline.level:
             self.memory.baselines[name] = baseline._replace(pooled=Pooled.of_level(level))
 
     def _close_accepted(self, kind: Kind, name: str, decision: Decision) -> None:
-        was_open = self.ledger.close(kind, name, State.ACCEPTED, decision.effective_ns)
+        was_open = self.alert_log.close(kind, name, State.ACCEPTED, decision.effective_ns)
         # Otherwise an accepted change would come back as a deviation from the old nameplate.
         if was_open and self._saw_present_nameplate(name, decision):
             self.memory.waived = sorted({*self.memory.waived, name})
@@ -312,19 +320,19 @@ class Monitor:
         return decision.nameplate.get(name) == self.der.nameplate.get(name)
 
     def _accept_sensor(self, at_ns: int) -> None:
-        for watch in self.memory.noise.values():
-            if watch.change:
-                watch.accept_change(self._for_noise)
+        for detector in self.memory.noise.values():
+            if detector.change:
+                detector.accept_change(self._for_noise)
         if self.memory.bad_data.onset_ns is not None:
             self.memory.bad_data.accept_fault()
-        self.ledger.close(Kind.SENSOR_DEGRADED, None, State.ACCEPTED, at_ns)
+        self.alert_log.close(Kind.SENSOR_DEGRADED, None, State.ACCEPTED, at_ns)
 
     def _accept_model(self, at_ns: int) -> None:
         if self.memory.poor_fit.onset_ns is not None:
             # What the changed law leaves unexplained is learnt afresh.
             self.memory.noise.clear()
             self.memory.poor_fit.accept_fault()
-        self.ledger.close(Kind.MODEL_MISMATCH, None, State.ACCEPTED, at_ns)
+        self.alert_log.close(Kind.MODEL_MISMATCH, None, State.ACCEPTED, at_ns)
 
 
 def _is_usual(given: int, windows: int) -> bool:
@@ -332,10 +340,10 @@ def _is_usual(given: int, windows: int) -> bool:
     return 2 * given >= windows
 
 
-def _watch_of(watches: dict[str, LevelWatch], name: str) -> LevelWatch:
-    if name not in watches:
-        watches[name] = LevelWatch()
-    return watches[name]
+def _detector_of(detectors: dict[str, LevelDetector], name: str) -> LevelDetector:
+    if name not in detectors:
+        detectors[name] = LevelDetector()
+    return detectors[name]
 
 
 def _without_overlap(samples: Iterable[Sample], window_ns: int) -> list[Sample]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from pcsindy_core.devices.gfm import DROOP
-from pcsindy_core.drift.pooling import Sample
+from pcsindy_core.levels import Sample
 from pcsindy_core.reasons import Code
 from pcsindy_core.results import NOISE_AWARE, Mode, Status
 

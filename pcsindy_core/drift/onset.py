@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcsindy_core.drift.pooling import Sample, pool
+from pcsindy_core.levels import Sample, pool
 
 MIN_CREEP_WINDOWS = 5
 # A creep must explain this much more chi-square than a step, which is the commoner change.

@@ -28,7 +28,7 @@ class Tally:
 
 
 @dataclass
-class RateWatch:
+class RateDetector:
     """`onset_ns` is set while a fault lasts; `recent` then counts the windows since."""
 
     onset_ns: int | None = None

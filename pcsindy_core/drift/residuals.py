@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from pcsindy_core.drift.observations import Residual
-from pcsindy_core.drift.pooling import Level
+from pcsindy_core.levels import Level
 
 RISE_SIGMAS = 2.5
 MIN_COLOUR = math.log(1.2)

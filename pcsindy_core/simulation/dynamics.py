@@ -1,6 +1,6 @@
 """The differential equations of the converters, coupled through the network.
 
-States are arrays (state, time), so that one call evaluates a whole stretch of time. Angles and
+States are arrays (state, time), so that one call evaluates a whole segment of time. Angles and
 frequencies are relative to the nominal rotation, but angle states are taken against the grid, so
 that they stay small while it wanders.
 """

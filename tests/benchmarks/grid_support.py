@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pcsindy_core.assessment.assessor import Assessor
-from pcsindy_core.assessment.stretches import STRETCH_NS
+from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.devices.grid_support import FREQUENCY_WATT, VOLT_VAR
 from pcsindy_core.signals import NS_PER_S, Der
 from pcsindy_core.simulation.grid_support import (
@@ -221,13 +221,13 @@ def cost(arguments):
             start_ns = (24 * day + hour) * 3600 * NS_PER_S
             for evidence in evidence_of(TERMINAL, replace(signals, start_ns=start_ns)):
                 assessor.take(evidence)
-                assessor.standing()
+                assessor.present_settings()
                 size += len(json.dumps(evidence.payload))
         return size
 
     began = time.process_time()
     size = take_day(0)
-    segments = 86_400 * NS_PER_S // STRETCH_NS
+    segments = 86_400 * NS_PER_S // SEGMENT_NS
     print(f"\nA DER-day at 30 frames/s: {time.process_time() - began:.1f} CPU s")
     print(f"Statistics: {size / segments:.0f} bytes a segment")
     table("Memory", "Day", "Peak beside the input, MB", "State, kB")

@@ -22,8 +22,8 @@ from flows.cli.simulated_archive import RecordingPlan, Scenario, write_archive
 from flows.runtime import scratch
 from flows.runtime.environment import reuse_freed_memory
 from flows.runtime.parsing import FileJob, parse_files
-from flows.warehouse import measurements
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.archive import measurements
+from flows.warehouse.database.workspace import Workspace
 from tests.support import archive_frames as frames
 from tests.support import packet_captures as packets
 from tests.support.archives import frame_times, write_fleet

@@ -4,9 +4,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from flows.warehouse import changes
-from flows.warehouse.connection import Warehouse
-from flows.warehouse.publishing import publish_results
+from flows.warehouse.database.connection import Warehouse
+from flows.warehouse.output.publishing import publish_results
+from flows.warehouse.progress import changes
 
 MICROGRIDS, WINDOWS_A_RUN, STEP_NS = 10, 12, 10**10
 # About what a DER's ok window has with all methods: its count of rows, and their other columns.

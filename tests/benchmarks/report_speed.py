@@ -12,8 +12,8 @@ from statistics import median
 from playwright.sync_api import sync_playwright
 
 from flows.report import write_report
-from flows.warehouse.workspace import Workspace
-from tests.support.stretched_fleet import DERS_EACH, add_two_minutes, copy_warehouse, stretch
+from flows.warehouse.database.workspace import Workspace
+from tests.support.stretched_fleet import DERS_EACH, add_two_minutes, copy_warehouse, segment
 
 DEMO_S, STEP_S = 600, 10
 # Microgrids, and the seconds of history before the demo's ten minutes.
@@ -41,7 +41,7 @@ def main(demo, scratch):
     for count, history_s in CASES:
         workspace = copy_warehouse(Workspace(demo), scratch / f"{count}-{history_s}")
         names = [f"site-{number:03}" for number in range(count)]
-        stretch(workspace, names, history_s, STEP_S)
+        segment(workspace, names, history_s, STEP_S)
         first_s, scheduled_s = cpu_s(workspace), []
         for _ in range(RUNS):
             add_two_minutes(workspace, names)

@@ -16,8 +16,9 @@ set_default_environment()
 from data_contracts.fleet import load_fleet  # noqa: E402
 from flows.tracking.catching_up import RUNS_IN_TURN, catch_up  # noqa: E402
 from flows.tracking.mlflow_store import open_tracking  # noqa: E402
-from flows.warehouse import catalog, changes  # noqa: E402
-from flows.warehouse.workspace import Workspace  # noqa: E402
+from flows.warehouse.archive import catalog  # noqa: E402
+from flows.warehouse.database.workspace import Workspace  # noqa: E402
+from flows.warehouse.progress import changes  # noqa: E402
 from pcsindy_core.results import METHODS  # noqa: E402
 from tests.support import runs  # noqa: E402
 
@@ -46,7 +47,7 @@ def add_piece(workspace, names, piece):
             copy_rows(connection, table, names, later)
         connection.execute("UPDATE assessments SET value = value * 1.0001")
         for name in names:
-            # A run also redoes the stretch before the new data.
+            # A run also redoes the segment before the new data.
             changes.log_change(connection, name, runs.START.value + (piece - 1) * PIECE_NS)
 
 

@@ -10,9 +10,9 @@ import sqlalchemy as sa
 import pcsindy
 from flows import review
 from flows.cli.simulated_archive import RecordingPlan, Scenario, write_archive
-from flows.ground.summary_text import print_summary
+from flows.common.summary_text import print_summary
 from flows.runner import run_fleet
-from flows.warehouse import exports
+from flows.warehouse.output import exports
 from pcsindy_core.simulation import Retune
 from tests.support import runs
 from tests.support.commands import invoke
@@ -161,7 +161,7 @@ def test_a_changed_contract_judges_the_stored_windows_again(case):
     )
     assert start == START + pd.Timedelta(seconds=power.argmax() // RATE_HZ // 10 * 10)
     assert expectation["type"] in reason
-    assert summary.windows_computed == 12  # those of its stretch
+    assert summary.windows_computed == 12  # those of its segment
 
     case.run(contracts={})
     assert_same_results(case.workspace, case.whole.results)

@@ -6,7 +6,7 @@ import re
 import pytest
 
 import pcsindy
-from flows.ground.summary_text import print_summary
+from flows.common.summary_text import print_summary
 from flows.runner import run_fleet
 from tests.support import runs, small_island
 from tests.support.mlflow_stores import with_empty_store

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from data_contracts.archive import finding as archive
-from flows.ground.period import parse_period
+from flows.common.period import parse_period
 from flows.runner import run_fleet
 from tests.support import runs, slow_logs
 from tests.support.archives import as_text, write_fleet

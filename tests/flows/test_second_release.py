@@ -11,7 +11,7 @@ import pytest
 
 import pcsindy
 from flows.runner import run_fleet
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.database.workspace import Workspace
 from tests.support import runs, small_island
 from tests.support.commands import answer, invoke
 from tests.support.mlflow_stores import with_empty_store

@@ -7,8 +7,8 @@ from prefect.task_runners import ThreadPoolTaskRunner
 from rich.progress import Progress
 
 from flows import track
-from flows.ground.journal import Journal
-from flows.ground.summary import RunSummary
+from flows.common.run_log import RunLog
+from flows.common.summary import RunSummary
 from flows.runtime.scratch import Scratch
 from flows.runtime.workers import Workers
 from flows.tracking import catching_up
@@ -36,11 +36,11 @@ def reviewed(folder):
 
 
 def track_on_a_worker(workspace, tmp_path):
-    journal = Journal(RunSummary(workspace.root), Progress(disable=True))
+    run_log = RunLog(RunSummary(workspace.root), Progress(disable=True))
     workers = AsIfProcesses(ThreadPoolTaskRunner(1), 1, Scratch(str(tmp_path / "scratch")), True)
     with runs.shared_prefect(tmp_path):
-        track.track(workspace.fleet, workspace, workers, journal)
-    assert journal.summary.warnings == []
+        track.track(workspace.fleet, workspace, workers, run_log)
+    assert run_log.summary.warnings == []
 
 
 def contents(client):

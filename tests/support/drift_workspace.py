@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 
 from data_contracts.fleet import Fleet
-from flows.warehouse import catalog, changes
-from flows.warehouse.baselines import fetch_rows
-from flows.warehouse.connection import insert_rows
-from flows.warehouse.review import review_microgrid
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.archive import catalog
+from flows.warehouse.database.connection import insert_rows
+from flows.warehouse.database.workspace import Workspace
+from flows.warehouse.drift.baselines import fetch_rows
+from flows.warehouse.progress import changes
+from flows.warehouse.results.review import review_microgrid
 from pcsindy_core.results import NOISE_AWARE
 from pcsindy_core.signals import NS_PER_S
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from pcsindy_core import simulation as sim
-from pcsindy_core.assessment.examination import usable_stretches
+from pcsindy_core.assessment.examination import usable_segments
 from pcsindy_core.devices import device_for
 from pcsindy_core.signals import NS_PER_S, Der, Signals, WindowPlan
 from pcsindy_core.window_verdicts import WindowJudge
@@ -67,7 +67,7 @@ class Case:
         signals = Signals(0, self.rate_hz, channels, clocks or {})
         starts_ns = np.arange(len(next(iter(self.windows.values())))) * WINDOW_S * NS_PER_S
         judge = WindowJudge(device_for(self.der), signals)
-        judge.learn(list(usable_stretches(signals, WindowPlan(starts_ns, WINDOW_S, 0), {})))
+        judge.learn(list(usable_segments(signals, WindowPlan(starts_ns, WINDOW_S, 0), {})))
         return judge.judge(starts_ns, self.windows)
 
     def each_window(self):

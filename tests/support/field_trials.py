@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcsindy_core.assessment.assessor import evidence_in_order
-from pcsindy_core.assessment.stretches import STRETCH_NS
+from pcsindy_core.assessment.assessor import rows_in_order
+from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.devices import canonical_nameplate
 from pcsindy_core.drift.monitor import DriftRules, Monitor
 from pcsindy_core.drift.observations import observations
@@ -69,9 +69,9 @@ def monitored(der, results, rules):
     """A monitor that has taken a DER's windows and evidence in the order of a run."""
     tables = (results.windows, results.estimates, results.noise, results.evidence)
     *judged, evidence = (table[table["der"] == der.name] for table in tables)
-    monitor, waiting = Monitor(der, rules), evidence_in_order(evidence)
+    monitor, waiting = Monitor(der, rules), rows_in_order(evidence)
     for window in observations(*judged):
-        while waiting and waiting[0].stretch_start_ns + STRETCH_NS <= window.start_ns:
+        while waiting and waiting[0].stretch_start_ns + SEGMENT_NS <= window.start_ns:
             monitor.weigh(waiting.pop(0))
         monitor.observe(window)
     for one in waiting:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from data_contracts.archive.finding import list_files
 from data_contracts.fleet import load_fleet
-from flows.ground.file_jobs import FileJob, FileStatus
+from flows.common.file_jobs import FileJob, FileStatus
 from flows.runtime.parsing import parse_files
 
 

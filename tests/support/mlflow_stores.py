@@ -9,9 +9,9 @@ import pandas as pd
 from flows.tracking.catching_up import catch_up
 from flows.tracking.embedded import embedded_database, prepare_store
 from flows.tracking.mlflow_store import open_tracking
-from flows.warehouse import changes
-from flows.warehouse.connection import insert_rows
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.database.connection import insert_rows
+from flows.warehouse.database.workspace import Workspace
+from flows.warehouse.progress import changes
 from tests.support.drift_workspace import START, WINDOW_NS
 
 

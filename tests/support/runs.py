@@ -15,8 +15,9 @@ from flows.cli.simulated_archive import RecordingPlan, Scenario, write_archive
 from flows.runtime.prefect_server import prefect_server
 from flows.runtime.supervisor import python_module
 from flows.tracking.mlflow_store import EXPERIMENT, embedded_database, sqlite_uri
-from flows.warehouse import exports, measurements
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.archive import measurements
+from flows.warehouse.database.workspace import Workspace
+from flows.warehouse.output import exports
 
 PATIENCE_S = 400
 START = pd.Timestamp("2026-01-05")

@@ -3,8 +3,8 @@
 import json
 import shutil
 
-from flows.warehouse import changes
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.database.workspace import Workspace
+from flows.warehouse.progress import changes
 
 DERS_EACH = 4
 DEMO_STEP_NS = 10 * 10**9
@@ -26,7 +26,7 @@ def copy_warehouse(demo, root):
     return copy
 
 
-def stretch(workspace, names, history_s, every_s):
+def segment(workspace, names, history_s, every_s):
     """Replaces the demo's microgrids by copies of the largest, in turn, with these names.
 
     Each copy's ten minutes come after `history_s` of healthy windows, one in `every_s`.

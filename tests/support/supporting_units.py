@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pcsindy_core.assessment.assessor import assess
-from pcsindy_core.assessment.records import Evidence, Outcome
-from pcsindy_core.assessment.stretches import STRETCH_NS, cut_stretch
-from pcsindy_core.assessment.topics import TOPICS
+from pcsindy_core.assessment.records import Outcome, SegmentRow
+from pcsindy_core.assessment.registry import EXAMINERS
+from pcsindy_core.assessment.segments import SEGMENT_NS, cut_segment
 from pcsindy_core.assessment.verdicts import judge_settings
 from pcsindy_core.signals import NS_PER_S, Der, Signals
 from tests.support import outside_data
 
-TOPIC = TOPICS["segment"]
+TOPIC = EXAMINERS["segment"]
 EQUIPMENT = outside_data.FOLDER / "equipment"
 TERMINAL = Der("unit", "gfl", 60.0, measured_at="terminal")
 _COLUMNS = {
@@ -28,10 +28,10 @@ _COLUMNS = {
 
 def evidence_of(der, signals):
     end_ns = signals.start_ns + round((signals.frame_count - 1) * NS_PER_S / signals.rate_hz)
-    for start_ns in range(signals.start_ns // STRETCH_NS * STRETCH_NS, end_ns, STRETCH_NS):
-        if segment := cut_stretch(signals, start_ns, [], 10):
+    for start_ns in range(signals.start_ns // SEGMENT_NS * SEGMENT_NS, end_ns, SEGMENT_NS):
+        if segment := cut_segment(signals, start_ns, [], 10):
             payload = json.dumps(TOPIC.examine(der, segment), allow_nan=False)
-            yield Evidence(TOPIC.name, start_ns, json.loads(payload))
+            yield SegmentRow(TOPIC.name, start_ns, json.loads(payload))
 
 
 def assessed(signals, der=TERMINAL):
@@ -39,11 +39,14 @@ def assessed(signals, der=TERMINAL):
 
 
 def present(assessor):
-    return {row.parameter: row for row in assessor.standing().assessments}
+    return {row.parameter: row for row in assessor.present_settings().assessments}
 
 
 def verdicts_of(assessor):
-    return {one.parameter: one for one in judge_settings(assessor.der, assessor.standing(), 0.05)}
+    return {
+        one.parameter: one
+        for one in judge_settings(assessor.der, assessor.present_settings(), 0.05)
+    }
 
 
 def accused(assessor):

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from flows.cli.options import DEFAULT_WORKSPACE
-from flows.ground.period import parse_period
-from flows.ground.terminal import print_json, print_line, print_note, print_table
+from flows.common.period import parse_period
+from flows.common.terminal import print_json, print_line, print_note, print_table
 from pcsindy_core.errors import UsageError
 
 if TYPE_CHECKING:
     from flows.cli.baseline_decisions import Outcome
-    from flows.warehouse.workspace import Workspace
+    from flows.warehouse.database.workspace import Workspace
 
 # Unset by default, so that it may stand before or after the subcommand.
 WorkspaceOption = Annotated[
@@ -65,7 +65,7 @@ def _list(
     as_json: JsonOption = False,
 ) -> None:
     """Show the baselines in force."""
-    from flows.warehouse.baselines import baselines, check_names
+    from flows.warehouse.drift.baselines import baselines, check_names
 
     with _open(context, workspace).warehouse.read() as connection:
         check_names(connection, microgrid, der)
@@ -84,7 +84,7 @@ def _history(
     as_json: JsonOption = False,
 ) -> None:
     """Show every baseline there has been, and every decision with its note."""
-    from flows.warehouse.baselines import baselines, check_names, decisions
+    from flows.warehouse.drift.baselines import baselines, check_names, decisions
 
     with _open(context, workspace).warehouse.read() as connection:
         check_names(connection, microgrid, der)
@@ -134,7 +134,7 @@ def _pin(
 
 
 def _open(context: typer.Context, workspace: Path | None) -> "Workspace":
-    from flows.warehouse.workspace import Workspace
+    from flows.warehouse.database.workspace import Workspace
 
     return Workspace.existing(workspace or context.obj or DEFAULT_WORKSPACE)
 

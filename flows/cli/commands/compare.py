@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from flows.cli import options
-from flows.ground.period import parse_period
-from flows.ground.summary_text import print_problems
-from flows.ground.terminal import print_json, print_line, print_note, print_table
+from flows.common.period import parse_period
+from flows.common.summary_text import print_problems
+from flows.common.terminal import print_json, print_line, print_note, print_table
 from pcsindy_core.errors import PcsindyError
 
 if TYPE_CHECKING:
@@ -54,18 +54,18 @@ def register(app: typer.Typer) -> None:
         from data_contracts.fleet import load_fleet
         from flows.comparison.variants import make_variants
         from flows.runtime.scene import open_scene
-        from flows.warehouse.workspace import Workspace
+        from flows.warehouse.database.workspace import Workspace
 
         loaded, variants, place = (
             load_fleet(fleet),
             make_variants(fleet, vary),
             Workspace(workspace),
         )
-        with open_scene(place, workers, scheduler, scratch, "flows.compare") as (pool, journal):
+        with open_scene(place, workers, scheduler, scratch, "flows.compare") as (pool, run_log):
             from flows.compare import compare
 
-            comparison = compare(loaded, variants, place, period, pool, journal)
-        summary = journal.summary
+            comparison = compare(loaded, variants, place, period, pool, run_log)
+        summary = run_log.summary
         if comparison.scores:
             print_json(_rows(comparison)) if as_json else _print_ranking(comparison)
             print_note(

@@ -3,15 +3,15 @@
 import typer
 
 from flows.cli.options import DEFAULT_WORKSPACE, WorkspaceOption
-from flows.ground.summary_text import print_summary
-from flows.ground.terminal import print_line, print_table, progress_bars
+from flows.common.summary_text import print_summary
+from flows.common.terminal import print_line, print_table, progress_bars
 
 
 def demo(workspace: WorkspaceOption = DEFAULT_WORKSPACE) -> None:
     """Simulate a small fleet with four faults to find, and run everything on it."""
     from flows.cli.demo_fleet import STORIES, ensure_demo_archive
     from flows.runner import run_fleet
-    from flows.warehouse.workspace import Workspace
+    from flows.warehouse.database.workspace import Workspace
 
     with progress_bars() as progress:
         progress.add_task("Simulating", total=None)

@@ -12,7 +12,7 @@ from typing import IO, Annotated, Literal
 import typer
 
 from flows.cli import options
-from flows.ground.terminal import print_note, print_table
+from flows.common.terminal import print_note, print_table
 from pcsindy_core.errors import UsageError
 
 Table = Literal[
@@ -37,8 +37,8 @@ def register(app: typer.Typer) -> None:
         output: OutputOption = None,
     ) -> None:
         """Write a table of results as JSON, CSV or Parquet."""
-        from flows.warehouse import exports
-        from flows.warehouse.workspace import Workspace
+        from flows.warehouse.database.workspace import Workspace
+        from flows.warehouse.output import exports
 
         warehouse = Workspace.existing(workspace).warehouse
         chosen = file_format or _format_of(output) or "json"
@@ -62,8 +62,8 @@ def register(app: typer.Typer) -> None:
 
 
 def _query(workspace: Path, sql: str, file_format: str) -> None:
-    from flows.warehouse import exports
-    from flows.warehouse.workspace import Workspace
+    from flows.warehouse.database.workspace import Workspace
+    from flows.warehouse.output import exports
 
     reading = Workspace.existing(workspace).warehouse.read()
     if file_format != "table":

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flows.cli import options
-from flows.ground.summary import EXIT_REJECTED, Problem
-from flows.ground.summary_text import OUTCOMES, print_problems, print_repairs
-from flows.ground.terminal import print_json, print_line, print_note, print_table, safe_text
+from flows.common.summary import EXIT_REJECTED, Problem
+from flows.common.summary_text import OUTCOMES, print_problems, print_repairs
+from flows.common.terminal import print_json, print_line, print_note, print_table, safe_text
 from flows.runtime.environment import reuse_freed_memory
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from data_contracts.credentials import redact
-from flows.ground.terminal import print_note
+from flows.common.terminal import print_note
 from pcsindy_core.errors import UsageError
 
 if TYPE_CHECKING:

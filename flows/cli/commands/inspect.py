@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from data_contracts.credentials import redact
-from flows.ground.terminal import print_json, print_line, print_note, print_table
+from flows.common.terminal import print_json, print_line, print_note, print_table
 from pcsindy_core.errors import UsageError
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from flows.ground.terminal import print_note
+from flows.common.terminal import print_note
 from pcsindy_core.errors import UsageError
 
 _PERIOD_S = 10

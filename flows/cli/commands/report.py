@@ -3,14 +3,14 @@
 import typer
 
 from flows.cli.options import DEFAULT_WORKSPACE, WorkspaceOption
-from flows.ground.terminal import print_line, stderr
+from flows.common.terminal import print_line, stderr
 
 
 def report(workspace: WorkspaceOption = DEFAULT_WORKSPACE) -> None:
     """Bring the HTML report up to date and print its path. It works offline and can be mailed."""
     from rich.progress import Progress
 
-    from flows.warehouse.workspace import Workspace
+    from flows.warehouse.database.workspace import Workspace
 
     opened = Workspace.existing(workspace)
 

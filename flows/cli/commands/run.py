@@ -5,9 +5,9 @@ from typing import Annotated
 import typer
 
 from flows.cli import options
-from flows.ground.period import parse_period
-from flows.ground.summary import EXIT_NEW_ALERT
-from flows.ground.summary_text import print_summary
+from flows.common.period import parse_period
+from flows.common.summary import EXIT_NEW_ALERT
+from flows.common.summary_text import print_summary
 
 
 def register(app: typer.Typer) -> None:

@@ -2,7 +2,7 @@
 
 import typer
 
-from flows.ground.terminal import print_json
+from flows.common.terminal import print_json
 
 
 def register(app: typer.Typer) -> None:

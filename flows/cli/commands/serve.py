@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from flows.cli import options
-from flows.ground.terminal import print_line
+from flows.common.terminal import print_line
 from pcsindy_core.errors import PcsindyError, UsageError
 
 
@@ -23,10 +23,10 @@ def register(app: typer.Typer) -> None:
         """Run on a schedule until Ctrl-C, starting a Prefect server if none is configured."""
         options.check_workers(workers, scheduler)
         from data_contracts.fleet import load_fleet
-        from flows.ground.hashing import digest
+        from flows.common.hashing import digest
         from flows.runtime.prefect_server import prefect_server
         from flows.runtime.supervisor import python_module, supervised
-        from flows.warehouse.workspace import Workspace
+        from flows.warehouse.database.workspace import Workspace
 
         load_fleet(fleet)  # each run reads it afresh; a mistake should show now
         home = Workspace(workspace)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from flows.cli import options
-from flows.ground.terminal import print_note
+from flows.common.terminal import print_note
 from pcsindy_core.errors import UsageError
 
 if TYPE_CHECKING:
@@ -34,9 +34,9 @@ def settings(
     """Write a DER's assessed settings as an EPRI settings file, or as REGFM_A1 or TGOV1."""
     from data_contracts.exports.dynamic_models import regfm_a1_text, tgov1_text
     from data_contracts.exports.epri import epri_text, ratings_of
-    from flows.warehouse.catalog import stored_fleet
-    from flows.warehouse.present_settings import read_knowledge
-    from flows.warehouse.workspace import Workspace
+    from flows.warehouse.archive.catalog import stored_fleet
+    from flows.warehouse.database.workspace import Workspace
+    from flows.warehouse.drift.present_settings import read_knowledge
 
     with Workspace.existing(workspace).warehouse.read() as connection:
         microgrid, spec = _find(stored_fleet(connection), microgrid, der)

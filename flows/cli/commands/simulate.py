@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from flows.ground.terminal import print_line, stderr
+from flows.common.terminal import print_line, stderr
 from pcsindy_core.errors import UsageError
 
 Case = Literal["paper", "island", "diesel", "grid", "random", "grid-support", "scada"]

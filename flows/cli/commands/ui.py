@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from flows.cli import options
-from flows.ground.errors import describe_error
-from flows.ground.terminal import print_line, print_note
+from flows.common.errors import describe_error
+from flows.common.terminal import print_line, print_note
 from pcsindy_core.errors import PcsindyError, UsageError
 
 
@@ -24,7 +24,7 @@ def register(app: typer.Typer) -> None:
         from flows.runtime.supervisor import free_port
         from flows.tracking.mlflow_store import UI_PORT, open_tracking, server_url
         from flows.tracking.views import pages
-        from flows.warehouse.workspace import Workspace
+        from flows.warehouse.database.workspace import Workspace
 
         existing, url = Workspace.existing(workspace), server_url()
         chosen = free_port(port or UI_PORT)

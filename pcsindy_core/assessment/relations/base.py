@@ -55,7 +55,7 @@ class Reading:
     idle: dict[str, str] = field(default_factory=dict)
     law: str = ""
     # What the report draws.
-    picture: Plain = field(default_factory=dict)
+    plot: Plain = field(default_factory=dict)
     hints: tuple[str, ...] = ()
     proof: Proof | None = None
     # By setting, what moves with it among the unknowns of the proof, and the size of a full change.

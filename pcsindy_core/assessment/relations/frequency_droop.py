@@ -87,7 +87,7 @@ class FrequencyDroop(QuickTerms):
         reading, steady = self.read_steady(data.means, start, before)
         self.add_dynamics(reading, steady, data)
         if reading.proof and DROOP in reading.settings and reading.settings[DROOP].value:
-            reading.picture["step_response"] = self._step_response(
+            reading.plot["step_response"] = self._step_response(
                 reading.proof, reading.settings[DROOP].value
             )
         return reading

@@ -19,7 +19,7 @@ from pcsindy_core.assessment.relations.base import (
     coarseness_error,
     knee_error,
 )
-from pcsindy_core.assessment.relations.curve_picture import picture_of
+from pcsindy_core.assessment.relations.curve_plot import plot_of
 from pcsindy_core.devices.grid_support import (
     DELAY_S,
     SYNTHETIC_INERTIA,
@@ -168,7 +168,7 @@ class GridSupport(Relation):
         ]
         if function.response and acted and reading.idle.keys() >= set(acted):
             reading.idle[function.response] = reading.idle[acted[0]]
-        reading.picture = picture_of(self.der, function, proof, reading.settings)
+        reading.plot = plot_of(self.der, function, proof, reading.settings)
         return reading
 
     def _read_side(self, reading: Reading, proof: Proof, side: Side) -> bool:

@@ -71,7 +71,7 @@ class QuickTerms(Relation):
         if DROOP not in reading.settings:
             return
         reading.dynamics, reading.hints = found, found.hints
-        reading.picture["coefficients"] = {
+        reading.plot["coefficients"] = {
             name: float(f"{value:.6g}") for name, value in found.coefficients.items()
         }
         # What moves the setpoint between the spectra's frames blurs the quick terms too.

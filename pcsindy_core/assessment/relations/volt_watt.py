@@ -9,7 +9,7 @@ from pcsindy_core.assessment.frames import POWER
 from pcsindy_core.assessment.means import Means
 from pcsindy_core.assessment.relations import silence
 from pcsindy_core.assessment.relations.base import Reading, Statistics, coarseness_error
-from pcsindy_core.assessment.relations.curve_picture import ceiling_picture
+from pcsindy_core.assessment.relations.curve_plot import ceiling_plot
 from pcsindy_core.assessment.relations.grid_support import GridSupport
 from pcsindy_core.devices.grid_support import VOLT_WATT
 from pcsindy_core.estimators.field.disturbance import Disturbance
@@ -73,14 +73,14 @@ class VoltWatt(GridSupport):
                 knee = 1 + voltage[is_held].mean() - (highest - power[is_held].mean()) / slope.value
                 doubt = (max(rating_pu - highest, 0) / 2 + TOLERANCE_PU) / slope.value
                 self.give(reading, side.knee, Measure(float(knee), 0.0, doubt))
-                reading.picture = ceiling_picture(self.der, trace, reading.settings, float(highest))
+                reading.plot = ceiling_plot(self.der, trace, reading.settings, float(highest))
                 return reading
         why = reading.reasons.get(side.slope) or self._silence(trace, before)
         reading.reasons = dict.fromkeys(self.parameters, why)
         if why.code is Code.NO_RESPONSE:
             reading.idle = dict.fromkeys(self.parameters, why.text)
         if side.slope in self.der.nameplate:
-            reading.picture = ceiling_picture(self.der, trace, {}, 0.0)
+            reading.plot = ceiling_plot(self.der, trace, {}, 0.0)
         return reading
 
     def _silence(self, trace: Trace, before: Mapping[str, float]) -> Reason:

@@ -35,7 +35,7 @@ class Estimate:
     value: float
     std_error: float
     # The part of the error that is the same in every window.
-    lasting_error: float = field(default=0.0, kw_only=True)
+    systematic_error: float = field(default=0.0, kw_only=True)
 
     @property
     def relative_error(self) -> float:
@@ -144,7 +144,7 @@ def _physical(device: Device, fit: Fit, means: Values) -> dict[str, Estimate]:
     floors = np.maximum(least, unexplained(fit)[0]) * np.abs(values[:, 0])
     rows = np.array([values[:, 0], np.maximum(errors, floors), floors]).T.tolist()
     return {
-        name: Estimate(value, error, lasting_error=floor)
+        name: Estimate(value, error, systematic_error=floor)
         for name, (value, error, floor) in zip(near, rows, strict=True)
     }
 

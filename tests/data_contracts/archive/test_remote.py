@@ -9,7 +9,7 @@ import pytest
 from fsspec.config import conf
 
 from data_contracts.errors import TransportError
-from flows.ground.file_jobs import FileStatus
+from flows.common.file_jobs import FileStatus
 from flows.runtime.parsing import is_transient
 from flows.runtime.supervisor import LOOPBACK
 from tests.support.archives import as_text, recording, write_fleet

@@ -12,7 +12,7 @@ from data_contracts.archive.reading import missing_columns, reading_settings
 from data_contracts.archive.sql import pieces
 from data_contracts.errors import AccessError, TimeError, TransportError
 from data_contracts.fleet import load_fleet
-from flows.ground.file_jobs import FileStatus
+from flows.common.file_jobs import FileStatus
 from flows.runtime.parsing import is_transient
 from pcsindy_core.errors import UsageError
 from tests.support.archives import CHANNELS, assert_same, read_fleet, recording, write_fleet

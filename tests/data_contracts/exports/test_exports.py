@@ -11,7 +11,7 @@ from data_contracts.exports.epri import epri_text
 from data_contracts.exports.knowledge import Knowledge
 from data_contracts.fleet.model import DerSpec
 from data_contracts.fleet.settings_file import FileSettings, read_settings_file
-from pcsindy_core.assessment.records import Assessment, Inactivity, Standing
+from pcsindy_core.assessment.records import Assessment, Inactivity, PresentSettings
 from pcsindy_core.simulation.grid_support import SupportSettings
 from tests.support import opender_runs
 from tests.support.supporting_units import assessed, with_noise
@@ -29,7 +29,7 @@ RATE_HZ = 10
 
 def knowledge_of(missing=None, **values):
     rows = tuple(Assessment(name, 0, 1, value, value / 100, "") for name, value in values.items())
-    return Knowledge(Standing(rows, missing or {}))
+    return Knowledge(PresentSettings(rows, missing or {}))
 
 
 def cells_of(text):
@@ -44,7 +44,7 @@ def recording():
 @pytest.fixture(scope="module")
 def knowledge(recording):
     assessor = assessed(with_noise(recording, 0))
-    return Knowledge(assessor.standing(), assessor.pictures())
+    return Knowledge(assessor.standing(), assessor.plots())
 
 
 def test_opender_loads_the_file_and_replays_the_recording(recording, knowledge, tmp_path):
@@ -85,7 +85,9 @@ def test_the_file_reads_back_the_same_on_other_bases(knowledge, tmp_path):
 def test_what_was_not_identified_is_empty_and_says_why():
     why = "frequency never fell below 59.964 Hz"
     idle = {"over_var_slope": Inactivity(0, "no response")}
-    cells = cells_of(epri_text(DER, Knowledge(Standing((), {"under_droop_percent": why}, idle))))
+    cells = cells_of(
+        epri_text(DER, Knowledge(PresentSettings((), {"under_droop_percent": why}, idle)))
+    )
     assert {name for name, [text] in cells.items() if name.endswith("-AS") and text} == {
         "QV_MODE_ENABLE-AS"
     }

@@ -6,9 +6,9 @@ import shutil
 import pytest
 
 from flows.report import write_report
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.database.workspace import Workspace
 from tests.support import runs
-from tests.support.stretched_fleet import copy_warehouse, stretch
+from tests.support.stretched_fleet import copy_warehouse, segment
 
 needs_browser = pytest.mark.skipif(not shutil.which("chromium"), reason="needs chromium")
 
@@ -107,7 +107,7 @@ def test_the_report_is_one_file_that_shows_the_findings_at_laptop_width(demo, pa
 def test_a_large_fleet_gets_a_page_for_each_microgrid_and_names_stay_text(demo, page, tmp_path):
     names = ["campus <script>document.title='x'</script> ../&", *(f"site {n}" for n in range(15))]
     workspace = copy_warehouse(demo, tmp_path)
-    stretch(workspace, names, history_s=30 * 86_400, every_s=3600)
+    segment(workspace, names, history_s=30 * 86_400, every_s=3600)
     index = write_report(workspace)
     assert index.stat().st_size < 4e6
     page.goto(index.as_uri())

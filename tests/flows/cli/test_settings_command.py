@@ -4,9 +4,9 @@ import pytest
 
 from data_contracts.fleet import Fleet
 from data_contracts.fleet.settings_file import read_settings_file
-from flows.warehouse.catalog import adopt_settings
-from flows.warehouse.findings import Findings, store_findings
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.archive.catalog import adopt_settings
+from flows.warehouse.database.workspace import Workspace
+from flows.warehouse.drift.findings import Findings, store_findings
 from pcsindy_core.drift.monitor import DriftRules, Monitor
 from pcsindy_core.errors import UsageError
 from pcsindy_core.signals import NS_PER_S

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from flows.cli.simulated_archive import RecordingPlan, Scenario, write_archive
-from flows.warehouse import deliveries
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.database.workspace import Workspace
+from flows.warehouse.drift import deliveries
 from pcsindy_core.simulation import LoadStep, PmuFault, Retune, large_microgrid
 from tests.support.commands import invoke
 from tests.support.runs import editing, mlflow_client, shared_prefect, sql, wait_until

@@ -8,8 +8,8 @@ import pytest
 
 from flows.report import write_report
 from flows.report.tally import MOST_BINS, Tally, Timeline
-from flows.warehouse import changes
-from flows.warehouse.report_queries import BinSums
+from flows.warehouse.output.report_queries import BinSums
+from flows.warehouse.progress import changes
 from tests.support.drift_workspace import START, WINDOW_NS, DriftWorkspace, results_of, steps
 
 COUNT = 700

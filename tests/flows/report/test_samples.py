@@ -5,7 +5,7 @@ import pytest
 from flows.report.samples import are_current
 from flows.report.settings import Settings
 from flows.report.tally import Tally, Timeline
-from flows.warehouse.report_queries import Conclusions
+from flows.warehouse.output.report_queries import Conclusions
 from pcsindy_core.signals import Der
 
 DRAWN = {"parameter": "droop_rad_s_per_pu", "value": 20.0, "std_error": 0.1, "law": "droop"}

@@ -8,7 +8,7 @@ from flows.report.charts import step_chart
 from flows.report.laws import laws_of
 from flows.report.rendering import render, with_margin
 from flows.report.settings import Settings
-from flows.warehouse.report_queries import Conclusions
+from flows.warehouse.output.report_queries import Conclusions
 from pcsindy_core.signals import Der
 
 DROOP = "droop_rad_s_per_pu"
@@ -26,8 +26,8 @@ def verdict(parameter, outcome, declared=None, detail=""):
     return {"parameter": parameter, "outcome": outcome, **known}
 
 
-def settings_of(der, assessments=(), verdicts=(), **standing):
-    standings = [{part: json.dumps(value) for part, value in standing.items()}]
+def settings_of(der, assessments=(), verdicts=(), **present_settings):
+    standings = [{part: json.dumps(value) for part, value in present_settings.items()}]
     return Settings(der, Conclusions(list(assessments), list(verdicts), standings))
 
 
@@ -126,7 +126,7 @@ def test_a_droop_of_zero_is_called_isochronous():
 def test_without_a_law_the_dynamics_are_unknown_and_the_response_is_drawn():
     response = {"time_s": [0.1, 1, 10, 100], "share": [None, -0.2, 0.8, 1], "std_error": [0.1] * 4}
     row = assessment(DROOP, 12.566) | {"law": "measured response"}
-    settings = settings_of(FORMING, [row], pictures={"frequency": {"step_response": response}})
+    settings = settings_of(FORMING, [row], plots={"frequency": {"step_response": response}})
     [law] = laws_of(settings)
     assert law.words.startswith("Its dynamics are unknown")
     assert law.equation == "Once settled, Δf = −2.00 Hz·ΔP"

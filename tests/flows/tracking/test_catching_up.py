@@ -6,7 +6,8 @@ from mlflow import MlflowClient
 from mlflow.artifacts import load_dict
 from mlflow.entities import ViewType
 
-from flows.warehouse import catalog, changes
+from flows.warehouse.archive import catalog
+from flows.warehouse.progress import changes
 from tests.support.drift_workspace import DROOP, START, WINDOW_NS, results_of, steps, time_of
 from tests.support.mlflow_stores import assess, publish, series
 from tests.support.runs import mlflow_runs

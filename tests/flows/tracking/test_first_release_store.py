@@ -10,8 +10,8 @@ import pytest
 
 from flows.tracking.catching_up import catch_up
 from flows.tracking.mlflow_store import open_tracking
-from flows.warehouse.catalog import stored_fleet
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.archive.catalog import stored_fleet
+from flows.warehouse.database.workspace import Workspace
 from tests.support.drift_workspace import DriftWorkspace, fleet_of, results_of, steps
 from tests.support.runs import mlflow_runs
 

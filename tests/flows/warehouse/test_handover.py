@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from flows.warehouse import decisions, schema
+from flows.warehouse.database import schema
+from flows.warehouse.drift import decisions
 from tests.support.drift_workspace import (
     CUTOFF,
     DROOP,

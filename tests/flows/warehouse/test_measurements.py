@@ -6,11 +6,11 @@ import pytest
 from data_contracts.archive.finding import ArchiveFile
 from data_contracts.archive.measurements import MeasurementBlock
 from data_contracts.chunks import WindowSettings
-from flows.ground import frame_files
-from flows.ground.file_jobs import FileContents, FileJob, FileOutcome, FileStatus
+from flows.common import frame_files
+from flows.common.file_jobs import FileContents, FileJob, FileOutcome, FileStatus
 from flows.runtime import scratch
-from flows.warehouse import catalog, files, measurements, readings
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.archive import catalog, files, measurements, readings
+from flows.warehouse.database.workspace import Workspace
 from pcsindy_core.errors import PcsindyError
 from pcsindy_core.signals import NS_PER_S
 from tests.support.runs import sql

@@ -10,7 +10,7 @@ import pcsindy
 from flows.report import write_report
 from flows.report.charts import mode_chart
 from flows.report.tally import Timeline
-from flows.warehouse.publishing import publish_results
+from flows.warehouse.output.publishing import publish_results
 from tests.support.commands import invoke
 from tests.support.drift_workspace import WINDOW_NS, DriftWorkspace, results_of, steps, time_of
 

@@ -6,9 +6,9 @@ import sys
 import duckdb
 import pytest
 
-from flows.warehouse import opening
-from flows.warehouse.connection import WarehouseError
-from flows.warehouse.workspace import Workspace
+from flows.warehouse.database import opening
+from flows.warehouse.database.connection import WarehouseError
+from flows.warehouse.database.workspace import Workspace
 
 
 @pytest.fixture
@@ -37,7 +37,7 @@ def test_a_wait_for_a_notebook_names_its_process_and_our_patience(warehouse, mon
 def test_a_run_that_keeps_the_file_open_lets_a_reader_in(warehouse, monkeypatch):
     monkeypatch.setattr(opening, "_IDLE_S", 1e9)
     code = (
-        "import sys, pathlib; from flows.warehouse.opening import open_in_turn\n"
+        "import sys, pathlib; from flows.warehouse.database.opening import open_in_turn\n"
         "print(open_in_turn(pathlib.Path(sys.argv[1]), True).sql('FROM changes').fetchall())"
     )
     with warehouse.kept_open():

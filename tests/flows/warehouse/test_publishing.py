@@ -12,9 +12,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from flows.warehouse import changes, exports, publishing
-from flows.warehouse.connection import Warehouse, insert_rows
-from flows.warehouse.replaceable_parquet import write_parquet
+from flows.warehouse.database.connection import Warehouse, insert_rows
+from flows.warehouse.output import exports, publishing
+from flows.warehouse.output.replaceable_parquet import write_parquet
+from flows.warehouse.progress import changes
 
 STEP_NS = 10**10
 READER = """

@@ -12,12 +12,12 @@ from flows.cli.app import build_app
 from flows.report import write_report
 from flows.runtime.scratch import Scratch
 from flows.runtime.spool import Spools, spool
-from flows.warehouse import history
-from flows.warehouse.baselines import reference_periods_by_der
-from flows.warehouse.drift_progress import drift_rules
-from flows.warehouse.drift_replay import read_replay
-from flows.warehouse.reference_metrics import update_reference_metrics
-from flows.warehouse.review import read_review, store_review
+from flows.warehouse.drift import history
+from flows.warehouse.drift.baselines import reference_periods_by_der
+from flows.warehouse.drift.replay import read_replay
+from flows.warehouse.progress.drift_progress import drift_rules
+from flows.warehouse.results.reference_metrics import update_reference_metrics
+from flows.warehouse.results.review import read_review, store_review
 from pcsindy_core.errors import PcsindyError, UsageError
 from tests.support.drift_workspace import (
     CUTOFF,

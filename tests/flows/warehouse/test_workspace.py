@@ -7,9 +7,9 @@ import duckdb
 import pytest
 
 from data_contracts.credentials import redact
-from flows.ground.hashing import digest
-from flows.warehouse import schema
-from flows.warehouse.workspace import Workspace
+from flows.common.hashing import digest
+from flows.warehouse.database import schema
+from flows.warehouse.database.workspace import Workspace
 from tests.support import runs
 from tests.support.runs import pcsindy, sql
 

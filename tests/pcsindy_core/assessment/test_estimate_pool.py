@@ -7,8 +7,8 @@ import pytest
 
 from pcsindy_core.assessment.assessor import Assessor
 from pcsindy_core.assessment.estimate_pool import Piece, payload_of
-from pcsindy_core.assessment.records import Evidence
-from pcsindy_core.assessment.stretches import STRETCH_NS
+from pcsindy_core.assessment.records import SegmentRow
+from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.drift.monitor import Decision, DriftRules, Monitor
 from pcsindy_core.signals import NS_PER_S, Der
 
@@ -16,20 +16,20 @@ DROOP = "droop_rad_s_per_pu"
 
 
 def levels(*pairs):
-    """(value, stretches) pairs as one series."""
+    """(value, segments) pairs as one series."""
     return np.concatenate([np.full(count, float(value)) for value, count in pairs])
 
 
 def evidence_of(droops, random=0.003, lasting=0.005, seed=0, also=lambda place: {}):
-    """Of a droop that is 20 times `droops`; NaN stands for a stretch that gives nothing."""
+    """Of a droop that is 20 times `droops`; NaN stands for a segment that gives nothing."""
     values = 20 * droops * np.exp(np.random.default_rng(seed).normal(0, random, len(droops)))
     for place, value in enumerate(values):
-        start_ns = place * STRETCH_NS
+        start_ns = place * SEGMENT_NS
         estimates = {DROOP: (value, random * value, lasting * value)} | also(place)
         pieces = (
-            [] if np.isnan(value) else [Piece(start_ns, start_ns + STRETCH_NS, "droop", estimates)]
+            [] if np.isnan(value) else [Piece(start_ns, start_ns + SEGMENT_NS, "droop", estimates)]
         )
-        yield Evidence("frequency", start_ns, payload_of(pieces))
+        yield SegmentRow("frequency", start_ns, payload_of(pieces))
 
 
 def weighed(evidence, nameplate=None, monitor=None):
@@ -45,11 +45,11 @@ def rows_of(monitor, name=DROOP):
 
 
 def spans(monitor):
-    return [(r.span_start_ns // STRETCH_NS, r.span_end_ns // STRETCH_NS) for r in rows_of(monitor)]
+    return [(r.span_start_ns // SEGMENT_NS, r.span_end_ns // SEGMENT_NS) for r in rows_of(monitor)]
 
 
 def story(monitor):
-    return [(alert.kind, alert.onset_ns // STRETCH_NS, alert.state) for alert in monitor.alerts]
+    return [(alert.kind, alert.onset_ns // SEGMENT_NS, alert.state) for alert in monitor.alerts]
 
 
 def test_pooling_removes_the_random_error_and_not_the_lasting_one():
@@ -73,7 +73,7 @@ def test_a_change_closes_the_assessment_and_raises_one_alert(before, lasting):
     assert monitor.baselines[0].level.value == pytest.approx(np.log(20), abs=0.006)
 
 
-def test_one_wild_stretch_is_shown_only_until_the_next():
+def test_one_wild_segment_is_shown_only_until_the_next():
     evidence = list(evidence_of(levels((1, 6), (1.3, 1), (1, 5))))
     monitor = weighed(evidence[:7], 20)
     assert spans(monitor) == [(0, 6), (6, 7)]
@@ -91,14 +91,14 @@ def test_the_present_assessment_follows_a_creep():
     assert monitor.alerts[-1].state == "open"
 
 
-def test_a_setting_that_few_stretches_show_has_no_row():
+def test_a_setting_that_few_segments_show_has_no_row():
     def restoration(places):
         return lambda place: {"restoration_s": (8, 0.1, 0.1)} if place in places else {}
 
     steady = levels((1, 20))
     assert not rows_of(weighed(evidence_of(steady, also=restoration({3, 19}))), "restoration_s")
     [row] = rows_of(weighed(evidence_of(steady, also=restoration(range(8)))), "restoration_s")
-    assert row.span_end_ns == 8 * STRETCH_NS
+    assert row.span_end_ns == 8 * SEGMENT_NS
 
 
 def test_an_assessor_goes_on_from_its_saved_state():
@@ -126,7 +126,7 @@ def test_a_wrong_nameplate_is_told_once_and_ends_with_the_correction():
 def test_a_decision_makes_the_assessed_level_the_baseline(origin):
     evidence = list(evidence_of(levels((1, 5), (1.1, 15))))
     monitor = weighed(evidence[:10], 20)
-    decision = Decision(10 * STRETCH_NS, None, monitor.der.nameplate)
+    decision = Decision(10 * SEGMENT_NS, None, monitor.der.nameplate)
     monitor.accept(decision) if origin == "accepted" else monitor.pin(decision, [])
     weighed(evidence[10:], monitor=monitor)
     assert story(monitor) == [("parameter_drift", 5, "accepted")]

@@ -33,13 +33,13 @@ from tests.support.supporting_units import (
 UNEQUAL = SupportSettings(0.02, 0.03, 3.0, 4.5, 3.0, 0.985, 1.012, 5.0, 9.0, 7.0)
 BOTH_ON = {"frequency_watt": True, "volt_var": True}
 DECLARED = replace(TERMINAL, nameplate=UNEQUAL.nameplate, functions=BOTH_ON)
-LIVELY = Feeder(wander_s=15, voltage_mean_pu=1.0)
+EXCITED = Feeder(wander_s=15, voltage_mean_pu=1.0)
 BATTERY = SupportingUnit(UNEQUAL, power_pu=(-0.5, -0.1))
 PV = SupportingUnit(UNEQUAL, is_storage=False, power_pu=(0.6, 0.7))
 UNDER = {"under_deadband_hz", "under_droop_percent"}
 
 
-def record(unit, feeder=LIVELY, duration_s=720, seed=1, **options):
+def record(unit, feeder=EXCITED, duration_s=720, seed=1, **options):
     return record_unit(unit, feeder, duration_s, rate_hz=10, seed=seed, **options)
 
 
@@ -88,23 +88,26 @@ def test_a_pool_goes_on_from_its_stored_state(battery, assessed_battery):
         assessor = Assessor(DECLARED, 0.02, json.loads(json.dumps(state, allow_nan=False)))
         assessor.take(evidence)
         state = assessor.state
-    assert assessor.standing() == assessed_battery.standing()
+    assert assessor.present_settings() == assessed_battery.present_settings()
 
 
 def test_the_pictures_points_lie_on_its_curves(assessed_battery):
-    for picture in assessed_battery.pictures()["grid_support"].values():
-        x, y = np.array(picture["points"]).T
-        for lines in (picture["found"], picture["required"]):
+    for plot in assessed_battery.plots()["grid_support"].values():
+        x, y = np.array(plot["points"]).T
+        for lines in (plot["found"], plot["required"]):
             corners = np.array(sorted(corner for line in lines for corner in line))
             assert np.quantile(np.abs(y - np.interp(x, *corners.T)), 0.8) < 0.12 * np.abs(y).max()
 
 
 def test_frequency_may_come_from_the_angle_at_50_hz():
-    signals = record(BATTERY, replace(LIVELY, nominal_frequency_hz=50), 480)
+    signals = record(BATTERY, replace(EXCITED, nominal_frequency_hz=50), 480)
     kept = {name: signals.channels[name] for name in ("voltage_angle", "active_power")}
     assessor = assessed(replace(signals, channels=kept), replace(TERMINAL, nominal_frequency_hz=50))
     assert_true_to(assessor, only(UNEQUAL.nameplate, "hz", "droop"))
-    assert "needs the channels voltage_magnitude" in assessor.standing().missing["over_var_slope"]
+    assert (
+        "needs the channels voltage_magnitude"
+        in assessor.present_settings().missing["over_var_slope"]
+    )
 
 
 def test_gaps_and_clean_data_do_no_harm():
@@ -123,7 +126,7 @@ def test_a_power_base_of_ten_times_the_rating_is_allowed_for(battery):
 
 
 def test_pv_under_clouds_on_a_weak_feeder_answers_one_side_and_is_not_accused():
-    weak = replace(LIVELY, resistance_pu=0.05, reactance_pu=0.12, voltage_mean_pu=0.975)
+    weak = replace(EXCITED, resistance_pu=0.05, reactance_pu=0.12, voltage_mean_pu=0.975)
     assessor = assessed(record(PV, weak, 1440), DECLARED)
     assert_true_to(assessor, only(UNEQUAL.nameplate, "over_droop", "slope", "knee"))
     assert not UNDER & present(assessor).keys()
@@ -140,7 +143,7 @@ def test_night_dusk_and_the_power_limit_accuse_nobody(power_pu):
 
 
 def test_a_quiet_grid_gives_no_rows_and_says_what_is_missing():
-    quiet = replace(LIVELY, frequency_rms_hz=0.005, voltage_rms_pu=0.002)
+    quiet = replace(EXCITED, frequency_rms_hz=0.005, voltage_rms_pu=0.002)
     unit = replace(BATTERY, settings=SupportSettings())
     assessor = assessed(record(unit, quiet, 360), unit.der("unit"))
     verdicts = verdicts_of(assessor)
@@ -161,7 +164,7 @@ def test_functions_that_are_off_differ_even_at_a_fixed_power_factor():
 
 
 def test_a_unit_at_its_limit_of_reactive_power_is_not_called_idle():
-    high = replace(LIVELY, voltage_mean_pu=1.13, voltage_rms_pu=0.005)
+    high = replace(EXCITED, voltage_mean_pu=1.13, voltage_rms_pu=0.005)
     assert not accused(assessed(record(BATTERY, high, 360), DECLARED))
 
 
@@ -173,7 +176,7 @@ def test_a_change_closes_only_what_changed():
     assert closed["over_droop_percent"].value == pytest.approx(3.0, rel=0.03)
     assert_true_to(assessor, only(later.nameplate, "hz", "droop"))
     assert present(assessor)["over_droop_percent"].span_start_ns >= 600 * NS_PER_S
-    assert "over_var_slope" in assessor.standing().inactive
+    assert "over_var_slope" in assessor.present_settings().inactive
 
 
 def test_rare_shallow_excursions_add_up_over_weeks():

@@ -16,7 +16,7 @@ DROOP, RATE_HZ = "qv_droop_percent", 30
 def droop_of(signals):
     """Its row, or why there is none."""
     assessor = assessed(signals, GFM)
-    return present(assessor).get(DROOP) or assessor.standing().missing[DROOP]
+    return present(assessor).get(DROOP) or assessor.present_settings().missing[DROOP]
 
 
 def lagged(values, lag_s):

@@ -316,7 +316,7 @@ def test_a_baseline_from_a_quiet_spell_allows_for_its_bias():
     assert not watched(quiet + windows_of(steps((1, 200)))[10:]).alerts
 
 
-def test_windows_that_share_their_stretchs_error_raise_nothing():
+def test_windows_that_share_their_segments_error_raise_nothing():
     assert not watched(windows_of(steps((1, 12), (1.05, 12)), code=Code.SEGMENT_LEVEL)).alerts
     assert watched(windows_of(steps((1, 12), (1.05, 12)), code=Code.SEGMENT_LAW)).alerts
 

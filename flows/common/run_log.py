@@ -1,0 +1,48 @@
+"""Where a run's stages note what they did, and what went wrong."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from rich.progress import Progress
+
+from flows.common.errors import FatalError, describe_error
+from flows.common.summary import Problem, RunSummary
+
+_OUT_OF_SPACE = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+
+
+@dataclass(frozen=True)
+class RunLog:
+    summary: RunSummary
+    progress: Progress
+
+    def warn(self, *warnings: str) -> None:
+        self.summary.warnings[:] = dict.fromkeys([*self.summary.warnings, *warnings])
+
+    @contextmanager
+    def isolating(self, microgrid: str) -> Iterator[None]:
+        """Report a failure against this microgrid and go on, unless it would stop them all."""
+        try:
+            yield
+        except FatalError:
+            raise
+        except Exception as error:
+            if getattr(error, "errno", None) in _OUT_OF_SPACE:
+                raise FatalError(
+                    f"out of space: {error}. Make room, and the next run goes on from here"
+                ) from error
+            problem = Problem(microgrid, describe_error(error))
+            if problem not in self.summary.problems:
+                self.summary.problems.append(problem)
+
+    @contextmanager
+    def tolerating(self, consequence: str) -> Iterator[None]:
+        """Turn a failure into a warning, for work that the next run makes up for."""
+        try:
+            yield
+        except FatalError:
+            raise
+        except Exception as error:
+            self.warn(f"{consequence}: {describe_error(error)}")

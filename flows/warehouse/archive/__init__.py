@@ -1,0 +1,1 @@
+"""Archive files, the measurements read from them, and the runs that read them."""

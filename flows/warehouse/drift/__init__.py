@@ -1,0 +1,1 @@
+"""Assessments, baselines, alerts and the decisions on them."""

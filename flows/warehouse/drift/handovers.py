@@ -1,0 +1,105 @@
+"""What an earlier release had concluded, as the migration set it aside for the detectors."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from duckdb import DuckDBPyConnection
+
+from data_contracts.fleet import Microgrid
+from flows.warehouse.drift.baselines import Row, fetch_rows
+from flows.warehouse.drift.decisions import Ruling, parameter_names
+from pcsindy_core.assessment.segments import SEGMENT_NS
+from pcsindy_core.drift.alerts import Alert, Course, Interval, Kind, State
+from pcsindy_core.drift.handover import Handover
+from pcsindy_core.drift.memory import Baseline, Pooled
+from pcsindy_core.signals import Der
+
+_AS_STORED = ("parameter", "onset_ns", "detected_at_ns", "detail", "closed_at_ns")
+
+
+class Carried(NamedTuple):
+    """It follows the decisions up to this `sequence`, which the earlier release had recorded."""
+
+    handover: Handover
+    sequence: int
+
+
+def read_handovers(
+    connection: DuckDBPyConnection,
+    microgrid: Microgrid,
+    rulings: dict[str, list[Ruling]],
+    from_ns: int,
+    window_ns: int,
+) -> dict[str, Carried]:
+    """By DER, if the upgrade lies at or after `from_ns`. `rulings` are all that there are."""
+    found = connection.execute(
+        "SELECT effective_ns, last_run_id, last_sequence, declared FROM handovers "
+        "WHERE microgrid = ? AND effective_ns >= ?",
+        [microgrid.name, from_ns],
+    ).fetchone()
+    if found is None:
+        return {}
+    effective_ns, last_run_id, sequence, declared = found
+    alerts, baselines = (
+        fetch_rows(
+            connection, f"FROM {rows} WHERE microgrid = ? ORDER BY {order}", [microgrid.name]
+        )
+        for rows, order in (("carried_alerts", "onset_ns"), ("carried_baselines", "valid_from_ns"))
+    )
+    old_until_ns = dict(
+        connection.execute(
+            f"SELECT der, max(stretch_start_ns) + {SEGMENT_NS} FROM evidence "
+            "WHERE microgrid = ? AND run_id <= ? GROUP BY der",
+            [microgrid.name, last_run_id],
+        ).fetchall()
+    )
+    before = {der.name: der for der in Microgrid.model_validate_json(declared).core_ders()}
+    carried = {}
+    for der in microgrid.core_ders():
+        # What was concluded of another kind of unit does not apply.
+        if der.name in before and before[der.name].kind == der.kind:
+            later = [ruling for ruling in rulings[der.name] if ruling.sequence > sequence]
+            handover = Handover(
+                effective_ns,
+                [_alert(row) for row in alerts if row["der"] == der.name],
+                [_baseline(row, window_ns) for row in baselines if row["der"] == der.name],
+                old_until_ns.get(der.name),
+                _redeclared(before[der.name], der),
+                _pinned_before(effective_ns, der, later),
+            )
+            carried[der.name] = Carried(handover, sequence)
+    return carried
+
+
+def _redeclared(before: Der, now: Der) -> frozenset[str]:
+    old, new = ({*der.nameplate.items(), *der.functions.items()} for der in (before, now))
+    return frozenset(name for name, _ in old ^ new)
+
+
+def _pinned_before(time_ns: int, der: Der, rulings: Sequence[Ruling]) -> dict[str, int]:
+    return {
+        name: decision.effective_ns
+        for decision, pinned_from_ns, _ in reversed(rulings)
+        if pinned_from_ns is not None and decision.effective_ns < time_ns
+        for name in ([decision.parameter] if decision.parameter else parameter_names(der))
+    }
+
+
+def _alert(row: Row) -> Alert:
+    before, after = (
+        Interval(row[name], row[f"{name}_low"], row[f"{name}_high"]) for name in ("before", "after")
+    )
+    return Alert(
+        Kind(row["kind"]),
+        before=before,
+        after=after,
+        state=State(row["state"]),
+        course=row["course"] and Course(row["course"]),
+        **{name: row[name] for name in _AS_STORED},
+    )
+
+
+def _baseline(row: Row, window_ns: int) -> Baseline:
+    span_ns = row["period_start_ns"], row["period_end_ns"] - window_ns
+    pooled = Pooled(row["value"], row["std_error"], row["windows"], *span_ns)
+    return Baseline(row["parameter"], row["valid_from_ns"], row["origin"], pooled)

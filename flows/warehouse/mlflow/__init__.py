@@ -1,0 +1,1 @@
+"""What MLflow should hold, and how far logging got."""

@@ -1,0 +1,1 @@
+"""Queries for exports, published results, summaries and the report."""

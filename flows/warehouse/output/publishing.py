@@ -1,0 +1,152 @@
+"""Publishes each exported table as a Parquet data set, which others read while a run writes.
+
+A table of windows is cut into parts by microgrid and time. A part holds the rows from the time in
+its name until the next part's. New parts begin only after the last row that a part has ever held,
+and files are replaced but not removed. So a row never moves, and no reader can meet it twice.
+"""
+
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from duckdb import DuckDBPyConnection
+
+from data_contracts.contracts.plain_names import plain_name
+from flows.warehouse.archive.catalog import workspace_id
+from flows.warehouse.database.connection import Warehouse, sql_checksum
+from flows.warehouse.output import exports
+from flows.warehouse.output.replaceable_parquet import read_notes, write_parquet
+from flows.warehouse.progress import changes
+from pcsindy_core.signals import NS_PER_S, IntArray
+
+STAGE = "results"
+# A run rewrites the last part, so this weighs a run's cost against the number of files.
+PART_ROWS = 50_000
+# A part cannot be split between its rows, so this bounds what late data can add to one.
+PART_SPAN_NS = 7 * 86_400 * NS_PER_S
+_END_NS = 2**62
+
+
+def publish_results(warehouse: Warehouse, folder: Path) -> None:
+    """Bring `folder` up to date. It may be interrupted and repeated. The caller holds the lock."""
+    with warehouse.read() as connection:
+        unseen = changes.unseen_changes(connection, STAGE)
+        changed_from_ns = {microgrid: change.from_ns for microgrid, change in unseen.items()}
+        for name, columns in exports.TABLES.items():
+            _DataSet(connection, name, columns, folder / name).publish(changed_from_ns)
+    if unseen:
+        with warehouse.write() as connection:
+            for microgrid, change in unseen.items():
+                changes.mark_seen(connection, STAGE, microgrid, change)
+
+
+@dataclass(frozen=True)
+class _DataSet:
+    connection: DuckDBPyConnection
+    table: str
+    columns: str
+    folder: Path
+
+    def publish(self, changed_from_ns: Mapping[str, int]) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        no_rows = self._rows("false")
+        if "window_start" not in no_rows.column_names:
+            self._publish_whole()
+            return
+        # This file gives readers the columns while there are no rows, and us the state.
+        index = self.folder / "columns.parquet"
+        origin = {"workspace": workspace_id(self.connection), "columns": no_rows.column_names}
+        notes = read_notes(index)
+        if notes.get("origin") != origin:
+            for stale in self.folder.glob("part.*.parquet"):
+                stale.unlink()
+            self._write(index, no_rows, notes := {"origin": origin})
+        if not notes.get("filled"):
+            every = self.connection.sql(f"SELECT DISTINCT microgrid FROM {self.table}").fetchall()
+            names = {*changed_from_ns, *(microgrid for (microgrid,) in every)}
+            changed_from_ns = dict.fromkeys(names, changes.BEGINNING_NS)
+        starts_ns = self._part_starts_ns() if changed_from_ns else {}
+        for microgrid, from_ns in changed_from_ns.items():
+            self._publish_parts(microgrid, from_ns, starts_ns.get(plain_name(microgrid), []))
+        if not notes.get("filled"):
+            self._write(index, no_rows, {"origin": origin, "filled": True})
+
+    def _publish_whole(self) -> None:
+        [content] = self.connection.sql(
+            f"SELECT count(*), {sql_checksum('*COLUMNS(*)')} FROM ({self._select('true')})"
+        ).fetchall()
+        path = self.folder / "all.parquet"
+        if read_notes(path).get("content") != list(content):
+            self._write(path, self._rows("true ORDER BY ALL"), {"content": content})
+
+    def _publish_parts(self, microgrid: str, from_ns: int, starts_ns: list[int]) -> None:
+        edges_ns = [changes.BEGINNING_NS, *starts_ns, _END_NS]
+        edges_ns = edges_ns[max(bisect_right(edges_ns[:-1], from_ns) - 1, 0) :]
+        found = self.connection.execute(
+            f"SELECT window_start_ns, count(*), {sql_checksum(self.columns)} FROM {self.table} "
+            "WHERE microgrid = ? AND window_start_ns >= ? GROUP BY 1 ORDER BY 1",
+            [microgrid, edges_ns[0]],
+        ).fetchnumpy()
+        times_ns, counts, hashes = (np.asarray(column) for column in found.values())
+        for start_ns, end_ns in pairwise(edges_ns):
+            before = read_notes(self._part(microgrid, start_ns))
+            inside = slice(*np.searchsorted(times_ns, [start_ns, end_ns]))
+            held_until_ns = before.get("last_ns", start_ns)
+            cuts_ns = _new_starts_ns(times_ns[inside], counts[inside], start_ns, held_until_ns)
+            for first_ns, next_ns in pairwise([start_ns, *cuts_ns, end_ns]):
+                part = slice(*np.searchsorted(times_ns, [first_ns, next_ns]))
+                content = [int(counts[part].sum()), int(np.bitwise_xor.reduce(hashes[part]))]
+                is_known = first_ns == start_ns and content == before.get("content")
+                if is_known or first_ns == changes.BEGINNING_NS:
+                    continue
+                rows = self._rows(
+                    f"microgrid = ? AND window_start_ns BETWEEN {first_ns} AND {next_ns - 1}",
+                    microgrid,
+                )
+                last_ns = int(times_ns[part].max(initial=max(first_ns, held_until_ns)))
+                notes = {"content": content, "last_ns": last_ns}
+                self._write(self._part(microgrid, first_ns), rows, notes)
+
+    def _part(self, microgrid: str, start_ns: int) -> Path:
+        return self.folder / f"part.{plain_name(microgrid)}.{start_ns}.parquet"
+
+    def _part_starts_ns(self) -> dict[str, list[int]]:
+        starts_ns = defaultdict(list)
+        for path in self.folder.glob("part.*.*.parquet"):
+            _, name, start_ns, *rest = path.stem.split(".")
+            if not rest and start_ns.removeprefix("-").isdigit():
+                starts_ns[name].append(int(start_ns))
+        return {name: sorted(times_ns) for name, times_ns in starts_ns.items()}
+
+    def _select(self, condition: str) -> str:
+        return f"SELECT {self.columns} FROM {self.table} WHERE {condition}"
+
+    def _rows(self, condition: str, *values: Any) -> pa.Table:
+        rows = self.connection.sql(self._select(condition), params=values).to_arrow_table()
+        utc = {pa.timestamp("us"): pa.timestamp("us", "UTC")}
+        return rows.cast(pa.schema(f.with_type(utc.get(f.type, f.type)) for f in rows.schema))
+
+    def _write(self, path: Path, rows: pa.Table, notes: dict[str, Any]) -> None:
+        write_parquet(path, rows, notes, draft=self.folder.with_name(".draft"))
+
+
+def _new_starts_ns(
+    times_ns: IntArray, counts: IntArray, start_ns: int, held_until_ns: int
+) -> Iterator[int]:
+    """Where further parts begin among one part's windows, given each window's count of rows."""
+    rows_before = np.cumsum(counts) - counts
+    earliest, first_row = int(np.searchsorted(times_ns, held_until_ns, side="right")), 0
+    while True:
+        full = np.searchsorted(rows_before, first_row + PART_ROWS)
+        long = np.searchsorted(times_ns, start_ns + PART_SPAN_NS)
+        cut = max(int(min(full, long)), earliest)
+        if cut >= len(times_ns):
+            return
+        start_ns, first_row = int(times_ns[cut]), int(rows_before[cut])
+        yield start_ns

@@ -1,0 +1,1 @@
+"""What is left to compute, and how far each later stage has followed the results."""

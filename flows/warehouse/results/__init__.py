@@ -1,0 +1,1 @@
+"""The windows' results, and what follows from them."""

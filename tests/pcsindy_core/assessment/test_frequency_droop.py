@@ -1,0 +1,195 @@
+"""Laws from the library, on units whose settings the simulator knows."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+from pcsindy_core import simulation as sim
+from pcsindy_core.devices.wording import describe_frequency_law
+from pcsindy_core.response import predict_response
+from tests.support import equipment, outside_data
+from tests.support.field_trials import DROOP, try_unit
+
+SEGMENT_S = 120
+
+
+@cache
+def recorded(site, duration_s=SEGMENT_S, **options):
+    return site.record(duration_s, 1, **options)
+
+
+def tried(recording, **channels):
+    signals = replace(recording.signals, channels=recording.signals.channels | channels)
+    return try_unit(recording.der, signals)
+
+
+def assert_assessed(trial, settings, **tolerances):
+    for name, tolerance in tolerances.items():
+        name = DROOP if name == "droop" else name
+        row = trial.present[name]
+        assert row.value == pytest.approx(settings[name], rel=tolerance), name
+        assert abs(row.value - settings[name]) < max(4 * row.std_error, 0.005 * row.value), name
+    assert not trial.wrong_windows(settings)
+
+
+@pytest.mark.parametrize("network", ["shared_island", "grid"])
+@pytest.mark.parametrize("law", sim.LAWS)
+def test_every_law_gives_its_droop_from_the_terminal(law, network):
+    recording = recorded(sim.random_site(11, law, network), 2 * SEGMENT_S)
+    trial = tried(recording)
+    assert_assessed(trial, recording.settings(), droop=0.03)
+    assert ("restoration_s" in trial.present) == ("restoration_s" in recording.settings())
+    assert trial.statuses.count("ok") >= 22
+
+
+@pytest.mark.parametrize(("restoration_s", "step_s"), [(2, 0), (15, 0), (8, 2)])
+def test_restoration_is_not_taken_for_droop(restoration_s, step_s):
+    recording = recorded(sim.restored_island(restoration_s, step_s))
+    trial = tried(recording)
+    assert_assessed(trial, recording.settings(), droop=0.015, restoration_s=0.03)
+    assert ("stepped" in trial.present[DROOP].law) == bool(step_s)
+    assert "inertia_s" not in trial.present
+    assert "probing" in trial.monitor.assessor.present_settings().missing["inertia_s"]
+
+
+def test_a_machine_gives_its_steady_droop_and_its_inertia():
+    recording = recorded(sim.diesel(), 3 * SEGMENT_S)
+    trial = tried(recording)
+    assert_assessed(trial, recording.settings(), droop=0.01, inertia_s=0.03)
+    assert "cutoff_rad_s" not in trial.present
+    assert "hint" not in trial.monitor.assessor.present_settings().missing
+
+
+def test_a_machine_declared_gfm_gets_its_droop_and_a_hint():
+    recording = recorded(sim.diesel(), 3 * SEGMENT_S)
+    trial = tried(replace(recording, der=replace(recording.der, kind="gfm")))
+    assert_assessed(trial, recording.settings(), droop=0.01)
+    assert not {"inertia_s", "cutoff_rad_s"} & trial.present.keys()
+    assert "`kind: machine`" in trial.monitor.assessor.present_settings().missing["hint"]
+
+
+def test_a_sensing_lag_is_neither_inertia_nor_a_clock():
+    site = sim.random_site(2, "virtual_machine", "island")
+    site = site.with_unit(droop_percent=2.5, inertia_s=1.5, power_filter_s=0.02, restoration_s=0)
+    recording = recorded(site, rate_hz=60, measured_at="controller")
+    trial = tried(recording)
+    assert_assessed(trial, recording.settings(), droop=0.01, inertia_s=0.05)
+    assert trial.present["sensing_lag_s"].value == pytest.approx(0.02, rel=0.2)
+    assert not trial.results.windows["reason"].str.contains("clock").any()
+
+
+@pytest.mark.parametrize("law", ["power_filter", "washout"])
+def test_standard_laws_fit_under_probing(law):
+    site = sim.random_site(5, law, "shared_island").with_unit(restoration_s=0)
+    channels = ("frequency", "angle", "active_power", "power_setpoint")
+    recording = recorded(
+        replace(site, excitation=sim.Excitation()),
+        60,
+        rate_hz=60,
+        measured_at="controller",
+        channels=channels,
+    )
+    trial = tried(recording)
+    assert set(trial.statuses) == {"ok"}
+    assert_assessed(trial, recording.settings(), droop=0.01)
+
+
+def test_an_unlogged_dispatch_step_is_found_and_set_aside():
+    site = replace(sim.stiff_grid(), dispatch=None)
+    recording = recorded(site, events=(sim.SetpointStep(64, "unit", 0.1),))
+    trial = tried(recording)
+    assert_assessed(trial, recording.settings(), droop=0.01)
+    noted = trial.results.windows["reason"].str.contains("unrecorded setpoint step at [34]")
+    assert np.flatnonzero(noted).tolist() == [6]
+
+
+def test_a_retune_within_a_segment_divides_its_windows():
+    recording = recorded(sim.restored_island(), events=(sim.Retune(50, "unit", DROOP, 1.06),))
+    trial = tried(recording)
+    values = trial.results.estimates.query("parameter == @DROOP")["value"].to_numpy()
+    assert values[:4] == pytest.approx(recording.settings(0)[DROOP], rel=0.015)
+    assert values[6:] == pytest.approx(recording.settings(60)[DROOP], rel=0.015)
+
+
+def test_gaps_and_a_spell_at_a_limit_are_left_out():
+    recording = recorded(sim.restored_island())
+    power = recording.signals.channels["active_power"].copy()
+    power[400:450] = np.nan
+    power[2100:2400] = power.mean() + np.random.default_rng(0).normal(0, 5e-4, 300)
+    trial = tried(recording, active_power=power)
+    assert_assessed(trial, recording.settings(), droop=0.015, restoration_s=0.03)
+    assert [place for place, status in enumerate(trial.statuses) if status != "ok"] == [7]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "status", "words"),
+    [
+        (lambda power: -power, "poor_fit", "sign"),
+        (lambda power: np.roll(power, 1000), "poor_fit", "no law in the library fits"),
+        (
+            lambda power: np.random.default_rng(0).normal(0.5, 5e-4, len(power)),
+            "poor_fit",
+            "respond",
+        ),
+    ],
+    ids=["flipped", "another unit's", "constant"],
+)
+def test_a_power_that_is_not_the_units_gives_nothing(spoil, status, words):
+    recording = recorded(sim.stiff_grid())
+    trial = tried(recording, active_power=spoil(recording.signals.channels["active_power"]))
+    assert set(trial.statuses) == {status}
+    assert trial.results.windows["reason"].str.contains(words).all()
+    assert not trial.results.windows["reason"].str.contains("clock").any()
+    assert DROOP not in trial.present
+
+
+def test_a_dead_band_does_not_pass_for_a_smaller_droop():
+    recording = recorded(replace(sim.stiff_grid(), dispatch=None))
+    channels = recording.signals.channels
+    deviation_hz = np.convolve(channels["frequency"] - 60, np.ones(9) / 9, "same")
+    ignored_pu = np.clip(deviation_hz, -0.002, 0.002) / 60 / 0.04
+    trial = tried(recording, active_power=channels["active_power"] + ignored_pu)
+    assert not trial.wrong_windows(recording.settings())
+    assert trial.results.windows["reason"].str.contains("bend").all()
+
+
+def test_noise_alone_gives_nothing():
+    site = replace(sim.restored_island(), excitation=sim.Excitation(0, 0))
+    trial = tried(recorded(site))
+    assert set(trial.statuses) == {"unexcited"}
+    assert not trial.assessments
+
+
+@pytest.mark.parametrize("site", [sim.restored_island(), sim.diesel()], ids=["restored", "diesel"])
+def test_the_assessed_law_predicts_other_data(site):
+    assessor = tried(recorded(site)).monitor.assessor
+    other = site.record(60, 2)
+    coefficients = assessor.plots()["frequency"]["coefficients"]
+    measured_hz, predicted_hz = predict_response(other.der, coefficients, other.signals)
+    assert np.std((measured_hz - predicted_hz)[150:]) < 0.15 * np.std(measured_hz)
+
+
+def test_a_law_in_words_and_as_an_equation():
+    values = {"droop_percent": 4.0, "restoration_s": 8.0, "qv_droop_percent": 5.0}
+    text = describe_frequency_law(recorded(sim.diesel()).der, "droop + restoration", values)
+    assert text.words == "Frequency falls as power rises; secondary control restores the frequency."
+    assert text.equation == "Pset − P = Δω/m + Δω/(m·T·s),  m = 4 %,  T = 8 s"
+
+
+@outside_data.needed
+def test_recordings_from_other_simulators():
+    for unit in equipment.units():
+        if unit.der.measured_at == "terminal":
+            trial = try_unit(unit.der, unit.signals)
+            assert_assessed(trial, unit.settings, droop=0.02)
+            assert set(trial.statuses) == {"ok"}, unit.label
+
+
+@outside_data.needed
+def test_the_real_inverter():
+    for unit in equipment.lab_units():
+        trial = try_unit(unit.der, unit.signals)
+        assert_assessed(trial, unit.settings, droop=0.02)
+        assert not trial.alerts
