@@ -126,7 +126,7 @@ def test_a_droop_of_zero_is_called_isochronous():
 def test_without_a_law_the_dynamics_are_unknown_and_the_response_is_drawn():
     response = {"time_s": [0.1, 1, 10, 100], "share": [None, -0.2, 0.8, 1], "std_error": [0.1] * 4}
     row = assessment(DROOP, 12.566) | {"law": "measured response"}
-    settings = settings_of(FORMING, [row], plots={"frequency": {"step_response": response}})
+    settings = settings_of(FORMING, [row], pictures={"frequency": {"step_response": response}})
     [law] = laws_of(settings)
     assert law.words.startswith("Its dynamics are unknown")
     assert law.equation == "Once settled, Δf = −2.00 Hz·ΔP"
