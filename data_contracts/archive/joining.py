@@ -23,7 +23,7 @@ from data_contracts.physics.power import with_power
 from data_contracts.timing.cadence import ROUNDING
 from data_contracts.timing.interpolation import interpolate
 from data_contracts.timing.resampling import low_pass
-from pcsindy_core.signals import NS_PER_S, FloatArray, IntArray, Signals
+from pcsindy_core.signals import NS_PER_S, BoolArray, FloatArray, IntArray, Signals
 
 # How far beyond a span interpolation may look.
 JOIN_MARGIN_NS = NS_PER_S
@@ -31,6 +31,8 @@ JOIN_MARGIN_NS = NS_PER_S
 SLOW_MARGIN_NS = 2 * (limits.LONGEST_HOLD_S + 2 * limits.LONGEST_STEP_S) * NS_PER_S
 # A slower setpoint is a log of values that held, not samples of a smooth signal.
 _SMOOTH_SETPOINT_HZ = 25
+# Samples that lie within this share of a frame of one grid are in phase.
+_PHASE_FRAMES = 0.02
 
 
 @dataclass(frozen=True)
@@ -110,8 +112,36 @@ def _streams(blocks: Sequence[MeasurementBlock], der: DerSpec) -> list[_Stream]:
                 if not np.isnan(values).all():
                     channels[name] = values
         time_ns = np.concatenate([part.time_ns for part in parts])
-        streams.append(_Stream(source_index, rate_hz, time_ns, channels))
+        streams += _by_phase(_Stream(source_index, rate_hz, time_ns, channels))
     return streams
+
+
+def _by_phase(stream: _Stream) -> list[_Stream]:
+    """Apart, the channels that one source samples between each other's frames."""
+    filled = {name: ~np.isnan(values) for name, values in stream.channels.items()}
+    if stream.rate_hz < limits.FAST_RATE_HZ or all(mask.all() for mask in filled.values()):
+        return [stream]
+    groups: dict[str, list[str]] = {}
+    for name in filled:
+        first = next(
+            (each for each in groups if _in_phase(stream, filled[each], filled[name])), name
+        )
+        groups.setdefault(first, []).append(name)
+    if len(groups) < 2:
+        return [stream]
+    parts = []
+    for names in groups.values():
+        rows = np.any([filled[name] for name in names], axis=0)
+        channels = {name: stream.channels[name][rows] for name in names}
+        parts.append(_Stream(stream.source_index, stream.rate_hz, stream.time_ns[rows], channels))
+    return parts
+
+
+def _in_phase(stream: _Stream, first: BoolArray, second: BoolArray) -> bool:
+    """Whether two sets of rows share one, or start a whole number of frames apart."""
+    apart_ns = stream.time_ns[first].min() - stream.time_ns[second].min()
+    frames = apart_ns * stream.rate_hz / NS_PER_S
+    return bool((first & second).any() or abs(frames - round(frames)) <= _PHASE_FRAMES)
 
 
 def _leading_stream(streams: Sequence[_Stream]) -> _Stream | None:
@@ -255,7 +285,7 @@ def _runs(stream: _Stream) -> Iterable[_Stream]:
     """The stream in order, split where its samples move to another phase."""
     order = np.argsort(stream.time_ns, kind="stable")
     steps = np.diff(stream.time_ns[order]) * (stream.rate_hz / NS_PER_S)
-    for rows in np.split(order, np.flatnonzero(np.abs(steps - np.rint(steps)) > 0.02) + 1):
+    for rows in np.split(order, np.flatnonzero(np.abs(steps - np.rint(steps)) > _PHASE_FRAMES) + 1):
         channels = {name: values[rows] for name, values in stream.channels.items()}
         yield _Stream(stream.source_index, stream.rate_hz, stream.time_ns[rows], channels)
 

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 
 from data_contracts.formats import headers
-from data_contracts.formats.base import Column, Request, Rows
+from data_contracts.formats.base import NO_TIME, Column, Request, Rows
 from data_contracts.formats.long_layout import Pivot, find_key_columns
 from data_contracts.formats.numbers import is_number, to_floats, to_shares, to_status_words
 from data_contracts.timing.clock import Clock
-from data_contracts.timing.columns import find_time_columns
+from data_contracts.timing.columns import TimeColumns, find_own_times, find_time_columns
 from pcsindy_core.signals import FloatArray
 
 Batch = Mapping[int, pa.Array]
@@ -32,6 +32,10 @@ class Table:
 
 
 def read_table(table: Table, request: Request) -> Iterator[Rows]:
+    is_stated = request.source.time.column or request.source.format == "long-csv"
+    own_times = {} if is_stated else find_own_times(table.columns, table.sample)
+    if own_times and not request.ignore_time:
+        return _rows_at_own_times(table, request, own_times)
     time = find_time_columns(table.columns, table.sample, request.source.time, request.ignore_time)
     if table.has_header:
         request.log.time_columns = tuple(table.columns[index].name for index in time.indices)
@@ -61,6 +65,37 @@ def _wide_rows(table: Table, request: Request, clock: Clock, others: list[int]) 
             for label, column in chosen.items()
         }
         yield Rows(clock.stamps(batch), values, chosen)
+
+
+def _rows_at_own_times(
+    table: Table, request: Request, own_times: Mapping[TimeColumns, list[int]]
+) -> Iterator[Rows]:
+    """The series take turns, so that each gets its own grid. Those with equal stamps share rows."""
+    log = request.log
+    log.time_columns = tuple(table.columns[i].name for time in own_times for i in time.stamp)
+    log.notes.append("its signals have time columns of their own; time.column names one for all")
+    log.columns_may_grow = True
+    offered = {table.columns[index]: index for own in own_times.values() for index in own}
+    chosen = request.select(list(offered))
+    types = {offered[column]: _cell_type(label, request) for label, column in chosen.items()}
+    series = {}
+    for time, indices in own_times.items():
+        if own := {label: column for label, column in chosen.items() if offered[column] in indices}:
+            clock = Clock(time, request, table.name, table.decimal, table.is_jsis)
+            series[clock] = own
+            types |= clock.cell_types
+    for batch in table.batches(types) if series else ():
+        by_stamps: dict[bytes, dict[str, Column]] = {}
+        for clock, own in series.items():
+            by_stamps.setdefault(clock.stamps(batch).tobytes(), {}).update(own)
+        for stamps, own in by_stamps.items():
+            values = {
+                label: _values(batch[offered[column]], label, table, request)
+                for label, column in own.items()
+            }
+            rows = Rows(np.frombuffer(stamps, np.int64), values, own)
+            # A shorter series ends in empty cells.
+            yield rows.take((rows.stamps_ns != NO_TIME) | ~np.isnan([*values.values()]).all(axis=0))
 
 
 def _only_column(column: Column, table: Table, request: Request) -> Column:

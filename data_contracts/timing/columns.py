@@ -22,6 +22,8 @@ _TIME_UNITS = r"(utc|unix|epoch|ticks|h(ours)?|min(utes)?|(milli|micro|nano|[mnu
 _TIME_NAME = re.compile(
     _TIME_WORDS + r"( ?[\[(].*[\])]|( in| en| ?[/,])?((?<=[/,]) ?| )(" + _TIME_UNITS + " ?)+)?"
 )
+# Words that mark a second clock of the same rows, rather than the time of other signals.
+_OTHER_CLOCK = re.compile(r"local|utc|gmt|gps|unix|epoch|elapsed|rec[ev]|arriv|server|creat|updat")
 _FRACTION_NAMES = {
     "ms": r"ms|msecs?|milli(sec(ond)?)?s?",
     "us": r"[uμ]s|usecs?|micro(sec(ond)?)?s?",
@@ -71,6 +73,49 @@ def find_time_columns(
     example = " ".join(_example(sample[index]) for index in stamp)
     description = fold(columns[stamp[-1]].description)
     return TimeColumns(tuple(stamp), names[stamp[-1]], example, fraction, unit, description)
+
+
+def find_own_times(
+    columns: Sequence[Column], sample: Sequence[Sequence[str]]
+) -> dict[TimeColumns, list[int]]:
+    """Each time column with its signals' columns, in a table of series set side by side.
+
+    It is empty for any other table. The time columns must be named alike, and each must stand
+    before its signals, or each after them.
+    """
+    names = [fold(column.name) for column in columns]
+    times = [index for index in range(len(columns)) if _is_own_time(names[index], sample[index])]
+    if len(times) < 2 or len({frozenset(_OTHER_CLOCK.findall(names[i])) for i in times}) > 1:
+        return {}
+    if not set.intersection(*({*re.findall(r"[^\W\d]+", names[i])} for i in times)):
+        return {}
+    dates = [i - 1 for i in times if i and i - 1 not in times and _mostly(has_date, sample[i - 1])]
+    filled = [i for i, cells in enumerate(sample) if any(cells) and i not in (*times, *dates)]
+    follows = times[-1] > max(filled, default=0)
+    edges = [-1, *times] if follows else [-1, *times[1:], len(columns)]
+    signals = [[index for index in filled if a < index < b] for a, b in pairwise(edges)]
+    if not all(any(_mostly(is_number, sample[index]) for index in own) for own in signals):
+        return {}
+    # A last column of time is more often the end of each row's period.
+    if follows and len({*map(len, signals)}) > 1:
+        return {}
+    found = {}
+    for index, own in zip(times, signals, strict=True):
+        stamp = (index - 1, index) if index - 1 in dates else (index,)
+        example = " ".join(_example(sample[each]) for each in stamp)
+        description = fold(columns[index].description)
+        found[TimeColumns(stamp, names[index], example, description=description)] = own
+    return found
+
+
+def _is_own_time(name: str, cells: Sequence[str]) -> bool:
+    if _mostly(lambda cell: looks_like_stamp(cell) and has_clock(cell), cells):
+        return True
+    if not re.search(r"\b(time|timestamp|t|zeit|tiempo|temps)(\b|\d)", name):
+        return False
+    # T is also a temperature, and "run time" a duration.
+    numbers = [float(c.replace(",", ".")) for c in cells if re.fullmatch(r"-?\d+[.,]?\d*", c)]
+    return sum(b > a for a, b in pairwise(numbers)) > max(0.9 * (len(numbers) - 1), 0)
 
 
 def _example(cells: Sequence[str]) -> str:

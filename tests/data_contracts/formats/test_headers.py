@@ -57,6 +57,39 @@ def test_header_rows_give_names_and_units(tmp_path, header):
     assert [each.first for each in found.columns.values()] == [*TABLE.iloc[0, [0, 2]]]
 
 
+# A header, what each column holds, and how much later the power's stamps are taken to be.
+@pytest.mark.parametrize(
+    ("header", "cells", "later_s"),
+    [
+        ("Time,Freq,Time,Power", "{a},{f},{b},{p}", 0.5),
+        ("Freq time,Freq,Power time,Power", "{day} {a},{f},{day} {b},{p}", 0.5),
+        ("Date,Time,Freq,Date,Time,Power", "{day},{a},{f},{day},{b},{p}", 0.5),
+        ("Freq,t1,Power,t2", "{f},{s},{p},{later}", 0.5),
+        ("Freq,t_f,Power,t_p", "{f},{s},{p},{later}", 0.5),
+        ("Time,Freq,Local time,Power", "{a},{f},{b},{p}", 0),
+        ("Time,Freq,Received,Power", "{a},{f},{b},{p}", 0),
+        ("Start time,Freq,Power,End time", "{a},{f},{p},{b}", 0),
+        ("Time,Freq,Time constant,Power", "{s},{f},0.2,{p}", 0),
+    ],
+)
+def test_only_a_series_own_time_column_moves_its_signal(tmp_path, header, cells, later_s):
+    lines = [
+        cells.format(
+            day="2024-03-15",
+            a=f"10:00:{s:05.2f}",
+            b=f"10:00:{s + 0.5:05.2f}",
+            s=f"{s:.2f}",
+            later=f"{s + 0.5:.2f}",
+            f=row.Freq,
+            p=row.Power,
+        )
+        for s, row in zip(SECONDS, TABLE.itertuples(), strict=True)
+    ]
+    found = inspected(tmp_path, "\n".join([header, *lines]))
+    assert found.span_s == pytest.approx(1.98 + later_s)
+    assert (found.columns["Power"].present, found.columns["Power"].missing) == (100, 0)
+
+
 def test_a_first_row_without_time_is_counted_and_is_no_header(tmp_path):
     times = ["n/a", *SECONDS[1:]]
     found = inspected(tmp_path, TABLE.set_axis(times).to_csv(index_label="Time"))

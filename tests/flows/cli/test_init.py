@@ -1,6 +1,7 @@
 """`pcsindy init`, and then `identify`, as a newcomer would use them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import yaml
 from typer.testing import CliRunner
@@ -9,7 +10,7 @@ from flows.cli.app import build_app
 from pcsindy_core.errors import UsageError
 from tests.support import outside_data
 from tests.support.commands import answer, invoke
-from tests.support.strangers_files import recording, table
+from tests.support.strangers_files import CUTOFF_RAD_S, recording, table
 
 R = recording()
 PLAIN = {"Frequency": R.f, "P (kW)": 1e3 * R.p}
@@ -26,10 +27,13 @@ def archive(folder, columns, name="pmu.csv", **options):
     return folder / name
 
 
-def droop_percent(fleet):
-    found = answer("identify", fleet)
+def median_of(parameter, found):
     rows = found["assessments"] or [row for row in found["estimates"] if row["method"] == "pcsindy"]
-    return np.median([row["value"] for row in rows if row["parameter"] == "droop_percent"])
+    return np.median([row["value"] for row in rows if row["parameter"] == parameter])
+
+
+def droop_percent(fleet):
+    return median_of("droop_percent", answer("identify", fleet))
 
 
 def test_the_trial_says_what_is_found_and_what_it_rests_on(tmp_path):
@@ -86,6 +90,27 @@ def test_a_microgrid_is_named_after_its_site(tmp_path):
     assert name(archive(tmp_path / "Harbour", few, "data.csv")) == "harbour"
     assert name(archive(tmp_path / "north", few, "bess_2024-03-15.csv")) == "north-bess"
     assert name(tmp_path / "north", "--name", "Site 7") == "Site 7"
+
+
+@pytest.mark.parametrize(
+    ("name", "power_rows"),
+    [
+        ("frames_later.csv", slice(24, None, 4)),
+        ("between_frames.csv", slice(26, None, 4)),
+        ("faster.xlsx", slice(1, None, 2)),
+    ],
+)
+def test_each_signal_is_put_on_its_own_time_column(tmp_path, monkeypatch, name, power_rows):
+    monkeypatch.setattr("flows.cli.draft_trial.try_draft", lambda *_: ())
+    fine = recording(rate_hz=200)
+    both = table({"Frequency (Hz)": fine.f, "P (kW)": 1e3 * fine.p}, rate_hz=200)
+    series = [both["Frequency (Hz)"][::4], both["P (kW)"][power_rows]]
+    sheet = pd.concat([each.reset_index() for each in series], axis=1)
+    (sheet.to_csv if name.endswith("csv") else sheet.to_excel)(tmp_path / name, index=False)
+    invoke("init", tmp_path / name, "-o", tmp_path / "fleet.yaml")
+    found = answer("identify", tmp_path / "fleet.yaml")
+    assert median_of("droop_percent", found) == pytest.approx(4, rel=0.02)
+    assert median_of("cutoff_rad_s", found) == pytest.approx(CUTOFF_RAD_S, rel=0.02)
 
 
 @outside_data.needed
