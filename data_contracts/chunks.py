@@ -135,6 +135,11 @@ class Chunk:
     slow_margin_ns: int = 0
 
     @property
+    def title(self) -> str:
+        """Its microgrid, and the start of its first candidate window."""
+        return f"{self.microgrid.name} {np.datetime64(int(self.starts_ns[0]) // NS_PER_S, 's')}Z"
+
+    @property
     def span_ns(self) -> Span:
         """The measurements it needs."""
         first_ns, last_ns = self._judged_span_ns

@@ -5,24 +5,31 @@ It stores no window, assessment, alert or baseline.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import chain
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import pandas as pd
+from prefect import flow, task
 from prefect.runtime import flow_run
 
 from data_contracts.chunks import WindowSettings
-from data_contracts.fleet import Fleet
+from data_contracts.fleet import Fleet, load_fleet
 from flows.common.frame_files import Excerpt
 from flows.common.hashing import digest
 from flows.common.period import Period
 from flows.common.run_log import RunLog
+from flows.common.summary import RunSummary
 from flows.comparison.scoring import Score, Scoreboard
 from flows.comparison.trials import Outcomes, Trial, plan_trials, run_trial
-from flows.comparison.variants import Variant
+from flows.comparison.variants import Variant, make_variants
 from flows.ingest import ingest
 from flows.runtime import scratch
-from flows.runtime.stages import stage_flow, stage_task
+from flows.runtime.final_state import final_state, log_summary
+from flows.runtime.resources import open_resources
+from flows.runtime.task_runners import one_thread
+from flows.runtime.tasks import TASK_OPTIONS
 from flows.runtime.workers import Workers
 from flows.tracking.comparison_runs import Logged, log_comparison
 from flows.tracking.mlflow_store import open_tracking
@@ -44,6 +51,7 @@ class Comparison:
     logged: Logged | None
     chunks: int
     chunks_computed: int
+    summary: RunSummary
 
 
 class Job(NamedTuple):
@@ -56,13 +64,42 @@ class Job(NamedTuple):
         return self.trial.chunk.load
 
 
-@stage_task("compare-chunk")
+@task(name="compare-chunk", task_run_name="compare-chunk {job.trial.chunk.title}", **TASK_OPTIONS)
 def compare_chunk(job: Job) -> pd.DataFrame:
     blocks = chain(scratch.read_blocks(job.blocks_url), *(each.blocks() for each in job.excerpts))
     return run_trial(job.trial, list(blocks))
 
 
-@stage_flow("compare")
+@flow(name="compare", task_runner=one_thread(), persist_result=False)
+def compare_flow(
+    fleet: Path,
+    vary: list[str],
+    workspace: Path = Path("workspace"),
+    start: datetime | None = None,
+    end: datetime | None = None,
+    scratch: str | None = None,
+) -> Any:
+    """Rank methods and settings on the same data, leaving the production results alone.
+
+    Args:
+        fleet: The fleet file.
+        vary: Settings with their values, such as `window_s=5,30`. Every combination is tried.
+        workspace: The folder that holds the measurements.
+        start: Only windows from this time on. Without a zone it is UTC.
+        end: Only windows that start before this time.
+        scratch: A folder or fsspec URL that a Dask cluster's workers share with the flow.
+
+    Returns:
+        The `Comparison`, in a state whose name tells of rejections and warnings.
+    """
+    loaded, variants, place = load_fleet(fleet), make_variants(fleet, vary), Workspace(workspace)
+    period = Period.between(start, end)
+    with place.locked(), open_resources(place, scratch) as (workers, run_log):
+        comparison = compare(loaded, variants, place, period, workers, run_log)
+    log_summary(run_log.summary)
+    return final_state(run_log.summary, f"Compared {len(variants)} variants.", comparison)
+
+
 def compare(
     fleet: Fleet,
     variants: Sequence[Variant],
@@ -100,7 +137,7 @@ def compare(
             logged = log_comparison(
                 open_tracking(workspace), board, scores, period, digest(list(trials))
             )
-    return Comparison(scores, logged, len(trials), len(due))
+    return Comparison(scores, logged, len(trials), len(due), run_log.summary)
 
 
 def _plan(

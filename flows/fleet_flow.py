@@ -3,34 +3,68 @@
 archive → DuckDB → contracts → windows → assessments → alerts → MLflow, Parquet, report
 """
 
-from functools import cache, partial
+from datetime import datetime
+from pathlib import Path
+from typing import Any
 
+from prefect import flow, task
 from prefect.runtime import flow_run
 
-from data_contracts.fleet import Fleet
+from data_contracts.fleet import Fleet, load_fleet
 from flows.common.period import Period
 from flows.common.run_log import RunLog
 from flows.identify import identify
 from flows.ingest import ingest
-from flows.notify.notifications import announce
 from flows.report import write_report
 from flows.review import review
-from flows.runtime.stages import stage_flow
+from flows.runtime.final_state import final_state, log_summary
+from flows.runtime.finishing import finish_run
+from flows.runtime.idle import record_if_up_to_date
+from flows.runtime.resources import open_resources
+from flows.runtime.task_runners import one_thread
+from flows.runtime.tasks import TASK_OPTIONS
 from flows.runtime.workers import Workers
 from flows.track import track
 from flows.validate import validate
-from flows.warehouse.archive import catalog, measurements, readings
+from flows.warehouse.archive import catalog
 from flows.warehouse.database.workspace import Workspace
-from flows.warehouse.output import overview
 from flows.warehouse.output.publishing import publish_results
 from flows.warehouse.progress import pending
 
 
-@stage_flow("fleet")
+@flow(name="fleet", task_runner=one_thread(), persist_result=False)
 def fleet_flow(
+    fleet: Path,
+    workspace: Path = Path("workspace"),
+    start: datetime | None = None,
+    end: datetime | None = None,
+    scratch: str | None = None,
+) -> Any:
+    """Identify whatever is new or changed in a fleet's archive, and look for drift.
+
+    Args:
+        fleet: The fleet file.
+        workspace: The folder that holds the results.
+        start: Only windows from this time on. Without a zone it is UTC.
+        end: Only windows that start before this time.
+        scratch: A folder or fsspec URL that a Dask cluster's workers share with the flow.
+
+    Returns:
+        The run's summary, in a state whose name tells of rejections and warnings.
+    """
+    loaded, place, period = load_fleet(fleet), Workspace(workspace), Period.between(start, end)
+    with place.locked():
+        with open_resources(place, scratch) as (workers, run_log):
+            _run_stages(loaded, place, period, workers, run_log)
+        record_if_up_to_date(loaded, place, period, run_log)
+    summary = run_log.summary
+    log_summary(summary)
+    return final_state(summary, summary.headline, summary)
+
+
+def _run_stages(
     fleet: Fleet, workspace: Workspace, period: Period, workers: Workers, run_log: RunLog
 ) -> None:
-    """Do whatever is new or changed in a fleet's archive."""
     warehouse = workspace.warehouse
     with warehouse.write() as connection:
         run_id = catalog.start_run(connection, flow_run.id)
@@ -43,30 +77,22 @@ def fleet_flow(
         validated = validate(some, warehouse, workspace.data_docs_dir, workers, run_log)
         identify(validated, warehouse, run_id, workers, run_log)
     review(fleet, warehouse, workers, run_log)
-    write_results = cache(partial(_write_results, workspace, run_log))
-    track(fleet, workspace, workers, run_log, meanwhile=write_results)
-    write_results()
-    _conclude(fleet, workspace, run_id, run_log)
 
-
-def _write_results(workspace: Workspace, run_log: RunLog) -> None:
+    track(fleet, workspace, workers, run_log)
     with run_log.tolerating("The Parquet results are behind, and the next run will catch them up"):
-        publish_results(workspace.warehouse, workspace.results_dir)
+        publish_parquet(workspace)
     with run_log.tolerating("The report was not updated"):
-        run_log.summary.report = write_report(workspace)
+        run_log.summary.report = update_report(workspace)
+    finish_run(fleet, workspace, run_id, run_log.summary)
 
 
-def _conclude(fleet: Fleet, workspace: Workspace, run_id: int, run_log: RunLog) -> None:
-    summary = run_log.summary
-    with workspace.warehouse.write() as connection:
-        readings.expire_old(connection, fleet)
-        summary.problems += overview.standing_problems(connection, fleet)
-        summary.ders = overview.der_overviews(connection, fleet)
-        catalog.finish_run(connection, run_id)
-    with workspace.warehouse.read() as connection:
-        measurements.tidy_folder(connection)
-    summary.data_docs = next(workspace.data_docs_dir.rglob("index.html"), None)
-    # Last of all: an alert counts as told from here on, so little must stand before the summary.
-    announcement = announce(workspace.warehouse, fleet)
-    summary.new_alerts, summary.open_alerts = announcement.new_alerts, announcement.open_alerts
-    run_log.warn(*announcement.warnings)
+@task(name="publish-parquet", task_run_name="publish-parquet", **TASK_OPTIONS)
+def publish_parquet(workspace: Workspace) -> None:
+    """Bring the Parquet copy of the exported tables up to date."""
+    publish_results(workspace.warehouse, workspace.results_dir)
+
+
+@task(name="update-report", task_run_name="update-report", **TASK_OPTIONS)
+def update_report(workspace: Workspace) -> Path:
+    """Bring the HTML report up to date."""
+    return write_report(workspace)

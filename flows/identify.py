@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 
+from prefect import task
+
 from flows.common.run_log import RunLog
 from flows.common.validated import Assignment, ValidatedChunk
 from flows.runtime import scratch
-from flows.runtime.environment import reuse_freed_memory
-from flows.runtime.stages import stage_flow, stage_task
+from flows.runtime.tasks import TASK_OPTIONS
 from flows.runtime.workers import Workers
 from flows.warehouse.archive.assignments import assign
 from flows.warehouse.database.connection import Warehouse
@@ -15,10 +16,13 @@ from pcsindy_core.identification import add_methods, identify_microgrid
 from pcsindy_core.results import Results
 
 
-@stage_task("identify-chunk")
+@task(
+    name="identify-chunk",
+    task_run_name="identify-chunk {work.validated.chunk.title}",
+    **TASK_OPTIONS,
+)
 def identify_chunk(work: Assignment) -> Results:
     """The rows that the warehouse lacks."""
-    reuse_freed_memory()
     validated, settings = work.validated, work.validated.chunk.settings
     ders, every = validated.chunk.microgrid.core_ders(), settings.intuitive_every
     signals, parts = scratch.read_signals(validated.signals_url), []
@@ -35,7 +39,6 @@ def identify_chunk(work: Assignment) -> Results:
     return parts[0] if len(parts) == 1 else Results.combine(parts)
 
 
-@stage_flow("identify")
 def identify(
     chunks: Sequence[ValidatedChunk],
     warehouse: Warehouse,

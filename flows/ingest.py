@@ -3,7 +3,9 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+from prefect import get_run_logger, task
 from prefect.runtime import task_run
+from prefect.utilities.annotations import opaque
 
 from data_contracts.archive.finding import ArchiveFile, list_files, unmatched_sources
 from data_contracts.archive.reading import missing_columns
@@ -15,7 +17,7 @@ from flows.common.run_log import RunLog
 from flows.common.summary import Problem
 from flows.runtime import scratch
 from flows.runtime.parsing import parse_files
-from flows.runtime.stages import RETRY_DELAYS_S, stage_flow, stage_task
+from flows.runtime.tasks import RETRY_DELAYS_S, TASK_OPTIONS, redacted_errors
 from flows.runtime.workers import Workers
 from flows.warehouse.archive import files, measurements, readings
 from flows.warehouse.database.connection import Warehouse
@@ -31,11 +33,6 @@ class Batch:
     jobs: list[FileJob]
     folder: scratch.Scratch
 
-    @property
-    def load(self) -> float:
-        size_bytes = sum(job.file.size_bytes for job in self.jobs)
-        return max(size_bytes / _BATCH_BYTES, len(self.jobs) / _BATCH_FILES)
-
 
 @dataclass(frozen=True)
 class Listing:
@@ -44,19 +41,21 @@ class Listing:
     jobs: list[FileJob]
 
 
-@stage_task("list-files")
+@task(name="list-files", task_run_name="list-files {microgrid.name}", **TASK_OPTIONS)
 def list_archive(fleet: Fleet, microgrid: Microgrid, known: list[ArchiveFile]) -> list[ArchiveFile]:
-    return list_files(fleet, microgrid, known)
+    """The microgrid's files as they are now. `known` is the last listing."""
+    with redacted_errors():
+        return list_files(fleet, microgrid, known)
 
 
-@stage_task("read-files")
+@task(name="read-files", task_run_name="read-files {batch.microgrid.name}", **TASK_OPTIONS)
 def read_batch(batch: Batch) -> tuple[list[FileOutcome], str]:
     """What became of each file, and where their measurements are."""
     last_attempt, url = task_run.run_count > len(RETRY_DELAYS_S), batch.folder.new_url(".parquet")
-    return parse_files(batch.microgrid, batch.jobs, url, last_attempt), url
+    with redacted_errors():
+        return parse_files(batch.microgrid, batch.jobs, url, last_attempt), url
 
 
-@stage_flow("ingest")
 def ingest(
     fleet: Fleet,
     warehouse: Warehouse,
@@ -76,7 +75,7 @@ def ingest(
     for microgrid in fleet.microgrids:
         run_log.warn(*(f"{microgrid.name}: {note}" for note in microgrid.notes))
         with run_log.isolating(microgrid.name):
-            listings.append(_survey(fleet, microgrid, warehouse, run_log))
+            listings.append(_compare_listing(fleet, microgrid, warehouse, run_log))
     _read(listings, warehouse, settings, run_id, workers, run_log)
     with warehouse.write() as connection:
         readings.expire_outdated(connection, [listing.microgrid for listing in listings])
@@ -86,17 +85,23 @@ def ingest(
         _read(again, warehouse, settings, run_id, workers, run_log)
 
 
-def _survey(fleet: Fleet, microgrid: Microgrid, warehouse: Warehouse, run_log: RunLog) -> Listing:
+def _compare_listing(
+    fleet: Fleet, microgrid: Microgrid, warehouse: Warehouse, run_log: RunLog
+) -> Listing:
     """Compare the archive with what the warehouse knows of it."""
     with warehouse.read() as connection:
         known = files.known_files(connection, microgrid.name)
-    listed = list_archive.if_need_be(fleet, microgrid, files.last_listing(known))
+    # These grow with the fleet and its history, so Prefect should not search them for futures.
+    arguments = (fleet, microgrid, files.last_listing(known))
+    listed = list_archive(*map(opaque, arguments))  # type: ignore[call-overload]
     run_log.summary.files_listed += len(listed)
     run_log.summary.problems += [
         Problem(microgrid.name, message) for message in unmatched_sources(microgrid, listed)
     ]
     jobs, gone = files.jobs_for(microgrid, listed, known), files.gone_files(listed, known)
     if jobs or gone:
+        message = "%s: %d of %d files are new or changed, and %d have gone"
+        get_run_logger().info(message, microgrid.name, len(jobs), len(listed), len(gone))
         problems = missing_columns(microgrid, listed)
         with warehouse.write() as connection:
             files.mark_gone(connection, microgrid.name, gone)

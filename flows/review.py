@@ -3,16 +3,15 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from prefect import task
+
 from data_contracts.fleet import Fleet, Microgrid
 from flows.common.run_log import RunLog
 from flows.runtime.spool import Spool, Spools, spool
-from flows.runtime.stages import stage_flow, stage_task
+from flows.runtime.tasks import TASK_OPTIONS
 from flows.runtime.workers import Workers
 from flows.warehouse.database.connection import Warehouse
 from flows.warehouse.results.review import Review, awaiting_review, read_review, store_review
-
-# Replaying so many takes about as long as identifying a full chunk.
-_DER_WINDOWS_PER_JOB = 12_000
 
 
 @dataclass(frozen=True)
@@ -20,18 +19,16 @@ class SpooledReview:
     review: Review
     spools: Spools
 
-    @property
-    def load(self) -> float:
-        replay = self.review.replay
-        return replay.der_windows / _DER_WINDOWS_PER_JOB if replay else 0
 
-
-@stage_task("review-microgrid")
+@task(
+    name="review-microgrid",
+    task_run_name="review-microgrid {job.review.microgrid.name}",
+    **TASK_OPTIONS,
+)
 def replay_detectors(job: SpooledReview) -> Spool:
     return spool(job.spools.folder, job.review.findings())
 
 
-@stage_flow("review")
 def review(fleet: Fleet, warehouse: Warehouse, workers: Workers, run_log: RunLog) -> None:
     """Review the microgrids whose results have changed."""
     with warehouse.read() as connection:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from prefect import flow
-from prefect.states import Completed, State
+from prefect.states import Cancelled, State
 from prefect.types.entrypoint import EntrypointType
 
 from flows.common.errors import describe_error
@@ -14,6 +14,8 @@ from flows.common.summary_text import print_summary
 from flows.common.terminal import print_note
 from flows.runner import run_fleet
 from flows.runtime.environment import configure_logging, set_default_environment
+from flows.runtime.final_state import final_state
+from flows.warehouse.database.workspace import WorkspaceBusyError
 
 
 @flow(name="reidentify", persist_result=False)
@@ -24,20 +26,28 @@ def reidentify(
     scheduler: str | None = None,
     scratch: str | None = None,
 ) -> State[Any]:
-    """Identify whatever is new in the fleet's archive."""
+    """Identify whatever is new in the fleet's archive.
+
+    Args:
+        fleet: The fleet file.
+        workspace: The folder that holds the results.
+        workers: Dask worker processes to start on this machine, if more than 1.
+        scheduler: The address of a Dask cluster to use instead.
+        scratch: A folder or fsspec URL that the cluster's workers share with the flow.
+    """
     set_default_environment()
     configure_logging(verbose=False)
     try:
         summary = run_fleet(
             Path(fleet), Path(workspace), workers, scheduler=scheduler, scratch_url=scratch
         )
+    except WorkspaceBusyError:
+        return Cancelled(name="Skipped", message="Another run is using the workspace.")
     except Exception as error:
         print_note(f"error: {describe_error(error)}", style="red")
         raise
     print_summary(summary)
-    messages = [summary.headline, *(problem.message for problem in summary.problems[:5])]
-    name = "CompletedWithRejections" if summary.problems else "Completed"
-    return Completed(name=name, message=" ".join(messages))
+    return final_state(summary, summary.headline, None)
 
 
 def serve(name: str, cron: str, parameters: dict[str, Any]) -> None:

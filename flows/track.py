@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 
+from prefect import task
+
 from data_contracts.fleet import Fleet
 from flows.common.errors import FatalError, describe_error
 from flows.common.run_log import RunLog
 from flows.runtime.spool import Spool, Spools, spool
-from flows.runtime.stages import stage_flow, stage_task
+from flows.runtime.tasks import TASK_OPTIONS
 from flows.runtime.workers import Workers
 from flows.tracking.catching_up import Delivery, catch_up, keep_parcels
 from flows.tracking.mlflow_store import Address, Tracking, open_tracking, rejoin
@@ -34,7 +36,11 @@ class Shipment:
         return len(self.parcel.plan.updates) / _RUNS_PER_JOB
 
 
-@stage_task("log-to-mlflow")
+@task(
+    name="log-to-mlflow",
+    task_run_name="log-to-mlflow {shipment.parcel.plan.description.microgrid}",
+    **TASK_OPTIONS,
+)
 def log_runs(shipment: Shipment) -> Ledger | None:
     """The new ledger, or None if the coordinator must send the parcel itself."""
     try:
@@ -51,7 +57,6 @@ def _note(error: Exception) -> None:
     logging.getLogger(__name__).warning(message, describe_error(error))
 
 
-@stage_flow("track")
 def track(
     fleet: Fleet,
     workspace: Workspace,

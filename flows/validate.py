@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
+from prefect import task
+
 from data_contracts.chunks import REPEATED_FRAMES, Chunk
 from data_contracts.contracts import data_docs, suites
 from data_contracts.fleet.contracts import contracts_of
@@ -13,7 +15,7 @@ from flows.common.frame_files import Excerpt
 from flows.common.run_log import RunLog
 from flows.common.validated import ValidatedChunk
 from flows.runtime import scratch
-from flows.runtime.stages import stage_flow, stage_task
+from flows.runtime.tasks import TASK_OPTIONS
 from flows.runtime.workers import Workers
 from flows.warehouse.archive import measurements
 from flows.warehouse.database.connection import Warehouse
@@ -41,7 +43,7 @@ class Verdict:
     notes: Sequence[str]
 
 
-@stage_task("validate-chunk")
+@task(name="validate-chunk", task_run_name="validate-chunk {extracted.chunk.title}", **TASK_OPTIONS)
 def validate_chunk(extracted: ExtractedChunk) -> Verdict:
     chunk, microgrid = extracted.chunk, extracted.chunk.microgrid
     blocks = list(scratch.read_blocks(extracted.blocks_url))
@@ -63,7 +65,6 @@ def validate_chunk(extracted: ExtractedChunk) -> Verdict:
     )
 
 
-@stage_flow("validate")
 def validate(
     chunks: Sequence[Chunk],
     warehouse: Warehouse,

@@ -14,7 +14,6 @@ from flows.cli.options import check_workers
 from flows.common.errors import describe_error
 from flows.common.json_text import to_json
 from flows.common.period import parse_period
-from flows.common.summary import RunSummary
 from flows.runtime.environment import configure_logging, set_default_environment
 from pcsindy_core.errors import UsageError
 
@@ -29,20 +28,18 @@ def run(
     scratch: str | None,
     caller_id: str | None,
 ) -> dict[str, Any]:
+    from flows.runner import run_fleet
+
     period, paths = parse_period(start, end), (Path(fleet), Path(workspace))
     check_workers(workers, scheduler)
-
-    def job() -> RunSummary:
-        from flows.runner import run_fleet
-
-        return run_fleet(*paths, workers, period=period, scheduler=scheduler, scratch_url=scratch)
-
-    if caller_id:
-        from flows.runtime.subflow import run_as_subflow
-
-        summary = run_as_subflow(job, "pcsindy", caller_id)
-    else:
-        summary = job()
+    summary = run_fleet(
+        *paths,
+        workers,
+        period=period,
+        scheduler=scheduler,
+        scratch_url=scratch,
+        parent_id=caller_id,
+    )
     return {
         "files_read": summary.files_read,
         "windows_computed": summary.windows_computed,

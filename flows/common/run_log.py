@@ -3,7 +3,7 @@
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from rich.progress import Progress
 
@@ -17,6 +17,8 @@ _OUT_OF_SPACE = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 class RunLog:
     summary: RunSummary
     progress: Progress
+    # The problems that were exceptions, which the next run may not meet again.
+    failures: list[Problem] = field(default_factory=list)
 
     def warn(self, *warnings: str) -> None:
         self.summary.warnings[:] = dict.fromkeys([*self.summary.warnings, *warnings])
@@ -36,6 +38,7 @@ class RunLog:
             problem = Problem(microgrid, describe_error(error))
             if problem not in self.summary.problems:
                 self.summary.problems.append(problem)
+                self.failures.append(problem)
 
     @contextmanager
     def tolerating(self, consequence: str) -> Iterator[None]:

@@ -66,7 +66,3 @@ class Assignment:
     def windows(self) -> int:
         """How many are computed, wholly or in part."""
         return len(self.redone_ns) + sum(len(gain.starts_ns) for gain in self.gaining.values())
-
-    @property
-    def load(self) -> float:
-        return self.validated.chunk.load

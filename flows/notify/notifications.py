@@ -8,7 +8,6 @@ from typing import NamedTuple
 from data_contracts.fleet import Fleet
 from flows.notify.chat_and_mail import send_alerts
 from flows.notify.delivery import Alert, Delivery
-from flows.notify.prefect_alerts import tell_prefect
 from flows.notify.webhook import post_alerts
 from flows.warehouse.archive.catalog import workspace_id
 from flows.warehouse.database.connection import Warehouse
@@ -51,11 +50,20 @@ def announce(warehouse: Warehouse, fleet: Fleet) -> Announcement:
 
 
 def _recipients(fleet: Fleet, identity: str) -> Iterator[_Recipient]:
-    yield _Recipient("prefect", "Prefect", partial(tell_prefect, identity))
+    yield _Recipient("prefect", "Prefect", partial(_tell_prefect, identity))
     if url := fleet.drift.webhook_url:
         yield _Recipient("webhook", "the webhook", partial(post_alerts, url))
     for name, url in fleet.drift.notify_urls.items():
         yield _Recipient(f"notify:{name}", f"the recipient {name}", partial(send_alerts, url))
+
+
+def _tell_prefect(identity: str, alerts: Sequence[Alert]) -> Delivery:
+    if not alerts:
+        return Delivery([])
+    # Imported here, since a run with nothing to do does not load Prefect.
+    from flows.notify.prefect_alerts import tell_prefect
+
+    return tell_prefect(identity, alerts)
 
 
 def _mark_told(warehouse: Warehouse, recipient: str, alert_ids: Sequence[str]) -> None:

@@ -17,8 +17,6 @@ _TABLE_COLUMNS = ("microgrid", "der", "kind", "message", "onset", "detected_at",
 
 
 def tell_prefect(workspace_id: str, alerts: Sequence[Alert]) -> Delivery:
-    if not alerts:
-        return Delivery([])
     alerts = json_ready(list(alerts))
     try:
         run_coro_as_sync(_emit([_event(alert, workspace_id) for alert in alerts]))

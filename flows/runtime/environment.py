@@ -1,15 +1,11 @@
 """Process-wide settings that must be in place before the heavy libraries are imported."""
 
-import ctypes
-import gc
 import logging
 import os
-import platform
 import traceback
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
 from data_contracts.credentials import redact
@@ -34,7 +30,6 @@ _SHORT_WAITS = {
     "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
 }
 _LOOPBACK_HOSTS = ("127.0.0.1", "localhost", "::1")
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 def set_default_environment() -> None:
@@ -68,29 +63,6 @@ def environment_with(variables: Mapping[str, str]) -> Iterator[None]:
         os.environ.update(before)
 
 
-@cache
-def reuse_freed_memory() -> None:
-    """Keep glibc from handing each freed array back to the system, as Dask tells it to.
-
-    Fetching the pages again would double the time of a fit, and slow the readers.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        libc = ctypes.CDLL(None)
-        libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        libc.mallopt(_M_TRIM_THRESHOLD, 128 << 20)
-
-
-@contextmanager
-def collecting_no_garbage() -> Iterator[None]:
-    """Imports make millions of objects that all stay; scanning them again and again is waste."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
 class _RedactedRecord(logging.LogRecord):
     """Libraries log the URLs that they call, passwords and all."""
 
@@ -104,17 +76,18 @@ class _RedactedRecord(logging.LogRecord):
 
 
 def configure_logging(verbose: bool) -> None:
-    """Show or hide the libraries' logs and warnings, here and in child processes."""
+    """Show or hide the libraries' logs and warnings. Prefect's server gets a run's log anyway."""
+    logging.setLogRecordFactory(_RedactedRecord)
     if verbose or is_verbose():
         os.environ[VERBOSE_VARIABLE] = "1"
-        logging.setLogRecordFactory(_RedactedRecord)
         logging.basicConfig(level=logging.INFO, format="%(asctime)s %(name)s: %(message)s")
         return
-    os.environ.setdefault("PREFECT_LOGGING_LEVEL", "CRITICAL")
-    os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "CRITICAL")
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    os.environ.setdefault("PREFECT_INTERNAL_LOGGING_LEVEL", "CRITICAL")
+    os.environ.setdefault("MLFLOW_CONFIGURE_LOGGING", "false")
     os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
     os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
-    # Libraries reset their own loggers' levels and handlers on import; this switch outlasts that.
-    logging.disable(logging.CRITICAL)
+    # Prefect and Dask add no handler for the terminal if the root logger has one.
+    logging.basicConfig(handlers=[logging.NullHandler()])
     logging.captureWarnings(True)
     warnings.simplefilter("ignore", DeprecationWarning)

@@ -20,7 +20,6 @@ from data_contracts.fleet import Microgrid
 from flows.common.file_jobs import FileContents, FileJob, FileOutcome, FileStatus
 from flows.common.frame_files import FrameWriter
 from flows.runtime import scratch
-from flows.runtime.environment import reuse_freed_memory
 
 _TRANSIENT_ERRNOS = {errno.EIO, errno.ESTALE, errno.EAGAIN, errno.EBUSY}
 
@@ -38,7 +37,6 @@ def parse_files(
     microgrid: Microgrid, jobs: list[FileJob], url: str, last_attempt: bool
 ) -> list[FileOutcome]:
     """Write the files' measurements to `url`, each marked with its file's place in `jobs`."""
-    reuse_freed_memory()
     outcomes = []
     with scratch.writing_frames(url) as output:
         for origin, job in enumerate(jobs):

@@ -6,14 +6,11 @@ is called. Ours starts first, and boots while this process is still importing.
 
 import asyncio
 import atexit
-import gc
 import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-
-import certifi
 
 from data_contracts.credentials import redact
 from flows.runtime.environment import environment_with
@@ -59,7 +56,7 @@ def prefect_server(home: Path, *, scheduling: bool = False) -> Iterator[Callable
     url = f"http://{LOOPBACK}:{port}/api"
     log = home / ("scheduler.log" if scheduling else "server.log")
     os.environ[_HOME] = str(home)
-    client_settings = {_API_URL: url, "PREFECT_API_SSL_CERT_FILE": str(_short_trust_list(home))}
+    client_settings = {_API_URL: url}
     settings = (
         _SERVER_SETTINGS
         | client_settings
@@ -80,15 +77,6 @@ def prefect_server(home: Path, *, scheduling: bool = False) -> Iterator[Callable
 
     with environment_with(client_settings):
         yield wait
-
-
-def _short_trust_list(home: Path) -> Path:
-    """Our server speaks plain HTTP, yet each task would load every authority's certificate."""
-    path, end = home / "one-authority.pem", "-----END CERTIFICATE-----"
-    first = Path(certifi.where()).read_text(errors="replace").partition(end)[0]
-    draft = path.with_suffix(f".{os.getpid()}")
-    draft.write_text(f"{first}{end}\n")
-    return draft.replace(path)
 
 
 def _check_configured_server() -> str:
@@ -123,14 +111,11 @@ def _create_database(home: Path) -> None:
 
 
 def _serve(port: int, scheduling: bool) -> None:
-    gc.disable()  # start-up makes millions of objects that all stay
     import uvicorn
     from prefect.server.api.server import create_app
 
     _create_database(Path(os.environ[_HOME]))
     app = create_app(ephemeral=not scheduling, final=True)
-    gc.freeze()
-    gc.enable()
     uvicorn.run(app, host=LOOPBACK, port=port, log_level="warning", timeout_graceful_shutdown=1)
 
 

@@ -1,29 +1,24 @@
-"""Shows a job as a subflow of a flow run that lives in another process."""
+"""Runs a flow as a subflow of a flow run that lives in another process."""
 
-from collections.abc import Callable
-from typing import TypeVar
+from typing import Any
 from uuid import UUID, uuid4
 
 from prefect import Flow, Task, get_client
 from prefect.flow_engine import run_flow
 from prefect.states import Pending
 
-Result = TypeVar("Result")
 
-
-def run_as_subflow(job: Callable[[], Result], name: str, parent_id: str) -> Result:
-    results = []
-
-    # The result stays here, since Prefect would store it if the caller's settings said so.
-    def keep_result() -> None:
-        results.append(job())
-
-    flow = Flow(keep_result, name=name, persist_result=False, retries=0)
+def run_as_subflow(flow: Flow[..., Any], parameters: dict[str, Any], parent_id: str) -> Any:
+    """The flow's result. Its errors are raised here."""
     with get_client(sync_client=True) as client:
-        # Prefect ties a subflow to its parent through a task run that stands for it.
+        # As in `run_deployment`, a task run in the parent stands for the subflow.
         link = client.create_task_run(
-            Task(keep_result, name=name), UUID(parent_id), str(uuid4()), state=Pending()
+            Task(flow.fn, name=flow.name), UUID(parent_id), str(uuid4()), state=Pending()
         )
-        flow_run = client.create_flow_run(flow, parent_task_run_id=link.id, state=Pending())
-    run_flow(flow, flow_run=flow_run)
-    return results[0]
+        flow_run = client.create_flow_run(
+            flow,
+            parameters=flow.serialize_parameters(parameters),
+            parent_task_run_id=link.id,
+            state=Pending(),
+        )
+    return run_flow(flow, flow_run=flow_run, parameters=parameters)

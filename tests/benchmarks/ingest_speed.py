@@ -20,7 +20,6 @@ from data_contracts.archive.reading import read_measurements
 from data_contracts.fleet import load_fleet
 from flows.cli.simulated_archive import RecordingPlan, Scenario, write_archive
 from flows.runtime import scratch
-from flows.runtime.environment import reuse_freed_memory
 from flows.runtime.parsing import FileJob, parse_files
 from flows.warehouse.archive import measurements
 from flows.warehouse.database.workspace import Workspace
@@ -46,7 +45,6 @@ def only_file(fleet_path):
 
 def read(fleet_path):
     """Parsing, units and time repair."""
-    reuse_freed_memory()
     assert sum(len(block.time_ns) for block in read_measurements(*only_file(fleet_path)))
 
 

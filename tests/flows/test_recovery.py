@@ -120,7 +120,7 @@ def test_local_workers_do_every_stage_and_give_the_same_results(undisturbed, tmp
     with closing(sqlite3.connect(workspace / "prefect/prefect.db")) as history:
         tasks = history.execute("SELECT name, state_name FROM task_run").fetchall()
     stages = ("read-files", "validate-chunk", "identify-chunk", "review-microgrid", "log-to-mlflow")
-    assert {name.rpartition("-")[0] for name, _ in tasks} >= set(stages)
+    assert {name.partition(" ")[0] for name, _ in tasks} >= set(stages)
     assert {state for _, state in tasks} == {"Completed"}
 
 

@@ -137,13 +137,23 @@ def test_query_reads_the_warehouse_and_nothing_more(done, sql, cause):
         query(done, sql.format(folder=done.folder))
 
 
-def test_prefect_recorded_a_flow_for_each_stage(done):
+def test_prefect_recorded_the_parameters_the_tasks_and_the_rejection(done):
     with closing(sqlite3.connect(done.workspace / "prefect" / "prefect.db")) as database:
-        flows = database.execute(
-            "SELECT flow.name, state_name FROM flow_run JOIN flow ON flow.id = flow_id"
-        ).fetchall()
-    stages = ("fleet", "ingest", "validate", "identify", "review", "track")
-    assert sorted(flows) == sorted((stage, "Completed") for stage in stages)
+        [(state, parameters)] = database.execute("SELECT state_name, parameters FROM flow_run")
+        tasks = dict(database.execute("SELECT name, state_name FROM task_run"))
+        [(logged,)] = database.execute("SELECT message FROM log WHERE level >= 30")
+        [(artifact,)] = database.execute("SELECT data FROM artifact WHERE key LIKE '%rejections'")
+    assert state == "CompletedWithRejections"
+    paths = {"fleet": str(done.fleet), "workspace": str(done.workspace)}
+    assert json.loads(parameters) == paths | {"start": None, "end": None, "scratch": None}
+    assert set(tasks.values()) == {"Completed"}
+    assert set(tasks) >= {
+        *(f"{task} {MICROGRID}" for task in ("list-files", "read-files", "review-microgrid")),
+        *(f"{task}-chunk {MICROGRID} 2026-01-04T23:58:00Z" for task in ("validate", "identify")),
+        *("publish-parquet", "update-report"),
+    }
+    assert "junk.csv" in logged
+    assert "junk.csv" in artifact
 
 
 def test_mlflow_has_a_run_for_each_der_and_method_with_series_in_data_time(done):

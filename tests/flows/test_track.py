@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import pytest
-from prefect.task_runners import ThreadPoolTaskRunner
+from prefect import flow
 from rich.progress import Progress
 
 from flows import track
@@ -37,9 +37,9 @@ def reviewed(folder):
 
 def track_on_a_worker(workspace, tmp_path):
     run_log = RunLog(RunSummary(workspace.root), Progress(disable=True))
-    workers = AsIfProcesses(ThreadPoolTaskRunner(1), 1, Scratch(str(tmp_path / "scratch")), True)
+    workers = AsIfProcesses(1, Scratch(str(tmp_path / "scratch")), True)
     with runs.shared_prefect(tmp_path):
-        track.track(workspace.fleet, workspace, workers, run_log)
+        flow(lambda: track.track(workspace.fleet, workspace, workers, run_log), name="track")()
     assert run_log.summary.warnings == []
 
 
@@ -91,7 +91,7 @@ def test_a_task_that_dask_repeats_sends_nothing(tmp_path, monkeypatch):
     track_on_a_worker(workspace, tmp_path)
     client = runs.mlflow_client(workspace.root)
     before = len(client.search_runs(["1"]))
-    assert track.log_runs.if_need_be(*shipments) is None
+    assert track.log_runs.fn(*shipments) is None
     assert len(client.search_runs(["1"])) == before
 
 

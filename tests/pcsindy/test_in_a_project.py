@@ -103,7 +103,7 @@ def test_the_job_is_a_subflow_of_theirs(project):
         names.append(get(f"flows/{flow_run['flow_id']}")["name"])
         link = flow_run["parent_task_run_id"]
         flow_run_id = link and get(f"task_runs/{link}")["flow_run_id"]
-    assert names == ["fleet", "pcsindy", "nightly"]
+    assert names == ["pcsindy", "nightly"]
 
 
 def test_results_are_read_in_part(project):

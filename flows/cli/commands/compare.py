@@ -51,28 +51,19 @@ def register(app: typer.Typer) -> None:
         """Rank methods and settings on the same data, leaving the production results alone."""
         period = parse_period(start, end)
         options.check_workers(workers, scheduler)
-        from data_contracts.fleet import load_fleet
-        from flows.comparison.variants import make_variants
-        from flows.runtime.scene import open_scene
-        from flows.warehouse.database.workspace import Workspace
+        from flows.runner import run_comparison
 
-        loaded, variants, place = (
-            load_fleet(fleet),
-            make_variants(fleet, vary),
-            Workspace(workspace),
+        comparison = run_comparison(
+            fleet, vary, workspace, workers, period=period, scheduler=scheduler, scratch_url=scratch
         )
-        with open_scene(place, workers, scheduler, scratch, "flows.compare") as (pool, run_log):
-            from flows.compare import compare
-
-            comparison = compare(loaded, variants, place, period, pool, run_log)
-        summary = run_log.summary
+        summary = comparison.summary
         if comparison.scores:
             print_json(_rows(comparison)) if as_json else _print_ranking(comparison)
             print_note(
                 f"Read {summary.files_read:,} of {summary.files_listed:,} files, and computed "
                 f"{comparison.chunks_computed:,} of {comparison.chunks:,} chunks."
             )
-            _print_link(comparison, place.root, as_json)
+            _print_link(comparison, summary.workspace, as_json)
         for warning in summary.warnings:
             print_note(f"warning: {warning}", style="yellow")
         print_problems(summary.problems)

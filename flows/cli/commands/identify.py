@@ -10,7 +10,6 @@ from flows.cli import options
 from flows.common.summary import EXIT_REJECTED, Problem
 from flows.common.summary_text import OUTCOMES, print_problems, print_repairs
 from flows.common.terminal import print_json, print_line, print_note, print_table, safe_text
-from flows.runtime.environment import reuse_freed_memory
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -32,7 +31,6 @@ def register(app: typer.Typer) -> None:
         """Identify a fleet in memory and print the result, with no workspace."""
         import pcsindy
 
-        reuse_freed_memory()
         found = pcsindy.identify(fleet)
         if as_json:
             print_json({name: getattr(found, name).to_dict("records") for name in _JSON_TABLES})

@@ -10,6 +10,10 @@ from flows.warehouse.database.connection import Warehouse
 from pcsindy_core.errors import PcsindyError, UsageError
 
 
+class WorkspaceBusyError(PcsindyError):
+    """Another run holds the workspace's lock."""
+
+
 class Workspace:
     def __init__(self, root: Path) -> None:
         self.root = root.absolute()
@@ -52,7 +56,7 @@ class Workspace:
         try:
             lock.acquire(blocking=False)
         except filelock.Timeout as error:
-            raise PcsindyError(
+            raise WorkspaceBusyError(
                 f"another run is using the workspace {self.root}; try again when it has finished"
             ) from error
         try:
