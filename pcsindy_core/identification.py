@@ -14,6 +14,7 @@ from pcsindy_core.assessment.examination import evidence_rows, usable_segments
 from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.base import Device
+from pcsindy_core.devices.gfm import DROOP
 from pcsindy_core.devices.law import Values
 from pcsindy_core.estimators.intuitive import run_intuitive
 from pcsindy_core.estimators.noise_aware import Verdict
@@ -226,8 +227,9 @@ def _model_rows(
     yield "estimates", _estimates(starts_ns, method, pairs)
     rows = _long(starts_ns, xi, term=device.terms, equation=device.equations)
     yield "coefficients", rows.assign(method=method)
+    droops = pairs[DROOP][0] if DROOP in pairs else None
     yield from _metric_rows(
-        device, starts_ns, spans, frames, rate_hz, {method: xi}, with_persistence
+        device, starts_ns, spans, frames, rate_hz, {method: xi}, with_persistence, droops
     )
 
 
@@ -239,8 +241,10 @@ def _metric_rows(
     rate_hz: float,
     xis: Mapping[str, FloatArray],
     with_persistence: bool,
+    droops_rad_s_per_pu: FloatArray | None = None,
 ) -> Iterator[Rows]:
-    for method, errors in score_predictions(device, xis, spans, frames, rate_hz).items():
+    scores = score_predictions(device, xis, spans, frames, rate_hz, droops_rad_s_per_pu)
+    for method, errors in scores.items():
         if method != PERSISTENCE or with_persistence:
             # A diverged prediction keeps its rows, with null for its errors.
             table = np.stack(list(errors.values()), axis=1)

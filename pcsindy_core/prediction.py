@@ -7,6 +7,7 @@ import numpy as np
 from pcsindy_core.calculus import backward_difference, fill_gaps, hold_last
 from pcsindy_core.devices.base import Device
 from pcsindy_core.devices.law import Values
+from pcsindy_core.droop_prediction import free_run_rad_s
 from pcsindy_core.results import PERSISTENCE
 from pcsindy_core.signals import BoolArray, FloatArray
 
@@ -54,6 +55,22 @@ def predict_hz(
         return nominal_hz + previous_frame(ahead) / (2 * np.pi), nominal_hz + free_run / (2 * np.pi)
 
 
+def predict_by_droop_hz(
+    device: Device, droop_rad_s_per_pu: FloatArray, spans: Values, frames: int, rate_hz: float
+) -> tuple[FloatArray, FloatArray]:
+    """One-step and free-run frequency in Hz over spans whose first `frames` are the window."""
+    measured_hz, nominal_hz = (
+        measured_frequency_hz(device, spans, rate_hz),
+        device.der.nominal_frequency_hz,
+    )
+    assert measured_hz is not None
+    omega_rad_s = 2 * np.pi * (measured_hz[:, :frames] - nominal_hz)
+    lead = lead_frames(rate_hz, frames)
+    run_hz = free_run_rad_s(droop_rad_s_per_pu, omega_rad_s, spans, rate_hz, lead) / (2 * np.pi)
+    # No frame shows the lags' states, so a step takes its change from the free run.
+    return run_hz + previous_frame(hold_last(measured_hz) - run_hz), nominal_hz + run_hz
+
+
 def previous_frame(values: FloatArray) -> FloatArray:
     return np.concatenate([np.full_like(values[:, :1], np.nan), values[:, :-1]], axis=1)
 
@@ -83,12 +100,17 @@ def prediction_errors(
 
 
 def predict_spans(
-    device: Device, xis: Mapping[str, FloatArray], spans: Values, frames: int, rate_hz: float
+    device: Device,
+    xis: Mapping[str, FloatArray],
+    spans: Values,
+    frames: int,
+    rate_hz: float,
+    droops_rad_s_per_pu: FloatArray | None = None,
 ) -> tuple[FloatArray | None, dict[str, tuple[FloatArray, FloatArray]]]:
     """The frequency after the first `frames` of each span: measured, and predicted by each method.
 
     Predictions are (one-step, free-run), persistence among them. They are NaN for a window that
-    has no data after it, or whose Ξ is incomplete.
+    has no data after it. A window whose Ξ is incomplete is predicted from its droop, or not at all.
     """
     if is_too_sparse(frames, rate_hz):
         return None, {}
@@ -113,21 +135,35 @@ def predict_spans(
         return one_step, free_run
 
     predictions = {PERSISTENCE: after(persistence_hz(measured_hz, lead), has_data)}
+    droops = np.full(len(has_data), np.nan) if droops_rad_s_per_pu is None else droops_rad_s_per_pu
     for method, xi in xis.items():
         complete = np.isfinite(xi).all(axis=(1, 2))
         if complete.any():
             pair = predict_hz(device, np.nan_to_num(xi), recent, rate_hz, lead)
         else:
-            pair = measured_hz, measured_hz
-        predictions[method] = after(pair, has_data & complete)
+            pair = measured_hz.copy(), measured_hz.copy()
+        by_droop = has_data & ~complete & np.isfinite(droops)
+        if by_droop.any():
+            chosen = {name: values[by_droop] for name, values in spans.items()}
+            found = predict_by_droop_hz(device, droops[by_droop], chosen, frames, rate_hz)
+            for hz, own_hz in zip(pair, found, strict=True):
+                hz[by_droop] = own_hz[:, frames - lead :]
+        predictions[method] = after(pair, has_data & complete | by_droop)
     return measured_hz[:, lead:], predictions
 
 
 def score_predictions(
-    device: Device, xis: Mapping[str, FloatArray], spans: Values, frames: int, rate_hz: float
+    device: Device,
+    xis: Mapping[str, FloatArray],
+    spans: Values,
+    frames: int,
+    rate_hz: float,
+    droops_rad_s_per_pu: FloatArray | None = None,
 ) -> dict[str, dict[str, FloatArray]]:
     """`prediction_errors` of `predict_spans` by method; all NaN where nothing was predicted."""
-    measured_hz, predictions = predict_spans(device, xis, spans, frames, rate_hz)
+    measured_hz, predictions = predict_spans(
+        device, xis, spans, frames, rate_hz, droops_rad_s_per_pu
+    )
     if measured_hz is None:
         return {}
     return {

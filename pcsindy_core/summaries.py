@@ -5,6 +5,7 @@ A candidate is a method, or in a comparison a method with certain settings.
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import reduce
 from typing import TypeVar
 
 import numpy as np
@@ -20,11 +21,8 @@ ERRORS = ("one_step_rmse_hz", "free_run_rmse_hz")
 LIKENESS = ("correlation", "norm_ratio")
 # The rows of `metrics` that a summary reads.
 METRICS = (*LIKENESS, *ERRORS)
-_TOTALS = ("validation_spans", "cpu_s")
 # The median absolute deviation of a normal distribution, in standard deviations.
 _MAD_PER_SIGMA = 0.6745
-# A candidate may not shrink the spans that all are scored on below this share of the most.
-_LEAST_COMMON_SHARE = 0.25
 # The sensor's noise is in every error, so good models differ by less than this, and by chance.
 _TIED_SHARE = 0.02
 
@@ -35,7 +33,7 @@ Columns = Mapping[str, tuple[IntArray, FloatArray]]
 
 
 @dataclass(frozen=True)
-class Showing:
+class CandidateResults:
     """A candidate's results. Its errors' times must name the span that was predicted."""
 
     usable_share: float
@@ -63,19 +61,20 @@ def columns_of(rows: pd.DataFrame, *keys: str) -> dict[tuple, dict[str, tuple]]:
     return found
 
 
-def summarise(der: Der, showings: Mapping[Candidate, Showing]) -> dict[Candidate, Summary]:
+def summarise(
+    der: Der, by_candidate: Mapping[Candidate, CandidateResults]
+) -> dict[Candidate, Summary]:
     """Medians over the windows. Prediction errors are taken over the spans that all predicted.
 
-    A candidate that predicted far too few has no say in those spans. It is scored on the ones
-    among them that it has, and its `validation_spans` tell how many.
+    A candidate that predicted none has no errors, and no say in those spans.
     """
-    spans_ns = _common_spans(showings)
+    spans_ns = _common_spans(by_candidate)
     return {
-        candidate: {"usable_share": showing.usable_share}
-        | _likeness(showing.metrics)
-        | _parameters(der, showing.estimates)
-        | _errors(showing, spans_ns)
-        for candidate, showing in showings.items()
+        candidate: {"usable_share": results.usable_share}
+        | _likeness(results.metrics)
+        | _parameters(der, results.estimates)
+        | _errors(results, spans_ns)
+        for candidate, results in by_candidate.items()
     }
 
 
@@ -110,56 +109,60 @@ def _over_parameters(summary: Summary) -> Summary:
     return found
 
 
-def _common_spans(showings: Mapping[Candidate, Showing]) -> IntArray:
-    predicted = sorted(map(_predicted_ns, showings.values()), key=len, reverse=True)
-    common_ns = predicted[0] if predicted else np.empty(0, np.int64)
-    for spans_ns in predicted[1:]:
-        shared_ns = np.intersect1d(common_ns, spans_ns)
-        if len(shared_ns) >= _LEAST_COMMON_SHARE * len(predicted[0]):
-            common_ns = shared_ns
-    return common_ns
+def _common_spans(by_candidate: Mapping[Candidate, CandidateResults]) -> IntArray:
+    every = (own for each in by_candidate.values() for own in (each.metrics, each.persistence))
+    predicted_ns = [own[ERRORS[0]][0] for own in every if ERRORS[0] in own]
+    return reduce(np.intersect1d, predicted_ns) if predicted_ns else np.empty(0, np.int64)
 
 
-def _predicted_ns(showing: Showing) -> IntArray:
-    return showing.metrics[ERRORS[0]][0] if ERRORS[0] in showing.metrics else np.empty(0, np.int64)
-
-
-def _errors(showing: Showing, common_ns: IntArray) -> Summary:
-    spans_ns = np.intersect1d(common_ns, _predicted_ns(showing))
+def _errors(results: CandidateResults, spans_ns: IntArray) -> Summary:
+    if ERRORS[0] not in results.metrics or not len(spans_ns):
+        return {"validation_spans": 0.0}
     summary = {"validation_spans": float(len(spans_ns))}
-    for prefix, columns in (("", showing.metrics), ("persistence_", showing.persistence)):
-        for name in ERRORS:
-            times_ns, errors_hz = columns.get(name, (spans_ns[:0], np.empty(0)))
-            if len(errors_hz := errors_hz[np.isin(times_ns, spans_ns)]):
-                # A diverged prediction has no error on record, and must not go unpunished.
-                summary[prefix + name] = float(np.median(np.nan_to_num(errors_hz, nan=DIVERGED_HZ)))
+    for prefix, columns in (("", results.metrics), ("persistence_", results.persistence)):
+        for name in (name for name in ERRORS if name in columns):
+            times_ns, errors_hz = columns[name]
+            # A diverged prediction has no error on record, and must not go unpunished.
+            errors_hz = np.nan_to_num(errors_hz[np.isin(times_ns, spans_ns)], nan=DIVERGED_HZ)
+            summary[prefix + name] = float(np.median(errors_hz))
     if persistence_hz := summary.get("persistence_free_run_rmse_hz"):
         summary["free_run_ratio"] = summary["free_run_rmse_hz"] / persistence_hz
     return summary
 
 
 def over_ders(by_der: Sequence[Mapping[Candidate, Summary]]) -> dict[Candidate, Summary]:
-    """Each candidate's summary over many DERs: medians, but for totals and the two means."""
-    found = {}
-    for candidate in by_der[0] if by_der else ():
-        table = pd.DataFrame([summaries[candidate] for summaries in by_der])
-        summary = table.median().to_dict() | table.filter(_TOTALS).sum().to_dict()
-        summary["usable_share"] = table["usable_share"].mean()
-        if "free_run_ratio" in summary:
-            summary["free_run_ratio"] = _mean_ratio(by_der, candidate)
-        found[candidate] = {key: float(value) for key, value in summary.items()}
+    """Each candidate's summary over many DERs.
+
+    A measure is taken over the DERs on which every candidate has it, apart from the candidates
+    that have it nowhere. It is the median, but `free_run_ratio` is the geometric mean, over
+    `ranked_ders` and their `validation_spans`. `usable_share` and `cpu_s` cover all DERs.
+    """
+    candidates = dict.fromkeys(name for summaries in by_der for name in summaries)
+    found: dict[Candidate, Summary] = {
+        name: {"ranked_ders": 0.0, "validation_spans": 0.0} for name in candidates
+    }
+    keys = dict.fromkeys(key for der in by_der for summary in der.values() for key in summary)
+    for key in (key for key in keys if key != "validation_spans"):
+        having = [{name for name, own in der.items() if key in own} for der in by_der]
+        rivals = set().union(*having)
+        for name in rivals:
+            needed = {name} if key in ("usable_share", "cpu_s") else rivals
+            own = [der[name] for der, names in zip(by_der, having, strict=True) if needed <= names]
+            if own:
+                found[name] |= _combined(key, own)
     return found
 
 
-def _mean_ratio(by_der: Sequence[Mapping[Candidate, Summary]], candidate: Candidate) -> float:
-    """The geometric mean. On spans that only others predicted, it is no better than persistence."""
-    logs = []
-    for summaries in by_der:
-        if most := max(each["validation_spans"] for each in summaries.values()):
-            own = summaries[candidate]
-            log = np.log(max(own.get("free_run_ratio", 1.0), np.finfo(float).eps))
-            logs.append(max(log, log * own["validation_spans"] / most))
-    return float(np.exp(np.mean(logs)))
+def _combined(key: str, summaries: Sequence[Summary]) -> Summary:
+    values = np.array([each[key] for each in summaries])
+    if key != "free_run_ratio":
+        total = values.sum() if key == "cpu_s" else np.median(values)
+        return {key: float(values.mean() if key == "usable_share" else total)}
+    return {
+        key: float(np.exp(np.log(np.maximum(values, np.finfo(float).eps)).mean())),
+        "ranked_ders": float(len(values)),
+        "validation_spans": sum(each["validation_spans"] for each in summaries),
+    }
 
 
 def ranked(summaries: Mapping[Candidate, Summary]) -> list[Candidate]:

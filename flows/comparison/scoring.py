@@ -11,7 +11,14 @@ from data_contracts.fleet import Microgrid
 from flows.comparison.trials import Kind
 from flows.comparison.variants import Variant
 from pcsindy_core.results import METHODS, PERSISTENCE
-from pcsindy_core.summaries import Showing, Summary, columns_of, over_ders, ranked, summarise
+from pcsindy_core.summaries import (
+    CandidateResults,
+    Summary,
+    columns_of,
+    over_ders,
+    ranked,
+    summarise,
+)
 
 Candidate = tuple[int, str]  # the variant's place, and the method
 
@@ -54,13 +61,13 @@ class Scoreboard:
         for variant, found in zip(self.variants, columns, strict=True):
             self.cpu_s[variant.name] += _values(found, "", "", Kind.CPU).sum()
         for der in microgrid.core_ders():
-            showings = {
-                (at, method): _showing(columns[at], der.name, method)
+            by_candidate = {
+                (at, method): _results_of(columns[at], der.name, method)
                 for at, variant in enumerate(self.variants)
                 for method in METHODS
                 if method in variant.fleet.methods
             }
-            summaries = self._by_der[microgrid.name, der.name] = summarise(der, showings)
+            summaries = self._by_der[microgrid.name, der.name] = summarise(der, by_candidate)
             for (at, method), summary in summaries.items():
                 if len(cpu_s := _values(columns[at], der.name, method, Kind.CPU)):
                     summary["cpu_s"] = float(cpu_s.sum())
@@ -84,9 +91,9 @@ def _values(columns: dict[tuple, dict[str, tuple]], *key: object) -> pd.Series:
     return pd.Series(columns[key][""][1] if key in columns else [], dtype=float)
 
 
-def _showing(columns: dict[tuple, dict[str, tuple]], der: str, method: str) -> Showing:
+def _results_of(columns: dict[tuple, dict[str, tuple]], der: str, method: str) -> CandidateResults:
     usable = _values(columns, der, "", Kind.USABLE)
-    return Showing(
+    return CandidateResults(
         float(usable.mean()) if len(usable) else 0.0,
         columns.get((der, method, Kind.ESTIMATE), {}),
         columns.get((der, method, Kind.METRIC), {}),

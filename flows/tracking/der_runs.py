@@ -20,7 +20,7 @@ from flows.warehouse.mlflow.series import Description, Series
 from flows.warehouse.results import costs as mlflow_costs
 from pcsindy_core.results import NOISE_AWARE, PERSISTENCE, Status
 from pcsindy_core.signals import NS_PER_S
-from pcsindy_core.summaries import Showing, Summary, columns_of, summarise
+from pcsindy_core.summaries import CandidateResults, Summary, columns_of, summarise
 
 # Summaries are of the latest windows, an hour's worth by default, so that their cost is bounded.
 SUMMARY_STEPS = 360
@@ -153,8 +153,8 @@ def _summaries(
     usable = mlflow_series.usable_shares(connection, microgrid.name, from_ns)
     summaries: dict[Series, Summary] = {}
     for der in microgrid.core_ders():
-        showings = {
-            series: Showing(
+        by_candidate = {
+            series: CandidateResults(
                 usable.get(der.name, 0.0),
                 columns.get((*series, True), {}),
                 columns.get((*series, False), {}),
@@ -163,7 +163,7 @@ def _summaries(
             for series in wanted
             if series[0] == der.name
         }
-        summaries |= summarise(der, showings)
+        summaries |= summarise(der, by_candidate)
     for series, cpu_s in mlflow_costs.cpu_s_per_window(connection, microgrid.name, from_ns).items():
         if series in summaries:
             summaries[series]["cpu_s_per_window"] = cpu_s

@@ -20,6 +20,7 @@ _HEADINGS = {
     "median_nameplate_error_percent": "Off the nameplate, %",
     "median_scatter_percent": "Scatter, %",
     "usable_share": "Usable share",
+    "ranked_ders": "DERs",
     "validation_spans": "Spans",
     "cpu_s": "CPU, s",
 }
