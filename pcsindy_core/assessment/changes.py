@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pcsindy_core.assessment.relations.base import Reading
+from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.estimators.field.disturbance import Disturbance
 from pcsindy_core.estimators.field.fitting import Fit, solve
 from pcsindy_core.estimators.field.law import Law, Numbers
 from pcsindy_core.estimators.field.trace import Trace
+from pcsindy_core.signals import NS_PER_S
 
 # Only suspicions are tested, a few each day, so chance passes this about once in years.
 CHANGE_SIGMAS = 5.0
@@ -20,6 +22,10 @@ SUSPICIOUS = 40.0
 # Each side needs this long, and so many rows.
 SHORTEST_SIDE_S, FEWEST_SIDE_ROWS = 20.0, 12
 MOST_PLACES = 500
+# Two places are as likely if their χ² differ by less than this, plus the share that the
+# linearisation leaves uncertain.
+AS_GOOD, NEARLY_ALL = 9.0, 0.02
+SEGMENT_S = SEGMENT_NS / NS_PER_S
 
 
 class Surprise(NamedTuple):
@@ -71,8 +77,8 @@ def suspect_split(reading: Reading, min_change: float) -> float | None:
     pulls = sides[..., :-1, -1]
     moves = solve(sides[..., :-1, :-1] + prior + 1e-6 * fit.information, pulls)
     gains = np.nan_to_num(np.sum(moves * pulls, axis=(0, 2)))
-    best = int(gains.argmax())
-    if gains[best] < (SUSPICIOUS + 2 * len(prior)) * max(fit.cost / count, 1):
+    best, noise = int(gains.argmax()), max(fit.cost / count, 1)
+    if gains[best] < (SUSPICIOUS + 2 * len(prior)) * noise:
         return None
     step = moves[1, best] - moves[0, best]
     shares = [
@@ -82,7 +88,13 @@ def suspect_split(reading: Reading, min_change: float) -> float | None:
     # Where the mixture of two laws gives no setting, there is nothing to measure the step by.
     if shares and max(shares) < 0.6 * min_change:
         return None
-    return float(trace.times[trace.rows[places[best]]] * trace.step_s)
+    times_s = trace.times[trace.rows[places]] * trace.step_s
+    # Spectra are kept for whole segments, so a segment's edge is preferred if it does as well.
+    edge_s = round(times_s[best] / SEGMENT_S) * SEGMENT_S
+    nearest = int(np.abs(times_s - edge_s).argmin())
+    is_near = abs(times_s[nearest] - edge_s) <= size * trace.step_s
+    is_as_good = gains[best] - gains[nearest] < AS_GOOD * noise + NEARLY_ALL * gains[best]
+    return float(edge_s if is_near and is_as_good else times_s[best])
 
 
 def is_change(

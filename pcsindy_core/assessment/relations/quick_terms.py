@@ -54,7 +54,9 @@ class QuickTerms(Relation):
             droop = steady.droop
         is_short = self.usable(data.means).sum() * data.means.step_s < SHORT_RECORDING_S
         refusal = None if droop else reading.reasons[DROOP]
-        if refusal and not (is_short and refusal.code.more_data_help):
+        # A converter has no slow lag of its own, so its spectra may give what the means cannot.
+        is_open = refusal and refusal.code is Code.NOT_PREDICTED and not self.device.has_rotor
+        if refusal and not (is_open or (is_short and refusal.code.more_data_help)):
             return
         found = data.dynamics or self._unseen(reading, steady, data) or self._fit(steady, data)
         has_steps = bool(reading.proof and reading.proof.fit.disturbance.period_s)
