@@ -67,7 +67,7 @@ class SegmentWindows:
         elif self.segment.reading is None:
             borrowed = _pooled_only("its settings are")
         elif (lacking := self._lacking(own)) is not None:
-            text = f"gap: gaps in {lacking} leave less than half of the window"
+            text = f"gap: {lacking} is missing, or stands still, in more than half of the window"
             borrowed = Borrowed(Verdict(Status.BAD_DATA, text, code=Code.GAP))
         else:
             borrowed = self._forming(self.segment.reading, start_ns / NS_PER_S, end_ns / NS_PER_S)

@@ -35,6 +35,8 @@ from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import Mode
 from pcsindy_core.signals import Der
 
+# A segment's droop that is known to this share needs no help from the spectra.
+SHARP_ERROR = 0.03
 OLD_GRID_SUPPORT = "grid_support"
 
 
@@ -78,9 +80,10 @@ def _examine(der: Der, segment: Segment) -> Examined:
     statistics = Statistics(means, [spectra] if spectra else [], others)
     probed = bool(spectra and is_probed(spectra))
     # At a terminal, two minutes without probing say little of the quick terms. They do show
-    # whether a converter's restoration is smooth.
-    is_restored = bool(steady and steady.unseen_share) and der.kind != "machine"
-    if der.measured_at != "terminal" or probed or is_restored or segment.is_present.mean() <= 0.4:
+    # whether a converter's restoration is smooth, and they sharpen its droop.
+    is_vague = bool(steady and (steady.unseen_share or steady.droop.relative_error > SHARP_ERROR))
+    is_useful = probed or (is_vague and der.kind != "machine") or segment.is_present.mean() <= 0.4
+    if der.measured_at != "terminal" or is_useful:
         droop.add_dynamics(reading, steady, statistics)
     if not spectra:
         statistics = replace(statistics, spectra=voltage_spectra(bare, segment, frames, means))

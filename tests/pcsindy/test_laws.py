@@ -100,8 +100,9 @@ def test_settings_give_back_the_coefficients_of_every_term_that_they_are_read_fr
     for x in ({"stiffness": 25, **law} for law in laws):
         settings = {}
         for term in (term for term in LIBRARY.values() if x.keys() >= set(term.unknowns)):
-            settings = term.read(x, settings)
-            covered.add(term.name)
+            if term.read:
+                settings = term.read(x, settings)
+                covered.add(term.name)
         settings = {**settings, "droop_rad_s_per_pu": settings["droop_percent"] * math.pi}
         assert coefficients_of(settings, "", 100 * math.pi) == pytest.approx(x)
     assert covered == {

@@ -11,6 +11,7 @@ from pcsindy_core.assessment.relations.base import MOST_ERROR, Reading, Relation
 from pcsindy_core.assessment.relations.outer_loop import Steady
 from pcsindy_core.devices.gfm import CUTOFF, DROOP, GridForming
 from pcsindy_core.devices.terms import response_of
+from pcsindy_core.devices.terms.governor import GOVERNOR, MACHINE_HINT
 from pcsindy_core.estimators.dynamics.settings import Dynamics, dynamics_of, is_probed
 from pcsindy_core.estimators.dynamics.spectra import Spectra
 from pcsindy_core.estimators.field.law import BAND
@@ -24,6 +25,8 @@ MOST_UNEXPLAINED = 0.03
 UNRELATED = 0.5
 # In less time no slow loop shows, so the quick terms are all that there is to know.
 SHORT_RECORDING_S = 45.0
+RARE_STEPS_S = 8.0
+LEAST_ROTOR_S = 0.5
 AGREEING_SIGMAS = 3.0
 # The spectra show steps of the setpoint that are this many times smaller than the means can. A
 # governor smooths them.
@@ -59,16 +62,20 @@ class QuickTerms(Relation):
         if refusal and not (is_open or (is_short and refusal.code.more_data_help)):
             return
         found = data.dynamics or self._unseen(reading, steady, data) or self._fit(steady, data)
-        has_steps = bool(reading.proof and reading.proof.fit.disturbance.period_s)
+        period_s = (reading.proof and reading.proof.fit.disturbance.period_s) or 0.0
         if why := found if isinstance(found, Reason) else self._objection(found, droop):
             if DROOP in reading.settings:
                 reading.reasons |= dict.fromkeys(self.quick_parameters, why)
-            if isinstance(found, Dynamics) and not has_steps:
-                self._doubt_droop(reading, found, why)
+            if isinstance(found, Dynamics):
+                # A window's own fit can leave out one step, but not many.
+                is_left = found.unexplained > MOST_UNEXPLAINED and not 0 < period_s < RARE_STEPS_S
+                reading.is_beyond_library = self.is_of_controller and is_left
+                if not period_s:
+                    self._doubt_droop(reading, found, why)
             return
         assert isinstance(found, Dynamics)
         # A few seconds may seem to hold regular steps, but then no law would explain all else.
-        has_steps &= bool(droop or found.most_unexplained)
+        has_steps = bool(period_s and (droop or found.most_unexplained))
         share = self._refine_droop(reading, steady, found) if not has_steps else 0.0
         if DROOP not in reading.settings:
             return
@@ -88,13 +95,16 @@ class QuickTerms(Relation):
     def _doubt_droop(self, reading: Reading, found: Dynamics, why: Reason) -> None:
         """Where the library's best law does not suit the spectra."""
         droop = reading.settings.get(DROOP)
-        # A controller obeys its law exactly, so what is left over biases the droop too.
-        reading.is_beyond_library = self.is_of_controller and found.unexplained > MOST_UNEXPLAINED
+        slope = reading.proof.unknowns.get("slope", 0.0) if reading.proof else 0.0
+        is_heavy = slope * self.der.nominal_frequency_hz / 2 > LEAST_ROTOR_S
+        if droop and is_heavy and GOVERNOR.name in found.terms and not self.device.has_rotor:
+            reading.hints = (MACHINE_HINT,)
         if droop is None and found.unexplained > UNRELATED:
             why = Reason(Code.NO_LAW, f"no law fits the quick movement; {self.device.wiring_hint}")
         elif not (droop and droop.value and self.is_of_controller):
             return
         else:
+            # A controller obeys its law exactly, so what is left over biases the droop too.
             del reading.settings[DROOP]
             if self.give(reading, DROOP, droop.widened(found.unexplained * droop.value), why):
                 return

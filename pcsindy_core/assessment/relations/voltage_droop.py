@@ -159,9 +159,11 @@ def _loop_chi_square(spectra: Spectra, slope: Measure) -> float:
         response = -gains[0]
         # The allowance is for the network's own dynamics, and for the sensors' filters.
         error = np.hypot(np.sqrt(left / bins * inverse[0, 0].real / 2), 0.01 * abs(response))
+        # A rough signal passes for noise, so the slope without that correction is the safe one.
+        least = -np.linalg.solve(products[:2, :2].T, products[2, :2])[0].real
         beyond = (
             response.imag,
-            response.real - steady - slope.error / 100,
+            least - steady - slope.error / 100,
             min(LEAST_REACTANCE_PU, steady / 2) - response.real,
         )
         total += sum(max(each / error, 0) ** 2 for each in beyond)

@@ -108,6 +108,8 @@ def _from_each_start(
     """From the usual times of the new terms, and from their seeds while that ends far off."""
     # A term that replaces another shares no basin with it, and may have several of its own.
     is_rival = any(term.excludes for term in new)
+    # Nor does a clock's offset, since the other terms have bent to imitate it.
+    is_rival |= bool(start) and any(time.instant for term in new for time in term.times)
     is_fresh = is_rival or not start or any(term.tie for term in new)
 
     def fitted(seeds: Mapping[str, float]) -> Fit:

@@ -184,6 +184,18 @@ def _logarithms(fit: Fit, names: Sequence[str]) -> tuple[FloatArray, FloatArray]
     return here, slopes
 
 
+def _jackknife(fit: Fit, slopes: FloatArray, random: FloatArray) -> FloatArray:
+    """The settings' variances, from leaving out each group of bands in turn.
+
+    A law that is only near then moves further than the loss of that group's information explains.
+    """
+    unit = np.eye(len(fit.x))
+    without = solve(solve(fit.covariance, unit) - fit.informations, unit + 0 * fit.informations)
+    moves = np.einsum("gij,gj,is->gs", without, fit.pulls, slopes)
+    chance = np.einsum("is,gij,js->gs", slopes, without, slopes) - random
+    return np.sum(moves**2 / np.maximum(chance / random, 1), axis=0)
+
+
 def _settings(fit: Fit, others: Sequence[Fit]) -> dict[str, Measure]:
     """Each as the mean of the laws that have it, weighed by their probabilities."""
     names = list(_read(fit, fit.unknowns))
@@ -194,13 +206,8 @@ def _settings(fit: Fit, others: Sequence[Fit]) -> dict[str, Measure]:
     random = by_group.sum(axis=0)
     # What is unexplained may move with the signals, and then biases the fit by about its share.
     systematic = (fit.excess @ by_group / random) ** 2
-    # Each group of bands is left out in turn. A law that is only near then moves further than
-    # the loss of that group's information explains.
-    unit = np.eye(len(fit.x))
-    without = solve(solve(fit.covariance, unit) - fit.informations, unit + 0 * fit.informations)
-    moves = np.einsum("gij,gj,is->gs", without, fit.pulls, slopes)
-    chance = np.einsum("is,gij,js->gs", slopes, without, slopes) - random
-    systematic += np.maximum(np.sum(moves**2 / np.maximum(chance / random, 1), axis=0) - random, 0)
+    if len(by_group) > 1:
+        systematic += np.maximum(_jackknife(fit, slopes, random) - random, 0)
 
     temperature = TEMPERATURE * max(np.median(fit.levels), 1)
     most_misfit = fit.misfit + 2 * fit.problem.bins.sum() * math.log(RIVAL_RESIDUAL)

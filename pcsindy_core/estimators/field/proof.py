@@ -34,6 +34,10 @@ class Measure(NamedTuple):
     def error(self) -> float:
         return math.hypot(self.random_error, self.systematic_error)
 
+    @property
+    def relative_error(self) -> float:
+        return self.error / abs(self.value) if self.value else math.inf
+
     def widened(self, *errors: float) -> "Measure":
         return self._replace(systematic_error=math.hypot(self.systematic_error, *errors))
 

@@ -32,13 +32,13 @@ def test_a_flipped_sign(converters):
 def test_another_converters_channel(converters):
     gfm, gfl, _, other = converters
     wrong_power = gfm.with_channels(active_power=other.windows["active_power"])
-    assert_all(wrong_power, "poor_fit", "miswired")
+    assert_all(wrong_power, "poor_fit unexcited", "miswired")
     assert_all(gfl.with_channels(v_q=other.windows["v_q"]), "poor_fit", "miswired")
 
 
 def test_the_wrong_kind(converters):
     gfm, gfl = converters[:2]
-    assert_all(gfl.declared(kind="gfm"), "poor_fit", "`kind`")
+    assert_all(gfl.declared(kind="gfm"), "unexcited", "it follows the grid", "`kind`")
     assert_all(gfm.declared(kind="gfl"), "poor_fit", "`kind`")
 
 
@@ -54,7 +54,7 @@ def test_a_power_that_often_meets_a_limit_does_not_pass_for_noise():
     power = exact.windows["active_power"]
     excess = np.maximum(power - np.quantile(power, 0.8, axis=1, keepdims=True), 0)
     limited = noisy.with_channels(active_power=noisy.windows["active_power"] - excess)
-    assert_all(limited, "unexcited", "laws that fit these minutes differ", "a bend")
+    assert_all(limited, "poor_fit", "not linear")
     for alone in fit_noise_aware(device_for(limited.der), limited.windows, limited.rate_hz, {}):
         assert alone.status == "poor_fit"
         assert "not linear" in alone.reason
@@ -79,7 +79,7 @@ def test_noise_alone_is_unexcited():
 
 
 def test_a_quiet_window_is_told_what_would_do():
-    verdicts = cases(truth_of(8, sim.Excitation(0, 3e-4)))[0].fit()
+    verdicts = cases(truth_of(8, sim.Excitation(0, 1e-3)))[0].fit()
     advised = [verdict for verdict in verdicts if "set window_s to about" in verdict.reason]
     assert advised
     assert {verdict.status for verdict in advised} == {"unexcited"}
