@@ -92,7 +92,9 @@ class SegmentWindows:
         if droop is None:
             why = reading.reasons[DROOP]
             # Probing tests the law over the whole band, so a window then needs no help.
-            is_alone |= is_controller and (self.segment.is_probed or why.code is Code.TOO_SHORT)
+            is_alone |= is_controller and (
+                self.segment.is_probed or why.code in (Code.TOO_SHORT, Code.TOO_QUIET)
+            )
             if why.code is Code.TOO_SHORT and not is_alone:
                 return _pooled_only("the droop is")
             status = Status.POOR_FIT if why.code in _CONTRADICTED else Status.UNEXCITED
@@ -160,9 +162,11 @@ class SegmentWindows:
         loudness = max(float(np.mean((residual - change * signal) ** 2)), 1)
         is_free = fit.disturbance.is_free.copy()
         is_free[trace.run_starts] = False
-        jumps = np.flatnonzero((is_free & np.roll(is_free, 1) & np.roll(is_free, -1))[own])
-        times_s = self._times_s[own][jumps[: 0 if fit.disturbance.period_s else 1]] - from_s
-        notes = [f"unrecorded setpoint step at {time_s:.1f} s" for time_s in times_s]
+        is_move = (is_free & np.roll(is_free, 1) & np.roll(is_free, -1))[own]
+        notes = []
+        if is_move.any() and not fit.disturbance.period_s:
+            place = np.argmax(np.abs(np.gradient(fit.residual))[own] * is_move)
+            notes = [f"unrecorded setpoint step at {self._times_s[own][place] - from_s:.0f} s"]
         # A difference that chance explains would only add noise to the segment's value.
         variance = loudness / energy
         change *= max(1 - (OWN_SIGMAS**2 * variance / (change**2 + 1e-300)) ** 2, 0)

@@ -105,9 +105,10 @@ def test_settings_give_back_the_coefficients_of_every_term_that_they_are_read_fr
                 covered.add(term.name)
         settings = {**settings, "droop_rad_s_per_pu": settings["droop_percent"] * math.pi}
         assert coefficients_of(settings, "", 100 * math.pi) == pytest.approx(x)
-    assert covered == {
-        name for name, term in LIBRARY.items() if term.side is Side.RESPONSE and term.read
-    }
+    others = {name for name, term in LIBRARY.items() if term.side is Side.RESPONSE} - covered
+    for name in others:
+        with pytest.raises(pcsindy.UsageError, match="nothing can be predicted"):
+            coefficients_of({"droop_rad_s_per_pu": 12.0}, f"droop + {name}", 100 * math.pi)
 
 
 @pytest.mark.parametrize(

@@ -256,7 +256,7 @@ class FrequencyDroop(QuickTerms):
         return (
             f"frequency moves by only {1000 * trace.input[trace.rows].std():.2g} mHz, too little "
             "beside its noise; "
-            "wait for livelier data, or probe the setpoint of a grid-forming converter (`pcsindy "
+            "wait for a busier time, or probe the setpoint of a grid-forming converter (`pcsindy "
             "probe`)"
         )
 

@@ -31,6 +31,7 @@ AGREEING_SIGMAS = 3.0
 # The spectra show steps of the setpoint that are this many times smaller than the means can. A
 # governor smooths them.
 SMALLER_STEPS_OF = {False: 4.0, True: 2.0}
+_VAGUE = (Code.NOT_PREDICTED, Code.TOO_QUIET)
 
 
 class QuickTerms(Relation):
@@ -58,10 +59,12 @@ class QuickTerms(Relation):
         is_short = self.usable(data.means).sum() * data.means.step_s < SHORT_RECORDING_S
         refusal = None if droop else reading.reasons[DROOP]
         # A converter has no slow lag of its own, so its spectra may give what the means cannot.
-        is_open = refusal and refusal.code is Code.NOT_PREDICTED and not self.device.has_rotor
+        is_open = refusal and refusal.code in _VAGUE and not self.device.has_rotor
         if refusal and not (is_open or (is_short and refusal.code.more_data_help)):
             return
         found = data.dynamics or self._unseen(reading, steady, data) or self._fit(steady, data)
+        if isinstance(found, Dynamics) and droop and self._seems_a_machine(reading, found):
+            reading.hints = (MACHINE_HINT,)
         period_s = (reading.proof and reading.proof.fit.disturbance.period_s) or 0.0
         if why := found if isinstance(found, Reason) else self._objection(found, droop):
             if DROOP in reading.settings:
@@ -79,7 +82,7 @@ class QuickTerms(Relation):
         share = self._refine_droop(reading, steady, found) if not has_steps else 0.0
         if DROOP not in reading.settings:
             return
-        reading.dynamics, reading.hints = found, found.hints
+        reading.dynamics, reading.hints = found, found.hints or reading.hints
         reading.plot["coefficients"] = {
             name: float(f"{value:.6g}") for name, value in found.coefficients.items()
         }
@@ -92,13 +95,15 @@ class QuickTerms(Relation):
             else:
                 reading.reasons[name] = found.withheld.get(name, absent)
 
+    def _seems_a_machine(self, reading: Reading, found: Dynamics) -> bool:
+        """A converter's terms lack a rotor's windings, so the means give the inertia."""
+        slope = reading.proof.unknowns.get("slope", 0.0) if reading.proof else 0.0
+        is_heavy = slope * self.der.nominal_frequency_hz / 2 > LEAST_ROTOR_S
+        return is_heavy and GOVERNOR.name in found.terms and not self.device.has_rotor
+
     def _doubt_droop(self, reading: Reading, found: Dynamics, why: Reason) -> None:
         """Where the library's best law does not suit the spectra."""
         droop = reading.settings.get(DROOP)
-        slope = reading.proof.unknowns.get("slope", 0.0) if reading.proof else 0.0
-        is_heavy = slope * self.der.nominal_frequency_hz / 2 > LEAST_ROTOR_S
-        if droop and is_heavy and GOVERNOR.name in found.terms and not self.device.has_rotor:
-            reading.hints = (MACHINE_HINT,)
         if droop is None and found.unexplained > UNRELATED:
             why = Reason(Code.NO_LAW, f"no law fits the quick movement; {self.device.wiring_hint}")
         elif not (droop and droop.value and self.is_of_controller):
@@ -120,7 +125,8 @@ class QuickTerms(Relation):
         )
         if not (steady and steady.unseen_share):
             # The spectra see the same over a far wider band, and allow for a terminal's reactance.
-            if not has_rotor and (not droop or own.error < droop.error):
+            is_exact = found.most_unexplained < MOST_UNEXPLAINED
+            if not has_rotor and (not droop or (is_exact and own.error < droop.error)):
                 self.give(reading, DROOP, own, reading.reasons.get(DROOP))
             return 0.0
         share = min(

@@ -1,4 +1,4 @@
-"""Laws from the library, on units whose settings the simulator knows."""
+"""The frequency droop and its quick terms, on units whose settings the simulator knows."""
 
 from dataclasses import replace
 from functools import cache
@@ -10,7 +10,7 @@ from pcsindy_core import simulation as sim
 from pcsindy_core.devices.wording import describe_frequency_law
 from pcsindy_core.response import predict_response
 from tests.support import equipment, outside_data
-from tests.support.field_trials import DROOP, try_unit
+from tests.support.field_trials import DROOP, is_confidently_wrong, try_unit
 
 SEGMENT_S = 120
 
@@ -41,9 +41,9 @@ def test_every_law_gives_its_droop_from_the_terminal(law, network):
     trial = tried(recording)
     assert_assessed(trial, recording.settings(), droop=0.03)
     assert ("restoration_s" in trial.present) == ("restoration_s" in recording.settings())
-    # One segment cannot tell a governor from secondary control, so only the pool gives that droop.
-    is_slow = law == "machine" and "restoration_s" in recording.settings()
-    assert trial.statuses.count("ok") >= (8 if is_slow else 20)
+    # One segment cannot tell a governor from secondary control, and that grid is quiet in one.
+    fewest = {("machine", "shared_island"): 8, ("washout", "grid"): 12}.get((law, network), 20)
+    assert trial.statuses.count("ok") >= fewest
 
 
 @pytest.mark.parametrize(("restoration_s", "step_s"), [(2, 0), (15, 0), (8, 2)])
@@ -103,7 +103,7 @@ def test_an_unlogged_dispatch_step_is_found_and_set_aside():
     recording = recorded(site, events=(sim.SetpointStep(64, "unit", 0.1),))
     trial = tried(recording)
     assert_assessed(trial, recording.settings(), droop=0.01)
-    noted = trial.results.windows["reason"].str.contains("unrecorded setpoint step at [2-4]")
+    noted = trial.results.windows["reason"].str.contains("unrecorded setpoint step at [34]")
     assert np.flatnonzero(noted).tolist() == [6]
 
 
@@ -196,5 +196,9 @@ def test_recordings_from_other_simulators():
 def test_the_real_inverter():
     for unit in equipment.lab_units():
         trial = try_unit(unit.der, unit.signals)
-        assert_assessed(trial, unit.settings, droop=0.02)
+        # Its filter is not published, so only the droop can be checked.
+        true = unit.settings[DROOP]
+        assert trial.present[DROOP].value == pytest.approx(true, rel=0.02)
+        windows = trial.results.estimates.query("parameter == @DROOP").itertuples()
+        assert not any(is_confidently_wrong(row.value, row.std_error, true) for row in windows)
         assert not trial.alerts

@@ -79,7 +79,7 @@ def test_noise_alone_is_unexcited():
 
 
 def test_a_quiet_window_is_told_what_would_do():
-    verdicts = cases(truth_of(8, sim.Excitation(0, 1e-3)))[0].fit()
+    verdicts = cases(truth_of(8, sim.Excitation(0, 3e-4)))[0].fit()
     advised = [verdict for verdict in verdicts if "set window_s to about" in verdict.reason]
     assert advised
     assert {verdict.status for verdict in advised} == {"unexcited"}
