@@ -96,9 +96,12 @@ class QuickTerms(Relation):
                 reading.reasons[name] = found.withheld.get(name, absent)
 
     def _seems_a_machine(self, reading: Reading, found: Dynamics) -> bool:
-        """A converter's terms lack a rotor's windings, so the means give the inertia."""
+        """A converter's terms lack a rotor's windings, so their inertia is not asked.
+
+        In the means, a rotor makes the power lead the frequency, and a governor makes it lag.
+        """
         slope = reading.proof.unknowns.get("slope", 0.0) if reading.proof else 0.0
-        is_heavy = slope * self.der.nominal_frequency_hz / 2 > LEAST_ROTOR_S
+        is_heavy = abs(slope) * self.der.nominal_frequency_hz / 2 > LEAST_ROTOR_S
         return is_heavy and GOVERNOR.name in found.terms and not self.device.has_rotor
 
     def _doubt_droop(self, reading: Reading, found: Dynamics, why: Reason) -> None:

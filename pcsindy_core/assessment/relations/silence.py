@@ -23,6 +23,8 @@ MOST_OF_ONE_PART = 0.9
 # A unit that gives this much reactive power may be at the end of its curve.
 LEAST_LIMIT_PU = 0.05
 USUAL_COARSENESS_PU = 0.003
+# A shorter record holds one excursion, and nothing else that could bear it out.
+SHORTEST_PROOF_S = 60.0
 
 
 class Curve(NamedTuple):
@@ -82,6 +84,12 @@ def explain(
         return Reason(
             Code.TOO_COARSE,
             f"the archive's rounding or compression of {function.output} would hide a response",
+        )
+    if trace.duration_s < SHORTEST_PROOF_S:
+        return Reason(
+            Code.TOO_SHORT,
+            f"{function.quantity} {passed}, but {trace.duration_s:.0f} s cannot tell a weak "
+            "response from one at a limit",
         )
     if not _is_ruled_out(proof.fit, side, curve._replace(knee=knee)):
         return Reason(
