@@ -34,7 +34,7 @@ from pcsindy_core.estimators.field.disturbance import Disturbance
 from pcsindy_core.estimators.field.fitting import Fit
 from pcsindy_core.estimators.field.law import DELAY, KNEE, SHAPING, WASHOUTS_S, Law, Numbers
 from pcsindy_core.estimators.field.proof import Proof
-from pcsindy_core.estimators.field.selection import LEAST_GAIN, Candidates, identify
+from pcsindy_core.estimators.field.selection import FEWEST_BEYOND, LEAST_GAIN, Candidates, identify
 from pcsindy_core.estimators.field.trace import Trace
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import Mode
@@ -283,7 +283,12 @@ def _fitted(
     if fit.law.is_stepped and not (start and start.is_stepped):
         # In shallow excursions a jump passes for a slope, so the rarer curve needs clear evidence.
         plain = identify(trace, replace(candidates, may_step=False), None, disturbance)
-        if plain.cost + plain.disturbance.cost < fit.cost + fit.disturbance.cost + LEAST_GAIN:
+        is_as_good = (
+            plain.cost + plain.disturbance.cost < fit.cost + fit.disturbance.cost + LEAST_GAIN
+        )
+        # A plain curve can also pass each jump off as a move of the setpoint.
+        excuses = plain.disturbance.is_free.sum() - fit.disturbance.is_free.sum()
+        if is_as_good and excuses <= FEWEST_BEYOND:
             return plain
     return fit
 
