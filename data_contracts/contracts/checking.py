@@ -6,23 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from data_contracts.archive.measurements import Recording
-from data_contracts.contracts.checks import Check, expectation_checks, rule_checks
+from data_contracts.contracts.checks import Check, rule_checks
 from data_contracts.contracts.optional import unmeasured_channels
+from data_contracts.contracts.own import expectation_checks
 from data_contracts.contracts.screening import plausible_ranges, usable_signals, without_standstill
 from data_contracts.contracts.statistics import window_statistics
 from data_contracts.fleet.contracts import Contracts
 from pcsindy_core.reasons import Code, Reason
-from pcsindy_core.signals import BoolArray, Der, FloatArray, IntArray, Signals, WindowPlan
+from pcsindy_core.signals import BoolArray, Der, Signals, WindowPlan
 
 # DER name -> window start in ns -> reason.
 Rejections = dict[str, dict[int, Reason]]
-# Given values and their upper limits, says which values break theirs. NaN does.
-Judge = Callable[[FloatArray, FloatArray], BoolArray]
+# Says for each check which windows fail it.
+Judge = Callable[[Sequence[Check]], list[BoolArray]]
 
 
 @dataclass(frozen=True)
 class Failure:
-    """Why a DER-window is rejected: the first check that it fails, at this entry."""
+    """Why a DER-window is rejected: the first check that it fails, and the window's index."""
 
     check: Check
     index: int
@@ -42,13 +43,13 @@ class ContractCheck:
     signals: dict[str, Signals]
     # What the user should know, though it costs no window.
     notes: tuple[str, ...]
-    # Each check, with the entries that fail it.
-    breaches: list[tuple[Check, IntArray]]
+    # Each check, with the windows that fail it.
+    breaches: list[tuple[Check, BoolArray]]
     failed: dict[tuple[str, int], Failure]
 
 
-def _compare(values: FloatArray, limits: FloatArray) -> BoolArray:
-    return ~(limits >= values)
+def compare(checks: Sequence[Check]) -> list[BoolArray]:
+    return [check.bounds.broken_by(check.values) for check in checks]
 
 
 def check_windows(
@@ -56,7 +57,7 @@ def check_windows(
     recordings: Mapping[str, Recording],
     plan: WindowPlan,
     contracts: Mapping[str, Contracts] | None = None,
-    judge: Judge = _compare,
+    judge: Judge = compare,
 ) -> ContractCheck:
     """`contracts` has the users' own, by DER. A run makes Great Expectations the `judge`."""
     checks: list[Check] = []
@@ -75,40 +76,24 @@ def check_windows(
         )
         if len(plan.starts_ns):
             statistics = window_statistics(der, recording, usable, plan, ranges, stands)
-            checks += rule_checks(der.name, statistics, own.limits)
+            checks += rule_checks(der.name, statistics, len(plan.starts_ns), own.limits)
             checks += expectation_checks(der.name, recordings[der.name].signals, plan, own)
-    breaches = list(zip(checks, _failing_entries(checks, judge), strict=True))
-    failed = _failures(breaches)
+    breaches = list(zip(checks, judge(checks), strict=True))
+    failed = _failures(breaches, plan)
     rejections: Rejections = {der.name: {} for der in ders}
     for (name, start_ns), failure in failed.items():
         rejections[name][start_ns] = Reason(failure.code, failure.reason)
     return ContractCheck(rejections, signals, tuple(notes), breaches, failed)
 
 
-def _failing_entries(checks: Sequence[Check], judge: Judge) -> list[IntArray]:
-    """All bounds are judged at once. A lower one is an upper bound of the value's negative."""
-    bounds = [
-        (number, sign * check.values, sign * limit)
-        for number, check in enumerate(checks)
-        for sign, limit in ((-1, check.low), (1, check.high))
-        if np.isfinite(limit)
-    ]
-    fails = [np.zeros(len(check.values), bool) for check in checks]
-    if bounds:
-        numbers, values, limits = zip(*bounds, strict=True)
-        sizes = list(map(len, values))
-        broken = judge(np.concatenate(values), np.repeat(limits, sizes))
-        for number, part in zip(numbers, np.split(broken, np.cumsum(sizes)[:-1]), strict=True):
-            fails[number] |= part
-    return list(map(np.flatnonzero, fails))
-
-
-def _failures(breaches: Sequence[tuple[Check, IntArray]]) -> dict[tuple[str, int], Failure]:
+def _failures(
+    breaches: Sequence[tuple[Check, BoolArray]], plan: WindowPlan
+) -> dict[tuple[str, int], Failure]:
     """Later rules are symptoms of the first, but each failed expectation is named."""
     found: dict[tuple[str, int], Failure] = {}
-    for check, entries in breaches:
-        for index in entries.tolist():
-            key = check.der, int(check.starts_ns[index])
+    for check, fails in breaches:
+        for index in np.flatnonzero(fails).tolist():
+            key = check.der, int(plan.starts_ns[index])
             if key not in found:
                 found[key] = Failure(check, index, check.reason(index))
             elif not check.is_built_in:

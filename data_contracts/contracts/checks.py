@@ -1,102 +1,79 @@
-"""Built-in rules and users' expectations in one form: numbers, and the bounds they must keep."""
+"""A rule or an expectation on one DER: a statistic of each window, and the bounds it must keep."""
 
-from collections import Counter
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 
-from data_contracts.contracts.expectations import Expectation, Observed
-from data_contracts.contracts.rules import RULES, Rule
-from data_contracts.contracts.statistics import Columns, batches, cut_windows
-from data_contracts.fleet.contracts import Contracts
-from pcsindy_core.signals import FloatArray, IntArray, Signals, WindowPlan
+from data_contracts.contracts.statistics import Columns
+from data_contracts.rules import RULES, Rule
+from pcsindy_core.signals import BoolArray, FloatArray, IntArray
+
+
+class Bounds(NamedTuple):
+    low: float = -math.inf
+    high: float = math.inf
+    strict_low: bool = False
+    strict_high: bool = False
+
+    def broken_by(self, values: FloatArray) -> BoolArray:
+        below = values <= self.low if self.strict_low else values < self.low
+        return below | (values >= self.high if self.strict_high else values > self.high)
 
 
 @dataclass(frozen=True)
 class Check:
-    """One rule or expectation on one DER, with an entry for each window and channel it covers."""
+    """`values` and `channels` have an entry for each window. A value is NaN where none applies."""
 
     der: str
     name: str
+    # The name of its column in the table of window statistics.
+    statistic: str
     description: str
-    starts_ns: IntArray
-    channels: np.ndarray
     values: FloatArray
-    low: float
-    high: float
-    # Why the entry with this index fails.
+    channels: np.ndarray
+    bounds: Bounds
+    # Why the window with this index fails.
     explain: Callable[[int], str]
-    is_built_in: bool = True
-    # What a reason says before the finding: an expectation's columns and arguments.
+    # An expectation's columns and arguments. A built-in rule has none.
     subject: str = ""
+
+    @property
+    def is_built_in(self) -> bool:
+        return not self.subject
 
     def reason(self, index: int) -> str:
         return ": ".join(filter(None, [self.name, self.subject, self.explain(index)]))
 
 
 def rule_checks(
-    der: str, statistics: Columns, limits: Mapping[str, float | str]
+    der: str, statistics: Columns, window_count: int, limits: Mapping[str, float | str]
 ) -> Iterator[Check]:
+    """Each rule that is not off, with the value of each window's worst channel."""
+    by_window = np.argsort(statistics["window_start_ns"], kind="stable").reshape(window_count, -1)
     for default in RULES:
         if (rule := default.with_limit(limits.get(default.name))) is None:
             continue
-        rows = np.flatnonzero(~np.isnan(statistics[rule.statistic]))
-        if len(rows):
-            yield Check(
-                der,
-                rule.name,
-                f"{rule.description}: {rule.bounds}",
-                statistics["window_start_ns"][rows],
-                statistics["channel"][rows],
-                statistics[rule.statistic][rows],
-                rule.low,
-                rule.high,
-                partial(_explain_rule, rule, statistics, rows),
-            )
-
-
-def expectation_checks(
-    der: str, signals: Signals, plan: WindowPlan, contracts: Contracts
-) -> Iterator[Check]:
-    """They see the values as recorded, before any is blanked."""
-    expectations = [Expectation(spec.type, spec.kwargs) for spec in contracts.expectations]
-    if not expectations:
-        return
-    used = {name: signals.channels[name] for each in expectations for name in each.channels}
-    found: list[list[Observed]] = [[] for _ in expectations]
-    for starts_ns in batches(signals, plan):
-        own = Signals(signals.start_ns, signals.rate_hz, used)
-        windows = cut_windows(own, starts_ns, plan.window_s)
-        for observed, expectation in zip(found, expectations, strict=True):
-            observed += expectation.observe(windows)
-    uses: Counter[str] = Counter()
-    for spec, expectation, observed in zip(
-        contracts.expectations, expectations, found, strict=True
-    ):
-        uses[spec.type] += 1
+        values = statistics[rule.statistic][by_window]
+        badness = -values if math.isinf(rule.high) else np.where(values < rule.low, np.inf, values)
+        worst = np.where(np.isnan(values), -np.inf, badness).argmax(axis=1)
+        rows = by_window[np.arange(window_count), worst]
         yield Check(
             der,
-            spec.type + f" #{uses[spec.type]}" * (uses[spec.type] > 1),
-            f"{spec.description}: {expectation}" if spec.description else str(expectation),
-            plan.starts_ns,
-            np.full(len(observed), ", ".join(expectation.columns), dtype=object),
-            np.array([each.value for each in observed], dtype=float),
-            observed[0].low,
-            observed[0].high,
-            partial(_explain_expectation, observed),
-            is_built_in=False,
-            subject=str(expectation),
+            rule.name,
+            rule.statistic,
+            f"{rule.description}: {rule.bounds}",
+            statistics[rule.statistic][rows],
+            statistics["channel"][rows],
+            Bounds(rule.low, rule.high),
+            partial(_explain_rule, rule, statistics, rows),
         )
 
 
 def _explain_rule(rule: Rule, statistics: Columns, rows: IntArray, index: int) -> str:
     row = {name: column[rows[index]] for name, column in statistics.items()}
     return rule.explain(SimpleNamespace(**row, low=rule.low))
-
-
-def _explain_expectation(observed: list[Observed], index: int) -> str:
-    value, _, _, finding = observed[index]
-    return "it has too few values" if np.isnan(value) else finding.format(value)

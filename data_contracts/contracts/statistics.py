@@ -19,9 +19,9 @@ from data_contracts.contracts.frozen import (
 )
 from data_contracts.contracts.optional import may_be_constant
 from data_contracts.contracts.rest import find_rest
-from data_contracts.contracts.rules import RULES
 from data_contracts.contracts.stuck import stuck_frames
 from data_contracts.physics.power import power_mismatch
+from data_contracts.rules import RULES
 from pcsindy_core.signals import NS_PER_S, BoolArray, Der, FloatArray, IntArray, Signals, WindowPlan
 
 Columns = dict[str, np.ndarray]

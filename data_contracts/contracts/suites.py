@@ -1,181 +1,122 @@
-"""Great Expectations judges a chunk's windows, and its verdicts become tables and Data Docs."""
+"""A microgrid's contracts as a suite, and its verdict on the table of window statistics."""
 
-import threading
+import json
+import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import great_expectations as gx
 import numpy as np
 import pandas as pd
+from great_expectations.expectations.row_conditions import Column
 
-from data_contracts.archive.measurements import Recording
-from data_contracts.contracts import checking, data_docs
+from data_contracts.contracts import engine
 from data_contracts.contracts.checks import Check
+from data_contracts.contracts.plain_names import plain_name
 from data_contracts.fleet.contracts import Contracts
-from pcsindy_core.errors import PcsindyError
-from pcsindy_core.signals import BoolArray, Der, FloatArray, IntArray, Signals, WindowPlan
+from pcsindy_core.signals import BoolArray, IntArray
 
-_OUTCOME_COLUMNS = {
-    "der": "str",
-    "rule": "str",
-    "windows_checked": "int64",
-    "windows_failed": "int64",
-    "worst": "float64",
-}
-_FAILURE_COLUMNS = {
-    "der": "str",
-    "window_start_ns": "int64",
-    "channel": "str",
-    "rule": "str",
-    "value": "float64",
-    "limit": "float64",
-    "reason": "str",
-}
-# Great Expectations keeps one current context for the whole process.
-_CONTEXT_LOCK = threading.Lock()
+BUILT_IN = "built-in"
+# Of each expectation's failures, a stored result lists the first. The warehouse has them all.
+FAILURES_LISTED = 20
+_KEY_COLUMNS = ["der", "window_start"]
+_NOTES = "pcsindy writes this suite from the fleet file's `contracts`, so edits here are lost."
 
 
 @dataclass(frozen=True)
-class Validation:
-    """One chunk's verdict.
+class SuiteRun:
+    """A suite and its result on one chunk, both as Great Expectations' JSON."""
 
-    `outcomes` has a row per DER and rule, `failures` a row per rejected DER-window, and
-    `document` is JSON for `data_docs.build_data_docs`.
-    """
-
-    rejections: checking.Rejections
-    signals: dict[str, Signals]
-    outcomes: pd.DataFrame
-    failures: pd.DataFrame
-    document: str
-    notes: tuple[str, ...] = ()
-
-    @property
-    def success(self) -> bool:
-        return self.failures.empty
+    suite: str
+    result: str
+    microgrid: str
+    first_ns: int
+    last_ns: int
+    # By rule or expectation: the starts of the first windows that failed it.
+    failed_ns: dict[str, list[int]]
 
 
-def validate(
-    microgrid: str,
-    ders: Sequence[Der],
-    recordings: Mapping[str, Recording],
-    plan: WindowPlan,
-    contracts: Mapping[str, Contracts] | None = None,
-    reported_ns: IntArray | None = None,
-) -> Validation:
-    """Judge every DER-window of the plan.
+def suite_name(microgrid: str, contracts: Mapping[str, Contracts]) -> str:
+    """Microgrids share the built-in suite, unless they change or add to it."""
+    is_changed = any(own.limits or own.expectations for own in contracts.values())
+    return f"microgrid-{plain_name(microgrid)}" if is_changed else BUILT_IN
 
-    Outcomes, failures and the document cover the windows that start at `reported_ns`, or else all.
-    """
-    checked = checking.check_windows(ders, recordings, plan, contracts, judge)
-    starts_ns = (
-        plan.starts_ns if reported_ns is None else np.intersect1d(reported_ns, plan.starts_ns)
-    )
-    outcomes = [
-        outcome
-        for check, failing in checked.breaches
-        if (outcome := _outcome(check, failing, starts_ns)).windows_checked
+
+def run_suite(
+    name: str, microgrid: str, checks: Sequence[Check], starts_ns: IntArray, judged: BoolArray
+) -> tuple[list[BoolArray], SuiteRun]:
+    """For each check, which of the `judged` windows fail it; and the record of that."""
+    starts_ns, columns = starts_ns[judged], _column_names(checks)
+    windows = pd.Index(map(_iso, starts_ns))
+    ders = list(dict.fromkeys(check.der for check in checks))
+    cells = {column: np.full((len(ders), len(windows)), np.nan) for column in columns}
+    for column, check in zip(columns, checks, strict=True):
+        cells[column][ders.index(check.der)] = check.values[judged]
+    keys = pd.MultiIndex.from_product([ders, windows], names=_KEY_COLUMNS).to_frame(index=False)
+    table = keys.join(pd.DataFrame({column: values.ravel() for column, values in cells.items()}))
+
+    suite = engine.suite_of(name, _expectations(checks, columns), _NOTES)
+    result = engine.run(table, suite, unexpected_index_column_names=_KEY_COLUMNS)
+
+    failing, failed_ns = defaultdict(list), {}
+    for each in result.results:
+        config, rows = each.expectation_config, engine.unexpected_rows(each)
+        at = windows.get_indexer([row["window_start"] for row in rows])
+        for row, index in zip(rows, at, strict=True):
+            failing[config.kwargs["column"], row["der"]].append(index)
+        if rows:
+            failed_ns[config.meta["rule"]] = starts_ns[at[:FAILURES_LISTED]].tolist()
+        for listed in ("unexpected_list", "unexpected_index_list"):
+            del each.result[listed][FAILURES_LISTED:]
+    fails = [
+        np.isin(np.arange(len(windows)), failing[column, check.der])
+        for column, check in zip(columns, checks, strict=True)
     ]
-    reported = set(starts_ns.tolist())
-    failures = [
-        (der, start_ns, *_failed_entry(failure), failure.reason)
-        for (der, start_ns), failure in checked.failed.items()
-        if start_ns in reported
-    ]
-    return Validation(
-        checked.rejections,
-        checked.signals,
-        _table([outcome[: len(_OUTCOME_COLUMNS)] for outcome in outcomes], _OUTCOME_COLUMNS),
-        _table(failures, _FAILURE_COLUMNS),
-        data_docs.document(microgrid, starts_ns, outcomes, checked.notes),
-        checked.notes,
-    )
+    suite_json, result_json = (json.dumps(each.to_json_dict()) for each in (suite, result))
+    first_ns, last_ns = starts_ns[[0, -1]].tolist()
+    return fails, SuiteRun(suite_json, result_json, microgrid, first_ns, last_ns, failed_ns)
 
 
-def judge(values: FloatArray, limits: FloatArray) -> BoolArray:
-    """One expectation over all bounds: each costs some 20 ms, however few its rows."""
-    expectation = gx.expectations.ExpectColumnPairValuesAToBeGreaterThanB(
-        column_A="limit", column_B="value", or_equal=True, ignore_row_if="neither"
-    )
-    table = pd.DataFrame({"value": values, "limit": limits})
-    with _CONTEXT_LOCK:
-        result = (
-            _batch_definition()
-            .get_batch({"dataframe": table})
-            .validate(
-                expectation,
-                result_format={"result_format": "COMPLETE", "partial_unexpected_count": 0},
+def _column_names(checks: Sequence[Check]) -> list[str]:
+    """Each check's column. Different expectations whose statistics share a name are numbered."""
+    numbers: dict[str, dict[Any, int]] = defaultdict(dict)
+    uses: dict[tuple[str, str, str], int] = defaultdict(int)
+    names = []
+    for check in checks:
+        # A description may be cut short, so one DER can have it twice.
+        uses[key := (check.der, check.statistic, check.description)] += 1
+        known = numbers[check.statistic]
+        own = check.is_built_in or (check.description, uses[key])
+        number = known.setdefault(own, len(known) + 1)
+        names.append(check.statistic + f"_{number}" * (number > 1))
+    return names
+
+
+def _expectations(checks: Sequence[Check], columns: Sequence[str]) -> list[Any]:
+    """One for each column, or one for each set of its DERs whose limits differ from the rest."""
+    groups: dict[str, dict[Any, list[Check]]] = defaultdict(lambda: defaultdict(list))
+    for column, check in zip(columns, checks, strict=True):
+        groups[column][check.bounds].append(check)
+    expectations = []
+    for column, by_bounds in groups.items():
+        for bounds, alike in by_bounds.items():
+            first, ders = alike[0], [check.der for check in alike]
+            expectations.append(
+                gx.expectations.ExpectColumnValuesToBeBetween(
+                    column=column,
+                    min_value=None if math.isinf(bounds.low) else bounds.low,
+                    max_value=None if math.isinf(bounds.high) else bounds.high,
+                    strict_min=bounds.strict_low,
+                    strict_max=bounds.strict_high,
+                    row_condition=Column("der").is_in(ders) if len(by_bounds) > 1 else None,
+                    description=f"{first.name}: " * first.is_built_in + first.description,
+                    meta={"rule": first.name},
+                )
             )
-        )
-    rows = result.result.get("unexpected_index_list")
-    # An error inside Great Expectations would otherwise look like a failed expectation.
-    if rows is None or len(rows) != result.result["unexpected_count"]:
-        raise PcsindyError(f"Great Expectations could not judge: {result.exception_info}")
-    broken = np.zeros(len(values), bool)
-    broken[rows] = True
-    return broken
+    return expectations
 
 
-@cache
-def _batch_definition() -> Any:
-    """In a context that lives in memory and sends no analytics."""
-    stores = {
-        f"{name}_store": {
-            "class_name": kind,
-            "store_backend": {"class_name": "InMemoryStoreBackend"},
-        }
-        for name, kind in (
-            ("expectations", "ExpectationsStore"),
-            ("validation_results", "ValidationResultsStore"),
-            ("checkpoint", "CheckpointStore"),
-        )
-    }
-    config = {
-        "config_version": 4,
-        "stores": stores,
-        **{f"{name}_name": name for name in stores},
-        "progress_bars": {"globally": False},
-        "analytics_enabled": False,
-    }
-    context = gx.get_context(project_config=config, mode="ephemeral")
-    asset = context.data_sources.add_pandas("contracts").add_dataframe_asset("bounds")
-    return asset.add_batch_definition_whole_dataframe("chunk")
-
-
-def _outcome(check: Check, failing: IntArray, starts_ns: IntArray) -> data_docs.Outcome:
-    at = np.searchsorted(starts_ns, check.starts_ns)
-    is_reported = np.append(starts_ns, -1)[at] == check.starts_ns
-    failing = failing[is_reported[failing]]
-    failed_ns, firsts = np.unique(check.starts_ns[failing], return_index=True)
-    values = check.values[is_reported]
-    lowest, highest = np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)
-    return data_docs.Outcome(
-        check.der,
-        check.name,
-        int(np.count_nonzero(np.bincount(at[is_reported]))),
-        len(failed_ns),
-        float(lowest if lowest < check.low or np.isinf(check.high) else highest),
-        check.description,
-        [
-            (int(check.starts_ns[index]), check.explain(index))
-            for index in failing[firsts[: data_docs.EXAMPLES_PER_RULE]].tolist()
-        ],
-    )
-
-
-def _failed_entry(failure: checking.Failure) -> tuple[str, str, float, float]:
-    check, value = failure.check, failure.check.values[failure.index]
-    limit = check.low if value < check.low or np.isinf(check.high) else check.high
-    return check.channels[failure.index], check.name, value, limit
-
-
-def _table(rows: Sequence[tuple], types: Mapping[str, str]) -> pd.DataFrame:
-    columns = zip(*rows, strict=True) if rows else [()] * len(types)
-    return pd.DataFrame(
-        {
-            name: pd.array(list(cells), dtype=kind) if kind == "str" else np.array(cells, kind)
-            for (name, kind), cells in zip(types.items(), columns, strict=True)
-        }
-    )
+def _iso(time_ns: int) -> str:
+    return f"{pd.Timestamp(time_ns).isoformat()}Z"

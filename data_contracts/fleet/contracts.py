@@ -10,12 +10,13 @@ from pydantic import Field, ValidationError, field_validator
 from data_contracts import limits
 from data_contracts.channels import CHANNELS
 from data_contracts.fleet.errors import describe_errors
+from data_contracts.fleet.expectations import Expectation
 from data_contracts.fleet.section import Section
 from data_contracts.names import choose
+from data_contracts.rules import checked_limit
 from pcsindy_core.errors import UsageError
 
 if TYPE_CHECKING:
-    from data_contracts.contracts.expectations import Expectation
     from data_contracts.fleet.model import DerSpec, Fleet, Microgrid
 
 
@@ -50,8 +51,6 @@ class Contracts(Section):
     @field_validator("limits", mode="before")
     @classmethod
     def _known_rules(cls, given: Any) -> Any:
-        from data_contracts.contracts.rules import checked_limit
-
         if not isinstance(given, dict):
             return given
         return dict(checked_limit(str(name), limit) for name, limit in given.items())
@@ -109,7 +108,7 @@ def _checked(
     expectations = []
     for place, spec in found.items():
         try:
-            checked = _expectation(spec)
+            checked = Expectation(spec.type, spec.kwargs)
             _check_available(checked.channels, channel_sets)
         except ValueError as error:
             raise UsageError(f"{key}contracts.{place}: {error}") from None
@@ -120,12 +119,6 @@ def _checked(
         )
     owner.contracts = Contracts(limits=given.limits, ranges=given.ranges, expectations=expectations)
     return owner.contracts
-
-
-def _expectation(spec: ExpectationSpec) -> "Expectation":
-    from data_contracts.contracts.expectations import Expectation
-
-    return Expectation(spec.type, spec.kwargs)
 
 
 def _check_available(needed: Collection[str], channel_sets: Sequence[Collection[str]]) -> None:
@@ -165,7 +158,7 @@ def _merged(levels: Sequence[Contracts], channels: Collection[str]) -> Contracts
         json.dumps([spec.type, spec.kwargs], sort_keys=True): spec
         for level in levels
         for spec in level.expectations
-        if all(name in channels for name in _expectation(spec).channels)
+        if all(name in channels for name in Expectation(spec.type, spec.kwargs).channels)
     }
     return Contracts(
         limits={rule: limit for level in levels for rule, limit in level.limits.items()},

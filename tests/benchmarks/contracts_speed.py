@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from data_contracts.archive.measurements import Recording
-from data_contracts.contracts import data_docs, suites
+from data_contracts.contracts import project, validation
 from data_contracts.fleet.contracts import Contracts
 from pcsindy_core.signals import NS_PER_S, WindowPlan
 from pcsindy_core.simulation import measure, paper_microgrid, simulate
@@ -41,10 +41,10 @@ def cpu_s(ders, minute, minutes, own):
     with tempfile.TemporaryDirectory() as folder:
         for _ in range(7):
             began = time.process_time()
-            checked = suites.validate("m", ders, recordings, plan, dict.fromkeys(minute, own))
-            data_docs.build_data_docs(Path(folder), [checked.document])
+            checked = validation.validate("m", ders, recordings, plan, dict.fromkeys(minute, own))
+            project.store_runs(Path(folder), [checked.suite_run])
             times_s.append(time.process_time() - began)
-    assert checked.success
+    assert checked.failures.empty
     return np.median(times_s)
 
 
@@ -52,9 +52,9 @@ def main():
     truth = simulate(paper_microgrid(), 60, seed=1)
     ders, minute = truth.microgrid.ders(), measure(truth, noise="field")
     print("| Minutes judged | Built-in rules | With five expectations on each DER |\n|---|---|---|")
-    for minutes in (2, 6, 60):
+    for minutes in (2, 60):
         plain_s, own_s = (cpu_s(ders, minute, minutes, own) for own in (Contracts(), OWN))
-        print(f"| {minutes} | {plain_s:.3f} s | {own_s:.3f} s |")
+        print(f"| {minutes} | {plain_s:.2f} s | {own_s:.2f} s |")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """Contracts in a fleet file: how levels add up, what is refused, and what they reject."""
 
 import json
+import subprocess
+import sys
 
 import great_expectations as gx
 import numpy as np
@@ -9,11 +11,11 @@ import yaml
 
 from data_contracts.archive.measurements import Recording
 from data_contracts.contracts import check_windows
-from data_contracts.contracts.data_docs import build_data_docs
-from data_contracts.contracts.rules import RULES
-from data_contracts.contracts.suites import validate
+from data_contracts.contracts.project import store_runs
+from data_contracts.contracts.validation import validate
 from data_contracts.fleet import load_fleet
 from data_contracts.fleet.contracts import contract_settings, contracts_of
+from data_contracts.rules import RULES
 from pcsindy_core.errors import UsageError
 from pcsindy_core.signals import NS_PER_S, Signals, WindowPlan
 
@@ -102,10 +104,37 @@ def test_a_suite_that_great_expectations_saved_is_judged_and_shown(tmp_path):
     microgrid = microgrid_with(tmp_path, microgrid={"suite": "suite.json"})
     checked = validate("m", microgrid.core_ders(), recordings(), PLAN, contracts_of(microgrid))
     assert checked.failures[["der", "rule"]].to_numpy().tolist() == [["a", BETWEEN], ["b", BETWEEN]]
-    assert BETWEEN in build_data_docs(tmp_path, [checked.document]).read_text()
-    [page] = tmp_path.glob("validations/*.html")
+    store_runs(tmp_path, [checked.suite_run])
+    [page] = tmp_path.glob("data_docs/validations/microgrid-m/**/*.html")
     assert "&lt;b&gt;Within the band" in page.read_text()
-    assert "2 of 6" in page.read_text()
+    assert "2 unexpected values found" in " ".join(page.read_text().split())
+
+
+def test_a_window_without_the_statistic_fails(tmp_path):
+    silent = {"limits": {rule.name: False for rule in RULES}} | expecting(MEAN, max_value=61)
+    recorded = recordings()
+    recorded["a"].signals.channels["frequency"][:300] = np.nan
+    found = rejected(microgrid_with(tmp_path, fleet=silent), recorded)
+    assert list(found) == [("a", 0), ("b", 0)]
+    assert found["a", 0] == f"{MEAN}: frequency (max_value 61.0): it has too few values"
+
+
+def test_arguments_that_only_great_expectations_can_fault_are_named(tmp_path):
+    kind, bins = "expect_column_kl_divergence_to_be_less_than", [59, 60, 61]
+    halves = {"partition_object": {"bins": bins, "weights": [0.5, 0.5]}, "threshold": 1}
+    microgrid = microgrid_with(tmp_path, der=expecting(kind, **halves, bucketize_data=False))
+    with pytest.raises(UsageError, match=rf"{kind}: frequency.*cannot be computed"):
+        rejected(microgrid)
+
+
+def test_a_fleet_file_with_expectations_loads_without_great_expectations(tmp_path):
+    microgrid_with(tmp_path, fleet=expecting(min_value=59.95))
+    code = (
+        "import sys, flows.validate; from data_contracts.fleet import load_fleet; "
+        "load_fleet(sys.argv[1]); print('great_expectations' in sys.modules)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code, tmp_path / "fleet.yaml"])
+    assert printed.strip() == b"False"
 
 
 def test_only_what_can_change_a_verdict_outdates_stored_windows(tmp_path):

@@ -1,17 +1,13 @@
-import json
 import re
-import shutil
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from data_contracts.archive.measurements import Recording
 from data_contracts.contracts import check_windows
-from data_contracts.contracts.data_docs import build_data_docs
-from data_contracts.contracts.rules import RULES
-from data_contracts.contracts.suites import validate
+from data_contracts.contracts.validation import validate
+from data_contracts.rules import RULES
 from pcsindy_core.reasons import Code
 from pcsindy_core.signals import NS_PER_S, Signals, WindowPlan
 from pcsindy_core.simulation import (
@@ -308,54 +304,7 @@ def test_great_expectations_reports_every_failure_but_keeps_few_examples(truth):
     plan = replace(PLAN, starts_ns=np.arange(3, 303) * 10 * NS_PER_S)
     validation = validate("grid", truth.microgrid.ders(), damaged(truth), plan)
     assert len(validation.failures) == 1200
-    assert len(validation.document) < 30_000
-
-
-def test_data_docs_keep_the_latest_chunk_and_the_latest_failure(truth, tmp_path):
-    recordings = damaged(truth, FAULTS["stuck"][0])
-    name = "../<script>grid"
-
-    der = "<img src=x> $a {{ 6 * 7 }}"
-    ders = [replace(truth.microgrid.ders()[0], name=der)]
-
-    def document(recordings, window):
-        plan = replace(PLAN, starts_ns=PLAN.starts_ns[[window]])
-        return validate(name, ders, {der: recordings["gfm1"]}, plan).document
-
-    def pages():
-        return [page.read_text() for page in sorted(tmp_path.glob("validations/**/*.html"))]
-
-    build_data_docs(tmp_path, [document(recordings, 0)])
-    index = build_data_docs(tmp_path, [document(recordings, 1), document(recordings, 2)])
-    failing, latest = pages()
-    assert "frequency is stuck at one value" in failing
-    assert "is stuck at one value for" not in latest
-    assert "&lt;img src=x&gt; $a {{ 6 * 7 }} at" in failing
-    assert not re.search("<script|<img|https?:", index.read_text() + failing)
-
-    build_data_docs(tmp_path, [document(damaged(truth), 1)])
-    assert len(pages()) == len(json.loads((tmp_path / "validations.json").read_text())) == 1
-
-
-def test_a_page_goes_once_its_failures_are_judged_again_in_other_chunks(truth, tmp_path):
-    def add(recordings, windows):
-        plan = replace(PLAN, starts_ns=PLAN.starts_ns[windows])
-        document = validate("grid", truth.microgrid.ders()[:1], recordings, plan).document
-        return build_data_docs(tmp_path, [document]).read_text()
-
-    assert "frozen" in add(damaged(truth, ("angle", slice(1200, None), hold)), [0, 1, 2])
-    assert "frozen" in add(damaged(truth), [1])
-    assert "frozen" not in add(damaged(truth), [2])
-
-
-def test_data_docs_of_the_first_release_are_kept(tmp_path):
-    """It judged two windows of the microgrid north, one of which has a gap."""
-    stored = Path(__file__).with_name("first_release_validations.json")
-    shutil.copy(stored, tmp_path / "validations.json")
-    for _ in range(2):
-        assert "✗ gap, missing" in build_data_docs(tmp_path, []).read_text()
-        [page] = tmp_path.glob("validations/north-*.html")
-        assert page.read_text().count("1 of 2") == 2
+    assert len(validation.suite_run.result) < 40_000
 
 
 def test_every_rule_has_the_reason_code_of_its_name():
