@@ -16,9 +16,10 @@ from data_contracts.archive.blocks import Span, spans_of
 from data_contracts.archive.joining import JOIN_MARGIN_NS, SLOW_MARGIN_NS, join_blocks
 from data_contracts.archive.measurements import MeasurementBlock, Recording, is_slow_log
 from data_contracts.archive.slow_logs import on_grids
+from data_contracts.archive.windows import place_windows
 from data_contracts.fleet import Fleet, Microgrid
 from data_contracts.fleet.contracts import contract_settings
-from data_contracts.timing.windowing import place_windows, placement_reach_ns, window_starts
+from data_contracts.timing.windowing import placement_reach_ns, window_starts
 from pcsindy_core.assessment.segments import SEGMENT_NS, context_span_ns, segment_starts
 from pcsindy_core.identification import identify_microgrid
 from pcsindy_core.reasons import Reason

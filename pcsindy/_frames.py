@@ -19,8 +19,8 @@ from data_contracts.fleet import Microgrid
 from data_contracts.fleet.errors import describe_errors
 from data_contracts.formats.base import NO_TIME, Column, ReadLog, Rows, with_held
 from data_contracts.formats.selection import find_columns, suggest_column
+from data_contracts.formats.stamps.numeric import look_like_milliseconds
 from data_contracts.timing.cadence import Cadence
-from data_contracts.timing.numeric_stamps import look_like_milliseconds
 from data_contracts.timing.repair import repair_time
 from pcsindy_core.errors import UsageError
 from pcsindy_core.signals import NS_PER_S, FloatArray, IntArray

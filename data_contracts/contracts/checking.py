@@ -11,7 +11,7 @@ from data_contracts.contracts.optional import unmeasured_channels
 from data_contracts.contracts.own import expectation_checks
 from data_contracts.contracts.screening import plausible_ranges, usable_signals, without_standstill
 from data_contracts.contracts.statistics import window_statistics
-from data_contracts.fleet.contracts import Contracts
+from data_contracts.fleet.contracts_section import Contracts
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.signals import BoolArray, Der, Signals, WindowPlan
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 from data_contracts.contracts.checks import Bounds, Check
 from data_contracts.contracts.statistics import Windows, batches, cut_windows
-from data_contracts.fleet.contracts import Contracts
+from data_contracts.fleet.contracts_section import Contracts
 from data_contracts.fleet.expectations import Expectation
 from pcsindy_core.errors import UsageError
 from pcsindy_core.signals import BoolArray, Signals, WindowPlan

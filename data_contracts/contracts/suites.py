@@ -15,7 +15,7 @@ from great_expectations.expectations.row_conditions import Column
 from data_contracts.contracts import engine
 from data_contracts.contracts.checks import Check
 from data_contracts.contracts.plain_names import plain_name
-from data_contracts.fleet.contracts import Contracts
+from data_contracts.fleet.contracts_section import Contracts
 from pcsindy_core.signals import BoolArray, IntArray
 
 BUILT_IN = "built-in"

@@ -10,7 +10,7 @@ import pandas as pd
 from data_contracts.archive.measurements import Recording
 from data_contracts.contracts import checking, suites
 from data_contracts.contracts.checks import Check
-from data_contracts.fleet.contracts import Contracts
+from data_contracts.fleet.contracts_section import Contracts
 from pcsindy_core.signals import BoolArray, Der, IntArray, Signals, WindowPlan
 
 _OUTCOME_COLUMNS = {

@@ -8,16 +8,7 @@ from data_contracts.drafting import kinds, powers, terminal
 from data_contracts.drafting.breakers import in_service_channel
 from data_contracts.drafting.column_names import owner_of
 from data_contracts.drafting.devices import Device
-from data_contracts.drafting.draft import (
-    Ask,
-    Candidate,
-    ChannelDraft,
-    Channels,
-    DerDraft,
-    Grounds,
-    Question,
-    Setting,
-)
+from data_contracts.drafting.draft import Candidate, ChannelDraft, Channels, DerDraft
 from data_contracts.drafting.movement import UNTOLD, Movement
 from data_contracts.drafting.offers import Offers, offers_for
 from data_contracts.drafting.power_channels import (
@@ -27,6 +18,7 @@ from data_contracts.drafting.power_channels import (
     reactive_lines,
 )
 from data_contracts.drafting.powers import Power
+from data_contracts.drafting.settings import Ask, Grounds, Question, Setting
 
 
 def draft_der(device: Device, nominal_hz: float, ask: Ask) -> DerDraft | None:

@@ -1,20 +1,18 @@
 """What `init` has made of the columns, and how sure it is of each part."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from data_contracts.drafting.column_names import Label
-
-if TYPE_CHECKING:  # a sample names its source, which may hold a question
-    from data_contracts.drafting.sample import Series
+from data_contracts.drafting.sample import Series
+from data_contracts.drafting.settings import Grounds, Question, Setting
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """A column, with what its name proposes."""
 
-    series: "Series"
+    series: Series
     label: Label
     # What was guessed of its unit from the columns beside it.
     guess: str | None = None
@@ -22,58 +20,6 @@ class Candidate:
     @property
     def name(self) -> str:
         return self.series.name
-
-
-@dataclass(frozen=True)
-class Question:
-    """What physics cannot settle. The first choice is the likeliest."""
-
-    text: str
-    choices: tuple[str, ...]
-
-
-# Gives one of the choices, or None to leave the question open.
-Ask = Callable[[Question], str | None]
-
-
-@dataclass
-class Grounds:
-    """Why a line of the draft says what it does."""
-
-    confirmed: list[str] = field(default_factory=list)
-    guessed: list[str] = field(default_factory=list)
-    # Where the values contradict the file's own words.
-    warnings: list[str] = field(default_factory=list)
-    open: Question | None = None
-
-    def add(self, other: "Grounds") -> None:
-        self.confirmed += other.confirmed
-        self.guessed += other.guessed
-        self.warnings += other.warnings
-        self.open = self.open or other.open
-
-    def settle(self, question: Question, ask: Ask) -> str:
-        """The answer; without one, the question stays open and its first choice stands in."""
-        answer = ask(question)
-        if answer is None:
-            self.open = question
-        else:
-            self.confirmed.append(f"you chose {answer}")
-        return answer or question.choices[0]
-
-
-@dataclass
-class Setting:
-    value: str | float
-    grounds: Grounds = field(default_factory=Grounds)
-
-    @classmethod
-    def guess(cls, value: str | float, why: str) -> "Setting":
-        return cls(value, Grounds(guessed=[why]))
-
-    @classmethod
-    def confirmed(cls, value: str | float, why: str) -> "Setting":
-        return cls(value, Grounds(confirmed=[why]))
 
 
 @dataclass

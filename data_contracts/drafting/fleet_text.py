@@ -10,15 +10,9 @@ from typing import Any
 
 from data_contracts.archive.usability import describe_rate, too_slow
 from data_contracts.channels import CHANNELS
-from data_contracts.drafting.draft import (
-    Candidate,
-    ChannelDraft,
-    DerDraft,
-    Grounds,
-    Question,
-    Setting,
-)
+from data_contracts.drafting.draft import Candidate, ChannelDraft, DerDraft
 from data_contracts.drafting.microgrid import MicrogridDraft
+from data_contracts.drafting.settings import Grounds, Question, Setting
 from data_contracts.drafting.sources import DraftSource, paths_for, relative_database_url
 from data_contracts.fleet.sql import PASSWORD_VARIABLE
 from data_contracts.fleet.yaml_file import OPEN_MARK, OPEN_VALUE

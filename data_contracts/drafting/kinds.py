@@ -5,9 +5,9 @@ import numpy as np
 from data_contracts.drafting.column_names import owner_of
 from data_contracts.drafting.column_values import TRANSMISSION_KV
 from data_contracts.drafting.devices import Device
-from data_contracts.drafting.draft import Grounds, Question, Setting
 from data_contracts.drafting.movement import Movement
 from data_contracts.drafting.powers import Power, powers_among
+from data_contracts.drafting.settings import Grounds, Question, Setting
 from data_contracts.drafting.terminal import apparent_power
 from data_contracts.drafting.vocabulary import CONVERTERS
 from data_contracts.physics.droop import UNTRIED, DroopFit, fit_droop

@@ -11,8 +11,9 @@ from data_contracts.credentials import redact
 from data_contracts.drafting import column_values
 from data_contracts.drafting.ders import draft_der
 from data_contracts.drafting.devices import Device, sort_into_devices
-from data_contracts.drafting.draft import Ask, DerDraft, Question, Setting
+from data_contracts.drafting.draft import DerDraft
 from data_contracts.drafting.sample import read_sample
+from data_contracts.drafting.settings import Ask, Question, Setting
 from data_contracts.drafting.sources import DraftSource, is_continued, sort_into_sources
 from data_contracts.drafting.terminal import level_of
 from data_contracts.errors import ArchiveError

@@ -8,8 +8,9 @@ import numpy as np
 from data_contracts.channels import CHANNELS
 from data_contracts.drafting import column_values
 from data_contracts.drafting.devices import Device
-from data_contracts.drafting.draft import Ask, Candidate, ChannelDraft, Grounds, Question
+from data_contracts.drafting.draft import Candidate, ChannelDraft
 from data_contracts.drafting.phasors import RADIANS, PhasorSet, likely_angle_unit
+from data_contracts.drafting.settings import Ask, Grounds, Question
 from data_contracts.physics import rotation
 from pcsindy_core.signals import FloatArray, IntArray
 

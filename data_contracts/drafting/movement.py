@@ -4,9 +4,10 @@ import math
 
 from data_contracts.drafting import column_values, motion, terminal
 from data_contracts.drafting.devices import Device
-from data_contracts.drafting.draft import Ask, Candidate, ChannelDraft, Channels, Grounds
+from data_contracts.drafting.draft import Candidate, ChannelDraft, Channels
 from data_contracts.drafting.motion import Angle, Motion
 from data_contracts.drafting.phasors import PhasorSet, likely_angle_unit
+from data_contracts.drafting.settings import Ask, Grounds
 from data_contracts.physics import rotation
 
 UNTOLD = "nothing tells its unit"

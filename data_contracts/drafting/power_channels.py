@@ -8,9 +8,10 @@ import numpy as np
 from data_contracts.channels import CHANNELS
 from data_contracts.drafting import column_values
 from data_contracts.drafting.devices import Device
-from data_contracts.drafting.draft import Candidate, ChannelDraft, Channels, Grounds, Setting
+from data_contracts.drafting.draft import Candidate, ChannelDraft, Channels
 from data_contracts.drafting.powers import Power, powers_among
 from data_contracts.drafting.scales import WATTS, Scales, largest_value
+from data_contracts.drafting.settings import Grounds, Setting
 from data_contracts.drafting.terminal import apparent_power, meter_channels
 from data_contracts.physics.power import MAX_POWER_MISMATCH, ratio_between
 from pcsindy_core.signals import IntArray

@@ -9,8 +9,9 @@ import numpy as np
 
 from data_contracts.drafting.column_names import Words, owner_of
 from data_contracts.drafting.devices import Device
-from data_contracts.drafting.draft import Candidate, Grounds, Question
+from data_contracts.drafting.draft import Candidate
 from data_contracts.drafting.motion import Motion
+from data_contracts.drafting.settings import Grounds, Question
 from data_contracts.drafting.terminal import Meter
 from data_contracts.drafting.vocabulary import NOT_PHASES, PHASE_SETS, POSITIVE_SEQUENCE
 from data_contracts.physics.droop import UNTRIED, DroopFit, fit_droop

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from data_contracts.archive.finding import ArchiveFile, find_files, is_url
-from data_contracts.drafting.draft import Ask, Question, Setting
 from data_contracts.drafting.inspection import Inspection, inspect_files
+from data_contracts.drafting.settings import Ask, Question, Setting
 from data_contracts.errors import ArchiveError
 from data_contracts.fleet import Source, TimeSpec
 from data_contracts.formats.grouping import base_name

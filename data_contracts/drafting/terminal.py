@@ -10,8 +10,9 @@ import numpy as np
 
 from data_contracts.channels import CHANNELS, PHASORS
 from data_contracts.drafting import column_values
-from data_contracts.drafting.draft import Candidate, ChannelDraft, Channels, Grounds
+from data_contracts.drafting.draft import Candidate, ChannelDraft, Channels
 from data_contracts.drafting.phasors import RADIANS, PhasorSet
+from data_contracts.drafting.settings import Grounds
 from data_contracts.drafting.vocabulary import LINE_PAIRS, PHASE_SETS
 from data_contracts.physics.power import ratio_between
 from data_contracts.physics.ratings import HIGHEST_V

@@ -1,9 +1,11 @@
 """The fleet file, and settings files."""
 
-from data_contracts.fleet.channel import ChannelSpec, as_list
+from data_contracts.fleet.channel import ChannelSpec
 from data_contracts.fleet.loading import fleet_schema, load_fleet, make_fleet, make_source
 from data_contracts.fleet.model import DerSpec, Fleet, Microgrid
-from data_contracts.fleet.source import Source, TimeSpec
+from data_contracts.fleet.source import Source
+from data_contracts.formats.options import TimeSpec
+from data_contracts.section import as_list
 
 __all__ = [
     "ChannelSpec",

@@ -3,8 +3,8 @@
 from typing import Literal
 
 from data_contracts.channels import CHANNELS, PHASORS, standard_unit
-from data_contracts.fleet.section import Columns, Section
 from data_contracts.physics.power import POWERS
+from data_contracts.section import Columns, Section, as_list
 
 
 class ChannelSpec(Section):
@@ -31,10 +31,6 @@ class ChannelSpec(Section):
     def columns(self) -> list[str]:
         """Every column it reads: the real parts first, then any imaginary parts."""
         return as_list(self.column) + as_list(self.imaginary)
-
-
-def as_list(columns: str | list[str] | None) -> list[str]:
-    return [columns] if isinstance(columns, str) else list(columns or ())
 
 
 def accepted_unit(channel: str, written: str | None) -> str:

@@ -1,71 +1,21 @@
-"""The fleet file's `contracts` section: changed limits, and expectations of the user's own."""
+"""Adds up the contracts of the fleet, the microgrid and the DER, and reads their suite files."""
 
 import json
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import Any
 
-from pydantic import Field, ValidationError, field_validator
+from pydantic import ValidationError
 
 from data_contracts import limits
-from data_contracts.channels import CHANNELS
+from data_contracts.fleet.contracts_section import Contracts, ExpectationSpec
 from data_contracts.fleet.errors import describe_errors
 from data_contracts.fleet.expectations import Expectation
-from data_contracts.fleet.section import Section
-from data_contracts.names import choose
-from data_contracts.rules import checked_limit
+from data_contracts.fleet.model import DerSpec, Fleet, Microgrid
 from pcsindy_core.errors import UsageError
 
-if TYPE_CHECKING:
-    from data_contracts.fleet.model import DerSpec, Fleet, Microgrid
 
-
-class ExpectationSpec(Section):
-    """One of Great Expectations' column expectations, as a suite's JSON file holds it."""
-
-    type: str
-    """Such as expect_column_values_to_be_between."""
-    kwargs: dict[str, Any]
-    """Its arguments. Columns are channel names, in pu, Hz and rad."""
-    description: str | None = None
-    """Shown in Data Docs."""
-    # Great Expectations writes these too. They change no verdict.
-    id: Any = Field(default=None, exclude=True)
-    meta: Any = Field(default=None, exclude=True)
-    notes: Any = Field(default=None, exclude=True)
-    severity: Any = Field(default=None, exclude=True)
-    rendered_content: Any = Field(default=None, exclude=True)
-
-
-class Contracts(Section):
-    """What each window must meet. Expectations of all levels add up; the nearest limit holds."""
-
-    limits: dict[str, float | Literal["off"]] = Field(default_factory=dict)
-    """By the name of a built-in rule: its new limit, or off."""
-    ranges: dict[str, tuple[float, float]] = Field(default_factory=dict)
-    """By channel: its lowest and highest plausible value, in pu, Hz or rad."""
-    expectations: list[ExpectationSpec] = Field(default_factory=list)
-    suite: str | Annotated[list[str], Field(min_length=1)] | None = None
-    """JSON files of Great Expectations suites, relative to the fleet file."""
-
-    @field_validator("limits", mode="before")
-    @classmethod
-    def _known_rules(cls, given: Any) -> Any:
-        if not isinstance(given, dict):
-            return given
-        return dict(checked_limit(str(name), limit) for name, limit in given.items())
-
-    @field_validator("ranges")
-    @classmethod
-    def _known_channels(cls, ranges: dict[str, tuple[float, float]]) -> Any:
-        for name, (low, high) in ranges.items():
-            if low >= high:
-                raise ValueError(f"the range of {name} must be [lowest, highest]")
-            choose(name, CHANNELS, "channel")
-        return ranges
-
-
-def resolve_contracts(fleet: "Fleet") -> None:
+def resolve_contracts(fleet: Fleet) -> None:
     """Check every expectation, and give each DER all that applies to it, with suites read in."""
     everyone = [der for microgrid in fleet.microgrids for der in microgrid.ders]
     of_fleet = _checked(fleet, everyone, "", fleet.directory)
@@ -78,12 +28,12 @@ def resolve_contracts(fleet: "Fleet") -> None:
                 der.contracts = _merged(levels, _channels_of(der))
 
 
-def contracts_of(microgrid: "Microgrid") -> dict[str, Contracts]:
+def contracts_of(microgrid: Microgrid) -> dict[str, Contracts]:
     """By DER, for those that have any."""
     return {der.name: der.contracts for der in microgrid.ders if der.contracts}
 
 
-def contract_settings(microgrid: "Microgrid") -> dict[str, Any]:
+def contract_settings(microgrid: Microgrid) -> dict[str, Any]:
     """All of the microgrid's own contracts that can change a verdict; empty if it has none."""
     return {
         der: own.model_dump(mode="json", exclude={"expectations": {"__all__": {"description"}}})
@@ -93,7 +43,7 @@ def contract_settings(microgrid: "Microgrid") -> dict[str, Any]:
 
 
 def _checked(
-    owner: "Fleet | Microgrid | DerSpec", ders: Sequence["DerSpec"], key: str, directory: Path
+    owner: Fleet | Microgrid | DerSpec, ders: Sequence[DerSpec], key: str, directory: Path
 ) -> Contracts | None:
     if (given := owner.contracts) is None:
         return None
@@ -167,7 +117,7 @@ def _merged(levels: Sequence[Contracts], channels: Collection[str]) -> Contracts
     )
 
 
-def _channels_of(der: "DerSpec") -> list[str]:
+def _channels_of(der: DerSpec) -> list[str]:
     """Those that are recorded, and the powers that follow from them."""
     import numpy as np
 

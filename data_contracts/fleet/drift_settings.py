@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, field_validator
 
-from data_contracts.fleet.section import Name, Positive, Section
+from data_contracts.section import Name, Positive, Section
 
 
 class DriftSettings(Section):

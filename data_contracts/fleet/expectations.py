@@ -21,8 +21,8 @@ from pydantic import (
 
 from data_contracts.channels import CHANNELS
 from data_contracts.fleet.errors import describe_errors
-from data_contracts.fleet.section import Section
 from data_contracts.names import choose, nearest
+from data_contracts.section import Section
 
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Share = Annotated[float, Field(ge=0, le=1)]

@@ -15,13 +15,13 @@ from pydantic.json_schema import SkipJsonSchema
 
 from data_contracts.channels import CHANNELS, PHASORS
 from data_contracts.fleet.channel import ChannelSpec, accepted_unit, check_layout
-from data_contracts.fleet.contracts import Contracts
+from data_contracts.fleet.contracts_section import Contracts
 from data_contracts.fleet.drift_settings import DriftSettings
-from data_contracts.fleet.section import Name, Positive, Section
 from data_contracts.fleet.settings_file import FileSettings
 from data_contracts.fleet.source import Source
 from data_contracts.names import choose
 from data_contracts.physics.ratings import absurd_bases
+from data_contracts.section import Name, Positive, Section
 from pcsindy_core.results import METHODS
 from pcsindy_core.signals import Der
 

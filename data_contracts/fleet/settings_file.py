@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from pydantic import Field
 
-from data_contracts.fleet.section import Section
 from data_contracts.fleet.settings_rows import Row, read_rows
+from data_contracts.section import Section
 from pcsindy_core.devices.grid_support import FREQUENCY_WATT, VOLT_VAR
 from pcsindy_core.errors import UsageError
 

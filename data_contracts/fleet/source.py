@@ -1,47 +1,13 @@
 """The fleet file's sources: where an archive lies, and how it tells the time."""
 
-from datetime import datetime
 from typing import Annotated, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    Field,
-    field_validator,
-    model_validator,
-)
+from pydantic import Field, field_validator, model_validator
 
-from data_contracts.fleet.section import Columns, Name, Section
-from data_contracts.fleet.source_options import check_format, check_time_format, parse_timezone
 from data_contracts.fleet.sql import SqlSpec, check_database_url, is_database_url
-
-
-class TimeSpec(Section):
-    """How a source tells the time. What is left out is recognised from the file."""
-
-    column: Columns | None = None
-    """The time column, or [date column, time column]."""
-    format: Annotated[str, AfterValidator(check_time_format)] | None = None
-    """A strptime pattern, or a name such as day_first, month_first, epoch_ms or ticks."""
-    timezone: str | None = None
-    """Zone of stamps that carry no offset, as Europe/Madrid or +01:00. UTC if left out."""
-    start: datetime | None = None
-    """The moment that relative times count from."""
-    rate_hz: Annotated[float, Field(gt=0, le=1e6)] | None = None
-    """Frames per second, where the stamps cannot tell."""
-
-    @field_validator("timezone")
-    @classmethod
-    def _known_zone(cls, name: str | None) -> str | None:
-        if name is not None:
-            parse_timezone(name)
-        return name
-
-    @field_validator("start")
-    @classmethod
-    def _representable(cls, start: datetime | None) -> datetime | None:
-        if start is not None and not 1970 <= start.year < 2200:
-            raise ValueError("the year must lie between 1970 and 2199")
-        return start
+from data_contracts.formats.options import TimeSpec
+from data_contracts.names import choose
+from data_contracts.section import Name, Section
 
 
 class Source(Section):
@@ -76,4 +42,8 @@ class Source(Section):
     def _known_format(cls, name: str | None) -> str | None:
         if name is None or name == "auto":
             return None
-        return check_format(name)
+        # The readers are slow to import, and most fleet files name no format.
+        from data_contracts.formats.registry import names_by_spelling
+
+        names = names_by_spelling()
+        return names[choose(name.lower().replace("_", "-"), names, "format")]

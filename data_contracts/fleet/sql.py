@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from data_contracts.fleet.section import Columns, Section
+from data_contracts.section import Columns, Section
 
 PASSWORD_VARIABLE = "PCSINDY_SQL_PASSWORD"
 

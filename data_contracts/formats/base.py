@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from data_contracts.fleet import Source
+from data_contracts.formats.options import ReadOptions
 from pcsindy_core.signals import FloatArray, IntArray
 
 NO_TIME = np.iinfo(np.int64).min
@@ -85,7 +85,7 @@ class ReadLog:
 class Request:
     """How to read. `select` is shown the file's columns, and labels those that are wanted."""
 
-    source: Source
+    source: ReadOptions
     select: Callable[[Sequence[Column]], Mapping[str, Column]]
     log: ReadLog = field(default_factory=ReadLog)
     # The labels of STAT words, with the unit bits or hex, and of breakers' states, with pu.

@@ -7,7 +7,7 @@ from dataclasses import replace
 from data_contracts.channels import standard_unit
 from data_contracts.formats.base import Column, distinct_columns
 from data_contracts.formats.headers import named_column, unnamed
-from data_contracts.timing.columns import is_time_name
+from data_contracts.formats.stamps.columns import is_time_name
 
 Row = Sequence[str]
 

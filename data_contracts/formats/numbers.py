@@ -18,7 +18,7 @@ _EXPONENT = r"(?:[eEdD][+-]?\d+)?"
 # Words hold no digit, except in the spellings of old C libraries.
 _WORD = r"^(?:\D*|[+-]?1[.,]#\w+|#DIV/0!)$"
 # As spreadsheets may write negative numbers: (1.5) or 1.5-.
-_LEDGER_NEGATIVE = r"^(?:\((\d[\d.,]*)\)|(\d[\d.,]*)-)$"
+_ACCOUNTING_NEGATIVE = r"^(?:\((\d[\d.,]*)\)|(\d[\d.,]*)-)$"
 _TRUTH = {"true": "1", "false": "0", "wahr": "1", "falsch": "0"}
 _IN_SERVICE = {
     **dict.fromkeys(("on", "closed", "close", "online", "running", "run", "yes", "in service"), 1),
@@ -40,7 +40,7 @@ _NUMBER = {decimal: re.compile(_pattern(decimal), re.ASCII) for decimal in ".,"}
 
 def _tidy(cell: str) -> str:
     cell = unicodedata.normalize("NFKC", cell).strip(_SPACES + "\"'=").replace("−", "-")
-    return re.sub(_LEDGER_NEGATIVE, r"-\1\2", cell)
+    return re.sub(_ACCOUNTING_NEGATIVE, r"-\1\2", cell)
 
 
 def is_number(cell: str) -> bool:
@@ -75,7 +75,7 @@ def plain_numbers(cells: pa.Array, decimal: str) -> pa.Array:
     if not pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
         cells = pc.replace_substring(pc.utf8_normalize(cells, "NFKC"), "−", "-")
     cells = pc.utf8_trim(cells, _SPACES + "\"'=")
-    cells = pc.replace_substring_regex(cells, _LEDGER_NEGATIVE, r"-\1\2")
+    cells = pc.replace_substring_regex(cells, _ACCOUNTING_NEGATIVE, r"-\1\2")
     numbers = pc.if_else(pc.match_substring_regex(cells, _pattern(decimal)), cells, None)
     other_mark = "," if decimal == "." else "."
     numbers = pc.replace_substring_regex(numbers, f"[{other_mark}{_GROUPING}]|^\\+", "")

@@ -11,8 +11,8 @@ from data_contracts.formats import headers
 from data_contracts.formats.base import NO_TIME, Column, Request, Rows
 from data_contracts.formats.long_layout import Pivot, find_key_columns
 from data_contracts.formats.numbers import is_number, to_floats, to_shares, to_status_words
-from data_contracts.timing.clock import Clock
-from data_contracts.timing.columns import TimeColumns, find_own_times, find_time_columns
+from data_contracts.formats.stamps.clock import Clock
+from data_contracts.formats.stamps.columns import TimeColumns, find_own_times, find_time_columns
 from pcsindy_core.signals import FloatArray
 
 Batch = Mapping[int, pa.Array]

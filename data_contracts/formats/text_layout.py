@@ -10,7 +10,7 @@ from itertools import accumulate
 from data_contracts import limits
 from data_contracts.errors import ArchiveError
 from data_contracts.formats.numbers import is_number
-from data_contracts.timing.text_stamps import looks_like_stamp
+from data_contracts.formats.stamps.text import looks_like_stamp
 
 # Runs of blanks. Commas come late, as they may be decimal marks.
 BLANKS = " "

@@ -11,9 +11,9 @@ from data_contracts.errors import ArchiveError
 from data_contracts.formats.base import ReadLog
 from data_contracts.formats.encoding import valid_utf8
 from data_contracts.formats.numbers import is_number
+from data_contracts.formats.stamps.columns import is_time_name
+from data_contracts.formats.stamps.text import looks_like_stamp
 from data_contracts.formats.text_layout import BLANKS, DELIMITERS, Cells, split_line
-from data_contracts.timing.columns import is_time_name
-from data_contracts.timing.text_stamps import looks_like_stamp
 
 _LINES_JUDGED = 60
 _BYTES_JUDGED = 1500

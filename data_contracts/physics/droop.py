@@ -117,11 +117,11 @@ def fit_droop(deviation_hz: FloatArray, power: FloatArray, rate_hz: float) -> Dr
 def _fit(frequency_hz: FloatArray, power: FloatArray, rate_hz: float) -> DroopFit:
     count = max(1, round(len(power) / (rate_hz * _PIECE_S)))
     pieces = zip(np.array_split(frequency_hz, count), np.array_split(power, count), strict=True)
-    lively = [(f, p) for f, p in pieces if len(f) >= _LEAST_FRAMES and _is_excited(f, rate_hz)]
-    tables = [_products(f, p, rate_hz) for f, p in lively if np.ptp(p) > 0]
+    excited = [(f, p) for f, p in pieces if len(f) >= _LEAST_FRAMES and _is_excited(f, rate_hz)]
+    tables = [_products(f, p, rate_hz) for f, p in excited if np.ptp(p) > 0]
     # A power that stands still while the frequency moves has been tried, and does not respond.
-    if len(tables) <= 0.75 * len(lively):
-        return DroopFit(0.0, 0.0, 1.0) if lively else UNTRIED
+    if len(tables) <= 0.75 * len(excited):
+        return DroopFit(0.0, 0.0, 1.0) if excited else UNTRIED
     products = np.stack(tables, axis=1)
     own, reactance = [1, 2], [3, 4]
     plain, behind = _solve(products[0], own, []), _solve(products[0], own, reactance)
@@ -140,7 +140,7 @@ def _fit(frequency_hz: FloatArray, power: FloatArray, rate_hz: float) -> DroopFi
         inertia=best.inertia / rate_hz,
         lag_s=best.lag_s / rate_hz,
         is_brief=is_brief,
-        noise=float(np.median([_noise_share(p, rate_hz) for _, p in lively])),
+        noise=float(np.median([_noise_share(p, rate_hz) for _, p in excited])),
     )
 
 

@@ -12,7 +12,7 @@ STANDARD_RATES_HZ = (10, 12, 15, 20, 24, 25, 30, 48, 50, 60, 100, 120, 200, 240)
 _REACH = 0.42
 _MOST_MISFITS = 0.02
 _SMOOTHED_ROWS = 31
-_STRETCH_ROWS = 60
+_PART_ROWS = 60
 # Stamps within this share of a frame of their grid are neither rounded nor jittery.
 _EXACT = 1e-3
 
@@ -95,11 +95,11 @@ def _drifts(errors: FloatArray) -> bool:
 
 
 def _changes_grid(stamps_ns: IntArray, errors: FloatArray, rate_hz: float) -> bool:
-    """Whether some stretch keeps closely to another phase or rate, which would pass for jitter."""
-    usable = len(errors) // _STRETCH_ROWS * _STRETCH_ROWS
-    if usable < 2 * _STRETCH_ROWS or np.abs(errors).max() < _EXACT:
+    """Whether some part keeps closely to another phase or rate, which would pass for jitter."""
+    usable = len(errors) // _PART_ROWS * _PART_ROWS
+    if usable < 2 * _PART_ROWS or np.abs(errors).max() < _EXACT:
         return False
-    parts = errors[:usable].reshape(-1, _STRETCH_ROWS)
+    parts = errors[:usable].reshape(-1, _PART_ROWS)
     scatter = parts.std(axis=1)
     phases = parts[scatter < _EXACT].mean(axis=1)
     if len(phases) and np.ptp(phases) > 0.06:
@@ -107,7 +107,7 @@ def _changes_grid(stamps_ns: IntArray, errors: FloatArray, rate_hz: float) -> bo
     rough = stamps_ns[:usable].reshape(parts.shape)[scatter > 0.1]
     elapsed_s = (rough - rough[:, :1]) / NS_PER_S
     for other_hz in set(STANDARD_RATES_HZ) - {rate_hz}:
-        misfit = (elapsed_s * other_hz - np.arange(_STRETCH_ROWS)).std(axis=1)
+        misfit = (elapsed_s * other_hz - np.arange(_PART_ROWS)).std(axis=1)
         if (misfit < 0.04).any():
             return True
     return False

@@ -10,7 +10,7 @@ from data_contracts.timing.grid import Placement
 from data_contracts.timing.resampling import LONGEST_STEP_NS
 from pcsindy_core.signals import NS_PER_S, FloatArray, IntArray
 
-SHORTEST_STRETCH = 100
+SHORTEST_PART_ROWS = 100
 _ROWS_JUDGED, _COLUMNS_JUDGED = 3000, 40
 # Stamps this share of a frame from their grid, in the mean, change no result.
 _HARMLESS = 0.02
@@ -78,13 +78,13 @@ def steady_parts(placement: Placement) -> list[slice]:
     """The rows in long parts that each keep one stride along the grid; else all in one."""
     count = len(placement.time_ns)
     span = (placement.time_ns[-1] - placement.time_ns[0]) * (placement.rate_hz / NS_PER_S)
-    if span < count + SHORTEST_STRETCH / 2:
+    if span < count + SHORTEST_PART_ROWS / 2:
         return [slice(count)]
     from scipy.ndimage import median_filter
 
     usual = median_filter(_strides(placement), _STRIDES_SMOOTHED, mode="mirror")
     edges = [0, *(np.flatnonzero(np.diff(usual)) + 1), count]
-    if np.diff(edges).min() < SHORTEST_STRETCH / 2:
+    if np.diff(edges).min() < SHORTEST_PART_ROWS / 2:
         return [slice(count)]
     return [slice(first, end) for first, end in pairwise(edges)]
 

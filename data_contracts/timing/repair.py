@@ -19,9 +19,9 @@ from data_contracts.timing.bad_rows import (
 )
 from data_contracts.timing.coarse import is_squeezed, place_coarse
 from data_contracts.timing.grid import STANDARD_RATES_HZ, Placement, place_by_order, place_stamps
+from data_contracts.timing.grid_parts import find_grid_parts
 from data_contracts.timing.resampling import natural_rate_hz, resample
 from data_contracts.timing.segmenting import by_cadence, segments
-from data_contracts.timing.stretches import find_stretches
 from pcsindy_core.signals import NS_PER_S, BoolArray, IntArray
 
 __all__ = ["Frames", "repair_time", "segments"]
@@ -72,8 +72,8 @@ def _repair(rows: Rows, rate_hz: float | None, log: ReadLog) -> Iterator[Frames]
         yield from _near_one_grid(rows, _for_rows(placement, index), rate_hz, log)
     elif placement := _by_order(in_file_order, rate_hz):
         yield _frames(in_file_order, placement, log)
-    elif stretches := find_stretches(distinct_ns, rate_hz):
-        yield from _in_stretches(rows, stretches, log)
+    elif parts := find_grid_parts(distinct_ns, rate_hz):
+        yield from _in_parts(rows, parts, log)
     else:
         _check_resampling(rows, rate_hz)
         yield _resampled(rows, rate_hz, log)
@@ -178,11 +178,9 @@ def _count_conflicts(rows: Rows, log: ReadLog) -> None:
     log.count("stamps_repeated_with_other_values", (np.diff(rows.stamps_ns) == 0).sum())
 
 
-def _in_stretches(
-    rows: Rows, stretches: list[tuple[slice, Placement]], log: ReadLog
-) -> Iterator[Frames]:
+def _in_parts(rows: Rows, parts: list[tuple[slice, Placement]], log: ReadLog) -> Iterator[Frames]:
     placed = 0
-    for among_distinct, placement in stretches:
+    for among_distinct, placement in parts:
         part = _part(rows, among_distinct)
         placed += len(part)
         yield _frames(part, _for_rows(placement, _distinct(part.stamps_ns)[1]), log)

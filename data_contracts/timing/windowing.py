@@ -5,12 +5,11 @@ single window from its first frame, which takes the place of the slot that it st
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from data_contracts import limits
-from data_contracts.archive.measurements import MeasurementBlock, is_slow_log
 from pcsindy_core.signals import NS_PER_S, IntArray
 
 USUAL_WINDOW_S = 10
@@ -35,8 +34,8 @@ def window_starts(first_ns: int, last_ns: int, window_s: float, step_s: float) -
 
 def windows_holding_frames(time_ns: IntArray, window_s: float, step_s: float) -> IntArray:
     """The slots whose windows hold at least two of these frames, given in any order."""
-    time_ns, window_ns = _distinct(time_ns), round(window_s * NS_PER_S)
-    spans = _recordings(time_ns, window_ns)
+    time_ns, window_ns = distinct_times(time_ns), round(window_s * NS_PER_S)
+    spans = recordings_in(time_ns, window_ns)
     found = [window_starts(span[0], span[-1], window_s, step_s) for span in spans]
     starts = np.unique(np.concatenate([np.empty(0, np.int64), *found]))
     frames = np.searchsorted(time_ns, starts + window_ns) - np.searchsorted(time_ns, starts)
@@ -49,29 +48,6 @@ def placement_reach_ns(window_s: float, step_s: float) -> int:
     return 3 * round(window_s * NS_PER_S) * may_move
 
 
-def place_windows(
-    blocks: Sequence[MeasurementBlock], slots_ns: IntArray, window_s: float, step_s: float
-) -> IntArray:
-    """The starts of these slots' windows, from blocks that reach `placement_reach_ns` beyond."""
-    window_ns, step_ns = round(window_s * NS_PER_S), round(step_s * NS_PER_S)
-    held_ns = windows_holding_frames(_times(blocks), window_s, step_s)
-    # A single frame of a slow log is worth a window.
-    slow_ns = _distinct(_times([block for block in blocks if is_slow_log(block)]))
-    holds_slow = slow_ns.searchsorted(slots_ns + window_ns) > slow_ns.searchsorted(slots_ns)
-    starts_ns = np.unique(slots_ns[holds_slow | np.isin(slots_ns, held_ns)])
-    if not placement_reach_ns(window_s, step_s):
-        return starts_ns
-    # A slow log of setpoints may run on between recordings.
-    fast = [block for block in blocks if block.rate_hz >= limits.FAST_RATE_HZ]
-    for frames_ns in _recordings(_distinct(_times(fast)), window_ns):
-        if _needs_own_window(frames_ns, window_s, step_s):
-            first_ns, last_ns = int(frames_ns[0]), int(frames_ns[-1])
-            starts_ns = starts_ns[(starts_ns <= first_ns - window_ns) | (starts_ns > last_ns)]
-            if first_ns // step_ns * step_ns in slots_ns:
-                starts_ns = np.sort(np.append(starts_ns, first_ns))
-    return starts_ns
-
-
 def fitting_window_s(span_s: float, rate_hz: float) -> float:
     """The window for a recording whose first and last frames are `span_s` apart."""
     length_s = span_s + 1 / rate_hz
@@ -81,7 +57,7 @@ def fitting_window_s(span_s: float, rate_hz: float) -> float:
     return math.floor(length_s * 10**digits + 1e-3) / 10**digits
 
 
-def _needs_own_window(frames_ns: IntArray, window_s: float, step_s: float) -> bool:
+def needs_own_window(frames_ns: IntArray, window_s: float, step_s: float) -> bool:
     window_ns = round(window_s * NS_PER_S)
     first_ns, last_ns = int(frames_ns[0]), int(frames_ns[-1])
     if len(frames_ns) < 2 or last_ns - first_ns >= 2 * window_ns:
@@ -92,22 +68,12 @@ def _needs_own_window(frames_ns: IntArray, window_s: float, step_s: float) -> bo
     return bool(covered_ns.max(initial=0) < _FILLED * window_ns <= end_ns - first_ns)
 
 
-def _times(blocks: Sequence[MeasurementBlock]) -> IntArray:
-    # DERs of one file have the same times, which need sorting only once.
-    own = [
-        block.time_ns
-        for index, block in enumerate(blocks)
-        if not index or not np.array_equal(block.time_ns, blocks[index - 1].time_ns)
-    ]
-    return np.concatenate([np.empty(0, np.int64), *own])
-
-
-def _distinct(time_ns: IntArray) -> IntArray:
+def distinct_times(time_ns: IntArray) -> IntArray:
     # Merging sorted runs is many times quicker than the hashing in `np.unique`.
     time_ns = np.sort(time_ns, kind="stable")
     return time_ns[np.diff(time_ns, prepend=time_ns[:1] - 1) != 0]
 
 
-def _recordings(time_ns: IntArray, window_ns: int) -> Iterator[IntArray]:
+def recordings_in(time_ns: IntArray, window_ns: int) -> Iterator[IntArray]:
     """The runs of frames that lie a window or more apart, so that no window holds two."""
     return filter(len, np.split(time_ns, np.flatnonzero(np.diff(time_ns) >= window_ns) + 1))

@@ -12,7 +12,7 @@ import numpy as np
 
 from data_contracts.archive.measurements import Recording
 from data_contracts.contracts import project, validation
-from data_contracts.fleet.contracts import Contracts
+from data_contracts.fleet.contracts_section import Contracts
 from pcsindy_core.signals import NS_PER_S, WindowPlan
 from pcsindy_core.simulation import measure, paper_microgrid, simulate
 

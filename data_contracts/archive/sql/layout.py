@@ -21,8 +21,8 @@ from data_contracts.formats.headers import named_column
 from data_contracts.formats.long_layout import find_key_columns
 from data_contracts.formats.numbers import is_number
 from data_contracts.formats.selection import find_columns, suggest_column
+from data_contracts.formats.stamps.columns import find_time_columns
 from data_contracts.names import unknown_name
-from data_contracts.timing.columns import find_time_columns
 
 _SAMPLE_ROWS = 200
 

@@ -14,9 +14,9 @@ import pyarrow as pa
 
 from data_contracts.errors import TimeError
 from data_contracts.fleet import TimeSpec
-from data_contracts.fleet.source_options import parse_timezone
+from data_contracts.formats.options import parse_timezone
+from data_contracts.formats.stamps.numeric import SCALES, Scale, recognise_scale
 from data_contracts.names import fold
-from data_contracts.timing.numeric_stamps import SCALES, Scale, recognise_scale
 from pcsindy_core.signals import NS_PER_S
 
 # A datetime, int, float, Decimal or str. All of one column's are alike.

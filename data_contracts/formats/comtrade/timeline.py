@@ -9,12 +9,12 @@ import pyarrow as pa
 
 from data_contracts import limits
 from data_contracts.errors import TimeError
-from data_contracts.fleet.source_options import parse_timezone
 from data_contracts.formats.base import NO_TIME, Request
 from data_contracts.formats.comtrade.clocks import GLITCH, ByRate, ByStamps
 from data_contracts.formats.comtrade.configuration import Configuration
-from data_contracts.timing.text_stamps import TextStamps
-from data_contracts.timing.zones import WallClock
+from data_contracts.formats.options import parse_timezone
+from data_contracts.formats.stamps.text import TextStamps
+from data_contracts.formats.stamps.zones import WallClock
 from pcsindy_core.signals import NS_PER_S, FloatArray, IntArray
 
 STAMP_WRAP = 1 << 32

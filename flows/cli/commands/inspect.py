@@ -55,7 +55,7 @@ def register(app: typer.Typer) -> None:
 
 
 def _as_json(found: "Inspection") -> dict[str, Any]:
-    from data_contracts.timing.zones import iso
+    from data_contracts.formats.stamps.zones import iso
 
     start, end = (
         iso(time_ns) if found.dated and time_ns is not None else None

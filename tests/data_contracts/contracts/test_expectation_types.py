@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from data_contracts.contracts.own import expectation_checks
-from data_contracts.fleet.contracts import Contracts
+from data_contracts.fleet.contracts_section import Contracts
 from data_contracts.fleet.expectations import TYPES, Expectation, arguments_of
 from pcsindy_core.errors import UsageError
 from pcsindy_core.signals import NS_PER_S, Signals, WindowPlan

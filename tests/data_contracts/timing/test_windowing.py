@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from data_contracts.archive.measurements import MeasurementBlock
+from data_contracts.archive.windows import place_windows
 from data_contracts.timing.windowing import (
     fitting_window_s,
-    place_windows,
     placement_reach_ns,
     window_starts,
 )

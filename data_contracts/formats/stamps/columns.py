@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from data_contracts.errors import TimeError
-from data_contracts.fleet import TimeSpec, as_list
 from data_contracts.formats.base import Column
 from data_contracts.formats.numbers import is_number
+from data_contracts.formats.options import TimeSpec
 from data_contracts.formats.selection import find_columns, suggest_column
+from data_contracts.formats.stamps.text import has_clock, has_date, looks_like_stamp
 from data_contracts.names import fold
-from data_contracts.timing.text_stamps import has_clock, has_date, looks_like_stamp
+from data_contracts.section import as_list
 
 _TIME_WORDS = (
     r"(utc|gps|unix|epoch|posix|rel(ative)?|elapsed|sim(ulation)?|local)? ?"

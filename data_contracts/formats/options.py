@@ -1,10 +1,14 @@
-"""The words that a source's `format`, `time.format` and `time.timezone` may take."""
+"""What a fleet file's source can tell the readers, and the words that its keys may take."""
 
 import re
-from datetime import UTC, timedelta, timezone, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from typing import Annotated, Literal, Protocol
 from zoneinfo import ZoneInfo, available_timezones
 
-from data_contracts.names import choose, nearest
+from pydantic import AfterValidator, Field, field_validator
+
+from data_contracts.names import nearest
+from data_contracts.section import Columns, Section
 
 
 def _by_spelling(spellings: dict[str, str]) -> dict[str, str]:
@@ -32,15 +36,6 @@ TIME_FORMAT_NAMES = _by_spelling(
 )
 
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([+-])(\d{1,2})(?:[:h]?(\d{2}))?", re.IGNORECASE)
-
-
-def check_format(text: str) -> str:
-    """The standard name of a format."""
-    # Not at the top, as the readers import the fleet file's model.
-    from data_contracts.formats.registry import names_by_spelling
-
-    names = names_by_spelling()
-    return names[choose(text.lower().replace("_", "-"), names, "format")]
 
 
 def check_time_format(text: str) -> str:
@@ -72,3 +67,41 @@ def parse_timezone(name: str) -> tzinfo:
         raise ValueError(
             f"unknown time zone {name!r}; use a name such as {example!r} or an offset like +01:00"
         ) from None
+
+
+class TimeSpec(Section):
+    """How a source tells the time. What is left out is recognised from the file."""
+
+    column: Columns | None = None
+    """The time column, or [date column, time column]."""
+    format: Annotated[str, AfterValidator(check_time_format)] | None = None
+    """A strptime pattern, or a name such as day_first, month_first, epoch_ms or ticks."""
+    timezone: str | None = None
+    """Zone of stamps that carry no offset, as Europe/Madrid or +01:00. UTC if left out."""
+    start: datetime | None = None
+    """The moment that relative times count from."""
+    rate_hz: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    """Frames per second, where the stamps cannot tell."""
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        if name is not None:
+            parse_timezone(name)
+        return name
+
+    @field_validator("start")
+    @classmethod
+    def _representable(cls, start: datetime | None) -> datetime | None:
+        if start is not None and not 1970 <= start.year < 2200:
+            raise ValueError("the year must lie between 1970 and 2199")
+        return start
+
+
+class ReadOptions(Protocol):
+    """The keys of a fleet file's source that the readers follow."""
+
+    format: str | None
+    time: TimeSpec
+    decimal: Literal[".", ","] | None
+    sheet: str | None

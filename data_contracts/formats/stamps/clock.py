@@ -10,19 +10,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from data_contracts.errors import TimeError
-from data_contracts.fleet.source_options import parse_timezone
 from data_contracts.formats.base import NO_TIME, Request
 from data_contracts.formats.grouping import base_name
 from data_contracts.formats.numbers import is_number, is_text, to_floats
-from data_contracts.timing.columns import TimeColumns
-from data_contracts.timing.numeric_stamps import (
+from data_contracts.formats.options import parse_timezone
+from data_contracts.formats.stamps.columns import TimeColumns
+from data_contracts.formats.stamps.numeric import (
     SCALES,
     as_numbers,
     recognise_scale,
     to_nanoseconds,
 )
-from data_contracts.timing.text_stamps import TextStamps, WallTimes
-from data_contracts.timing.zones import WallClock
+from data_contracts.formats.stamps.text import TextStamps, WallTimes
+from data_contracts.formats.stamps.zones import WallClock
 from pcsindy_core.signals import NS_PER_S, IntArray
 
 _DAY_NS = 86_400 * NS_PER_S
