@@ -58,8 +58,8 @@ def rows_of(
     parts = [("estimates", results.estimates), ("windows", results.windows)]
     known = results.windows.dropna(subset="mode").sort_values("window_start_ns")
     for der in microgrid.core_ders():
-        evidence = rows_in_order(results.evidence[results.evidence["der"] == der.name])
-        assessor = assess(der, evidence, drift.min_change_percent / 100)
+        segments = rows_in_order(results.evidence[results.evidence["der"] == der.name])
+        assessor = assess(der, segments, drift.min_change_percent / 100)
         verdicts = judge_settings(
             der, assessor.present_settings(), drift.nameplate_tolerance_percent / 100
         )
@@ -79,6 +79,7 @@ def rows_of(
 
 
 def tables_of(parts: Sequence[tuple[str, pd.DataFrame]]) -> dict[str, pd.DataFrame]:
+    """Each exported table, from pieces that are labelled with its name."""
     return {
         name: _stacked(columns, (rows for table, rows in parts if table == name))
         for name, columns in COLUMNS.items()

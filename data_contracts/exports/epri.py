@@ -86,7 +86,7 @@ class _Writer:
         return _rows(label, None, self.knowledge.lack_of(parameter))
 
     def _mode(self, function: Function) -> tuple[str | None, str]:
-        inactive = self.knowledge.standing.inactive
+        inactive = self.knowledge.settings.inactive
         if any(side.slope in self.present for side in function.sides):
             return "ENABLED", "it was seen to act"
         if idle := [inactive[side.slope] for side in function.sides if side.slope in inactive]:

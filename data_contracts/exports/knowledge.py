@@ -12,18 +12,18 @@ NOT_IDENTIFIED = "not identified"
 
 @dataclass(frozen=True)
 class Knowledge:
-    """All that is known of one DER now. `pictures` are its assessor's."""
+    """All that is known of one DER now. `plots` hold its measured curves."""
 
-    standing: PresentSettings
+    settings: PresentSettings
     plots: Mapping[str, Plain] = field(default_factory=dict)
 
     @property
     def present(self) -> dict[str, Assessment]:
-        rows = sorted(self.standing.assessments, key=lambda row: row.span_end_ns)
+        rows = sorted(self.settings.assessments, key=lambda row: row.span_end_ns)
         return {row.parameter: row for row in rows}
 
     def lack_of(self, parameter: str) -> str:
-        why = self.standing.missing.get(parameter)
+        why = self.settings.missing.get(parameter)
         return f"{NOT_IDENTIFIED}: {why}" if why else NOT_IDENTIFIED
 
 

@@ -28,7 +28,7 @@ def accept(
     connection: DuckDBPyConnection, microgrid: str, der: Der, parameter: str | None, note: str
 ) -> None:
     """Record that a DER's open alerts, or those of one parameter, are the new normal."""
-    parameter = _watched_as(der, parameter)
+    parameter = _monitored_as(der, parameter)
     open_alerts = connection.execute(
         "SELECT 1 FROM drift_alerts WHERE microgrid = $1 AND der = $2 AND state = 'open' "
         "AND ($3::VARCHAR IS NULL OR parameter = $3 AND kind <> $4)",
@@ -54,7 +54,7 @@ def pin(
     note: str,
 ) -> None:
     """Record that the windows starting from `first_ns` to `last_ns` are a DER's baseline."""
-    parameter = _watched_as(der, parameter)
+    parameter = _monitored_as(der, parameter)
     names = {parameter} if parameter else set(parameter_names(der))
     period = history.read_period(connection, microgrid, first_ns, last_ns + 1)
     windows = list(history.der_observations(period, der.name))
@@ -148,7 +148,7 @@ def parameter_names(der: Der) -> list[str]:
     return names + [name for name, each in FUNCTIONS.items() if each.over.slope in names]
 
 
-def _watched_as(der: Der, parameter: str | None) -> str | None:
+def _monitored_as(der: Der, parameter: str | None) -> str | None:
     """The name under which a parameter has alerts and baselines."""
     names, restatements = parameter_names(der), device_for(der).restatements
     if parameter in restatements:

@@ -1,4 +1,4 @@
-"""A microgrid's windows and evidence, as the detectors take them."""
+"""A microgrid's windows and segment statistics, as the detectors take them."""
 
 import json
 from collections import defaultdict
@@ -73,17 +73,17 @@ def read_period(
         yield read_windows(connection, microgrid, *span)
 
 
-def read_evidence(
+def read_segments(
     connection: DuckDBPyConnection, microgrid: str, from_ns: int, before_ns: int
 ) -> dict[str, pa.Table]:
-    """The evidence of the segments that start in a span, in the order for its pools."""
+    """The statistics of the segments that start in a span, in the order for its pools."""
     rows = connection.sql(
         "SELECT der, kind, topic, stretch_start_ns, payload_json FROM evidence "
         "WHERE microgrid = ? AND stretch_start_ns >= ? AND stretch_start_ns < ? "
         "ORDER BY stretch_start_ns, topic",
         params=[microgrid, from_ns, before_ns],
     )
-    return {"evidence": rows.to_arrow_table()}
+    return {"segments": rows.to_arrow_table()}
 
 
 def observations_by_der(batch: Tables) -> dict[str, list[Observation]]:
@@ -101,14 +101,14 @@ def der_observations(period: Iterable[Tables], der: str) -> Iterator[Observation
         yield from observations_by_der(batch).get(der, [])
 
 
-def evidence_by_der(batch: Tables, ders: Sequence[Der]) -> dict[str, list[SegmentRow]]:
+def segments_by_der(batch: Tables, ders: Sequence[Der]) -> dict[str, list[SegmentRow]]:
     kinds = {der.name: der.kind for der in ders}
-    evidence = defaultdict(list)
-    for row in batch["evidence"].to_pylist():
+    segments = defaultdict(list)
+    for row in batch["segments"].to_pylist():
         if kinds.get(row["der"]) == row["kind"]:
             payload = json.loads(row["payload_json"])
-            evidence[row["der"]].append(SegmentRow(row["topic"], row["stretch_start_ns"], payload))
-    return evidence
+            segments[row["der"]].append(SegmentRow(row["topic"], row["stretch_start_ns"], payload))
+    return segments
 
 
 def last_window_ns(connection: DuckDBPyConnection, microgrid: str, der: str) -> int | None:

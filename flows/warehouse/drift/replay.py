@@ -1,11 +1,9 @@
-"""Replays a microgrid's detectors, which gives its assessments, alerts, baselines and scores.
+"""Reads all that a replay of a microgrid's detectors needs, from the last checkpoint that holds.
 
-They are a function of the windows, the evidence, the settings, the recorded decisions and what an
-upgrade has carried over. After a change the detectors are replayed from the last checkpoint before
-it, so how the data arrived cannot matter.
+Assessments, alerts, baselines and scores are a function of the windows, the segment statistics, the
+settings, the recorded decisions and what an upgrade has carried over.
 """
 
-from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -18,11 +16,9 @@ from flows.warehouse.drift.decisions import Ruling, read_rulings
 from flows.warehouse.drift.findings import Findings
 from flows.warehouse.drift.handovers import read_handovers
 from flows.warehouse.drift.history import LATEST_NS
-from pcsindy_core.assessment.records import SegmentRow
-from pcsindy_core.assessment.segments import SEGMENT_NS
-from pcsindy_core.drift.handover import Handover, take_over
+from pcsindy_core.drift.handover import Handover
 from pcsindy_core.drift.monitor import Decision, DriftRules, Monitor
-from pcsindy_core.drift.observations import Observation
+from pcsindy_core.drift.replay import DerReplay
 from pcsindy_core.signals import Der
 
 # A pin comes with the windows of its period, and an accept or a handover with None.
@@ -46,16 +42,30 @@ class Replay:
     def findings(self) -> Iterator[Tables]:
         """This is the work, and it needs no warehouse."""
         findings = Findings(self.microgrid)
-        replays = {der.name: _DerReplay(self, der, findings) for der in self.ders}
+        replays = {der.name: self._replay_of(der, findings) for der in self.ders}
         for batch in self.batches:
             yield findings.take()
             windows = history.observations_by_der(batch)
-            evidence = history.evidence_by_der(batch, self.ders)
+            segments = history.segments_by_der(batch, self.ders)
             for name, replay in replays.items():
-                replay.take(windows.get(name, []), evidence.get(name, []))
+                replay.take(windows.get(name, []), segments.get(name, []))
         for replay in replays.values():
             replay.finish()
         yield findings.take()
+
+    def _replay_of(self, der: Der, findings: Findings) -> DerReplay:
+        monitor = Monitor(der, self.rules, checkpoints.unpack(self.states.get(der.name)))
+        decisions = [
+            (decision, None if period is None else history.der_observations(period, der.name))
+            for decision, period in self.decisions[der.name]
+        ]
+        return DerReplay(
+            monitor,
+            self.position_ns,
+            decisions,
+            findings,
+            lambda segment_ns: checkpoints.is_kept(segment_ns, self.latest_ns),
+        )
 
 
 def read_replay(
@@ -83,8 +93,8 @@ def read_replay(
         for from_ns, before_ns in spans:
             # A window further, for a decision on the last of these windows.
             ahead_ns = min(before_ns + rules.window_ns, LATEST_NS)
-            evidence = history.read_evidence(connection, name, read_until_ns, ahead_ns)
-            yield evidence | history.read_windows(connection, name, from_ns, before_ns)
+            segments = history.read_segments(connection, name, read_until_ns, ahead_ns)
+            yield segments | history.read_windows(connection, name, from_ns, before_ns)
             read_until_ns = ahead_ns
 
     rulings = read_rulings(connection, name, ders)
@@ -111,58 +121,3 @@ def read_replay(
         carry(batches()),
         der_windows,
     )
-
-
-class _DerReplay:
-    """Gives one DER's monitor its windows, evidence and decisions, in their one fixed order."""
-
-    def __init__(self, replay: Replay, der: Der, findings: Findings) -> None:
-        memory = checkpoints.unpack(replay.states.get(der.name))
-        self._monitor, self._findings = Monitor(der, replay.rules, memory), findings
-        self._decisions = deque(replay.decisions[der.name])
-        self._evidence: deque[SegmentRow] = deque()
-        self._position_ns, self._latest_ns = replay.position_ns, replay.latest_ns
-        self._weighed_until_ns = self._position_ns
-
-    def take(self, windows: Iterable[Observation], evidence: Iterable[SegmentRow]) -> None:
-        self._evidence += evidence
-        for window in windows:
-            segment_ns = window.start_ns // SEGMENT_NS * SEGMENT_NS
-            if segment_ns > self._position_ns:
-                self._enter(segment_ns)
-            self._decide(window.start_ns)
-            scores = self._monitor.observe(window)
-            self._findings.add_scores(self._monitor.der.name, window.start_ns, scores)
-
-    def finish(self) -> None:
-        self._decide(LATEST_NS)
-        self._weigh(LATEST_NS)
-        self._findings.add_conclusions(self._monitor)
-
-    def _enter(self, segment_ns: int) -> None:
-        self._decide(segment_ns - 1)
-        self._weigh(segment_ns)
-        self._position_ns = segment_ns
-        is_clean = self._weighed_until_ns <= segment_ns
-        if is_clean and checkpoints.is_kept(segment_ns, self._latest_ns):
-            self._findings.add_checkpoint(self._monitor, segment_ns)
-
-    def _weigh(self, before_ns: int) -> None:
-        """Take the evidence of the segments that start before this time."""
-        while self._evidence and self._evidence[0].stretch_start_ns < before_ns:
-            self._monitor.weigh(self._evidence.popleft())
-        self._weighed_until_ns = max(self._weighed_until_ns, before_ns)
-
-    def _decide(self, until_ns: int) -> None:
-        while self._decisions and self._decisions[0][0].effective_ns <= until_ns:
-            decision, period = self._decisions.popleft()
-            # Whoever decided had seen the evidence of every segment that the last window is in.
-            self._weigh(decision.effective_ns - 1 + self._monitor.rules.window_ns)
-            if isinstance(decision, Handover):
-                take_over(self._monitor, decision)
-                self._findings.start_afresh(self._monitor.der.name)
-            elif period is None:
-                self._monitor.accept(decision)
-            else:
-                windows = history.der_observations(period, self._monitor.der.name)
-                self._monitor.pin(decision, windows)

@@ -23,7 +23,7 @@ def drift_rules(fleet: Fleet) -> DriftRules:
 
 
 def review_hash(fleet: Fleet, microgrid: Microgrid) -> str:
-    """Of all that decides a microgrid's findings, given its windows, evidence and decisions."""
+    """Of all that decides a microgrid's findings, given its windows, segments and decisions."""
     ders = [asdict(der) for der in microgrid.core_ders()]
     return digest([DETECTOR_VERSION, asdict(drift_rules(fleet)), ders])
 

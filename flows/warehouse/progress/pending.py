@@ -18,7 +18,7 @@ from data_contracts.chunks import Chunk, WindowSettings, reached_by_slow_log, sp
 from data_contracts.fleet import Fleet
 from flows.common.period import Period
 from flows.warehouse.database.connection import insert_rows, sql_list
-from flows.warehouse.progress import segment_statistics as evidence
+from flows.warehouse.progress import segment_statistics
 from pcsindy_core.signals import IntArray
 
 _MEASURED = "|".join(name for name, channel in CHANNELS.items() if channel.dynamic)
@@ -94,7 +94,7 @@ def _outdated_by(
         return np.empty(0, np.int64)
     segments_ns = np.unique(np.concatenate([settings.segments_touching(*each) for each in spans]))
     segments_ns = np.union1d(
-        segments_ns, evidence.borrowing_from(connection, microgrid, segments_ns)
+        segments_ns, segment_statistics.borrowing_from(connection, microgrid, segments_ns)
     )
     touching = [settings.windows_touching(*span) for span in spans]
     return np.unique(np.concatenate([settings.windows_overlapping(segments_ns), *touching]))

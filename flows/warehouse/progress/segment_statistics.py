@@ -13,7 +13,7 @@ from pcsindy_core.signals import IntArray
 def borrowing_from(
     connection: DuckDBPyConnection, microgrid: str, segments_ns: IntArray
 ) -> IntArray:
-    """The starts of the segments whose evidence rests on frames of these."""
+    """The starts of the segments whose statistics rest on frames of these."""
     rows = connection.execute(
         "SELECT DISTINCT stretch_start_ns, needs_from_ns, needs_until_ns FROM evidence "
         "WHERE microgrid = ? AND needs_until_ns > ? AND needs_from_ns <= ?",
@@ -24,14 +24,14 @@ def borrowing_from(
     return np.asarray(rows["stretch_start_ns"][first < end], np.int64)
 
 
-def store_evidence(
+def store_statistics(
     connection: DuckDBPyConnection,
     chunk: Chunk,
     identified_ns: IntArray,
-    evidence: pd.DataFrame,
+    statistics: pd.DataFrame,
     run_id: int,
 ) -> None:
-    """Replace the evidence of a chunk's segments, once its windows are stored.
+    """Replace the statistics of a chunk's segments, once its windows are stored.
 
     `identified_ns` are the starts of the windows that were just fitted.
     """
@@ -47,15 +47,17 @@ def store_evidence(
     }
     outdated = stored & examined | _without_windows(connection, chunk, stored & others)
     if outdated:
-        kept = _partly_dropped(connection, chunk, outdated, evidence)
-        evidence = evidence[~evidence["stretch_start_ns"].isin(kept)]
+        kept = _partly_dropped(connection, chunk, outdated, statistics)
+        statistics = statistics[~statistics["stretch_start_ns"].isin(kept)]
         connection.execute(
             "DELETE FROM evidence "
             f"WHERE microgrid = ? AND stretch_start_ns IN {sql_list(outdated - kept)}",
             [name],
         )
-    kinds = evidence["der"].map({der.name: der.kind for der in chunk.microgrid.ders})
-    insert_rows(connection, "evidence", evidence.assign(kind=kinds), microgrid=name, run_id=run_id)
+    kinds = statistics["der"].map({der.name: der.kind for der in chunk.microgrid.ders})
+    insert_rows(
+        connection, "evidence", statistics.assign(kind=kinds), microgrid=name, run_id=run_id
+    )
 
 
 def _without_windows(connection: DuckDBPyConnection, chunk: Chunk, segments: set[int]) -> set[int]:
@@ -71,9 +73,9 @@ def _without_windows(connection: DuckDBPyConnection, chunk: Chunk, segments: set
 
 
 def _partly_dropped(
-    connection: DuckDBPyConnection, chunk: Chunk, segments: set[int], evidence: pd.DataFrame
+    connection: DuckDBPyConnection, chunk: Chunk, segments: set[int], statistics: pd.DataFrame
 ) -> set[int]:
-    """The segments whose new evidence lacks measurements that retention has dropped."""
+    """The segments whose new statistics lack measurements that retention has dropped."""
     dropped = connection.execute(
         "SELECT first_ns, last_ns FROM readings JOIN spans USING (reading_id) "
         "WHERE microgrid = ? AND state = 'expired' AND last_ns >= ? AND first_ns <= ?",
@@ -81,7 +83,7 @@ def _partly_dropped(
     ).fetchall()
     needs = [(start_ns, start_ns, start_ns + SEGMENT_NS) for start_ns in segments]
     columns = ("stretch_start_ns", "needs_from_ns", "needs_until_ns")
-    needs += zip(*(evidence[column].tolist() for column in columns), strict=True)
+    needs += zip(*(statistics[column].tolist() for column in columns), strict=True)
     return segments & {
         start_ns
         for start_ns, from_ns, until_ns in needs

@@ -1,4 +1,4 @@
-"""Bring all that follows from a microgrid's windows and evidence up to date."""
+"""Bring all that follows from a microgrid's windows and segments up to date."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

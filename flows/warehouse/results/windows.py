@@ -9,7 +9,7 @@ from flows.common.hashing import digest
 from flows.common.validated import Assignment, ValidatedChunk
 from flows.warehouse.database.connection import insert_rows, sql_among
 from flows.warehouse.progress import changes, pending
-from flows.warehouse.progress.segment_statistics import store_evidence
+from flows.warehouse.progress.segment_statistics import store_statistics
 from flows.warehouse.results.costs import store_costs
 from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.results import Results
@@ -42,7 +42,7 @@ def store_chunk(
     insert_rows(connection, "windows", results.windows, settings_hash=settings_hash, **provenance)
     for table in ("noise", *_TABLES_BY_METHOD):
         insert_rows(connection, table, getattr(results, table), microgrid=name)
-    store_evidence(connection, chunk, work.fresh_ns, results.evidence, run_id)
+    store_statistics(connection, chunk, work.fresh_ns, results.evidence, run_id)
     insert_rows(connection, "contract_failures", validated.failures, microgrid=name)
     if len(own_ns):
         judged = {"first_window_ns": int(own_ns[0]), "last_window_ns": int(own_ns[-1])}

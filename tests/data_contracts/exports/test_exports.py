@@ -44,7 +44,7 @@ def recording():
 @pytest.fixture(scope="module")
 def knowledge(recording):
     assessor = assessed(with_noise(recording, 0))
-    return Knowledge(assessor.standing(), assessor.plots())
+    return Knowledge(assessor.present_settings(), assessor.plots())
 
 
 def test_opender_loads_the_file_and_replays_the_recording(recording, knowledge, tmp_path):
