@@ -49,6 +49,7 @@ def plot_fit(
     predicted_hz: FloatArray,
     axes: "Sequence[Axes] | None",
 ) -> "Sequence[Axes]":
+    """The predicted frequency over the measured one, and below it their difference."""
     axes = _new_axes([3] if measured_hz is None else [3, 1]) if axes is None else axes
     top = axes[0]
     if measured_hz is not None:

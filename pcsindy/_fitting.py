@@ -47,17 +47,32 @@ def fit(
     base_power_mva: float | None = None,
     base_voltage_kv: float | None = None,
 ) -> Model:
-    """Identify a `gfm` or `gfl` converter, or a `machine`, from one recording.
+    """Identify one converter or machine from one recording.
 
     Seconds of data are fitted as one window. Minutes are assessed as in a run, and give the
     settings in force at their end.
 
-    `channels` maps a channel to its column (in Hz, Hz/s, rad or pu), or to a declaration as in the
-    fleet file, such as `{"column": "P", "unit": "kW"}`. By default the columns that bear a
-    channel's name are used. The time is the index or a column, as datetimes or seconds; without
-    one, give `rate_hz`. The other arguments are the fleet file's keys of the same names.
+    Args:
+        frame: A row for each frame of the recording.
+        kind: The kind of unit, as in a fleet file, such as `gfm`.
+        nominal_frequency_hz: The grid's nominal frequency.
+        channels: Each channel's column, in Hz, Hz/s, rad or pu; or a declaration as in a fleet
+            file, such as `{"column": "P", "unit": "kW"}`. By default, the columns that bear a
+            channel's name.
+        time: The time column, as datetimes, ISO 8601 text or seconds. By default a time index,
+            or a column called `time` or `timestamp`.
+        rate_hz: Frames/s, for a frame without times.
+        output_filter: Whether a PLL filters the frequency that it reports.
+        measured_at: `controller` or `terminal`: whose frequency and angle the channels hold.
+        base_power_mva: The three-phase rating, for powers that are not in pu.
+        base_voltage_kv: The line-to-line voltage, for voltages that are not in pu.
 
-    Raises `NotIdentifiedError` where a run would give a status other than ok.
+    Returns:
+        The settings with their standard errors, and the law that predicts the frequency.
+
+    Raises:
+        NotIdentifiedError: Where a run would give a status other than ok.
+        UsageError: If an argument is wrong, or a column cannot be read.
     """
     declared = declared_channels(frame, channels)
     microgrid = microgrid_of(

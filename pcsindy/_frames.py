@@ -43,6 +43,7 @@ class FrameRecording:
     places: IntArray
 
     def by_row(self, values: FloatArray) -> FloatArray:
+        """Values by frame, as values by the DataFrame's row; NaN for a row that was dropped."""
         return np.where(self.places >= 0, values[self.places], np.nan)
 
 
@@ -64,6 +65,7 @@ def declared_channels(frame: pd.DataFrame, channels: Channels | None) -> dict[st
 
 
 def has_column(frame: pd.DataFrame, label: str) -> bool:
+    """Whether the label names a column, as loosely as in a fleet file."""
     return bool(find_columns([label], [Column(str(name)) for name in frame.columns]))
 
 
@@ -84,6 +86,7 @@ def microgrid_of(nominal_frequency_hz: float, **der: Any) -> Microgrid:
 def read_frame(
     frame: pd.DataFrame, microgrid: Microgrid, time: str | None, rate_hz: float | None
 ) -> FrameRecording:
+    """The channels of the microgrid's one DER, in Hz, Hz/s, rad and pu, on a repaired grid."""
     [der], log = microgrid.ders, ReadLog()
     stamps_ns = _stamps_ns(frame, time, rate_hz)
     converter = Converter(der, der.channels, microgrid.nominal_frequency_hz, log)

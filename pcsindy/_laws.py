@@ -17,6 +17,8 @@ _NEEDED = {
 
 
 class IncompleteModelError(UsageError):
+    """The model lacks a setting that a prediction needs."""
+
     def __str__(self) -> str:
         return f"nothing can be predicted: {self.args[0]}"
 

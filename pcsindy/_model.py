@@ -47,10 +47,17 @@ _PAPER_TERMS = {"droop", "inertia"}
 class Model:
     """What `fit` returns. It can also be made from known settings, given as in a nameplate.
 
-    `parameters` lacks what the data could not determine, and `reason` says why. `noise` is each
-    channel's standard deviation. `law` names the terms that the data chose, and `coefficients`
-    holds them as fitted, for predictions. The other fields are the arguments of `fit`, so that
-    `predict` and `simulate` read a DataFrame of the same layout.
+    The fields that are not listed are the arguments of `fit`, so that `predict` and `simulate`
+    read a DataFrame of the same layout.
+
+    Attributes:
+        parameters: The settings by name, such as `droop_percent` and `inertia_s`. `settings` gives
+            each one's unit. Powers are in pu of the rating.
+        std_errors: One standard error of each, in its unit.
+        noise: Each channel's standard deviation, in Hz, Hz/s, rad or pu.
+        reason: Why `parameters` lacks what the data could not determine.
+        law: The terms that the data chose, such as `droop + inertia`.
+        coefficients: That law as fitted, for predictions. Its keys may change.
     """
 
     kind: str
@@ -91,7 +98,11 @@ class Model:
 
     @property
     def xi(self) -> pd.DataFrame:
-        """Ξ in the paper's form: a row for each term, a column for each equation."""
+        """Ξ of Ẋ = Θ·Ξ: a row for each term, a column for each equation.
+
+        Angles are in rad, frequencies in rad/s and powers in pu (Du and Wang, arXiv 2502.09592,
+        section IV-A). It is NaN where a parameter is absent.
+        """
         device = self._device()
         return pd.DataFrame(
             self._xi(),
@@ -105,7 +116,14 @@ class Model:
         return paper if self._is_paper_law() else [paper[0], self._law_text().equation]
 
     def predict(self, frame: pd.DataFrame, *, rate_hz: float | None = None) -> pd.Series:
-        """Each row's frequency in Hz, by one step from the frame before it."""
+        """Each row's frequency in Hz, by one step from the frame before it.
+
+        For the paper's laws that is Euler's, ω(t + ΔT) = ω(t) + ΔT·dω/dt (Du and Wang, section
+        IV-B). `frame` has the columns that `fit` was given, and `rate_hz` serves one without times.
+
+        Raises:
+            UsageError: If the model or the frame lacks what a prediction needs.
+        """
         return self._frequency_hz(frame, rate_hz, free_run=False)
 
     def simulate(self, frame: pd.DataFrame, *, rate_hz: float | None = None) -> pd.Series:
@@ -139,6 +157,7 @@ class Model:
         return plot_fit(title, time_s, measured, predicted, axes)
 
     def to_json(self) -> str:
+        """The model as versioned JSON, which later releases read too."""
         document = {"format": FORMAT, "format_version": 2, **asdict(self)}
         if not self.law and not self.coefficients:
             del document["law"], document["coefficients"]
@@ -147,6 +166,7 @@ class Model:
 
     @classmethod
     def from_json(cls, text: str | bytes) -> Self:
+        """The model that `to_json` wrote. Raises `UsageError` for any other text."""
         try:
             document = json.loads(text)
         except ValueError as error:
@@ -164,10 +184,12 @@ class Model:
             raise UsageError(f"the model is damaged: {error}") from None
 
     def save(self, path: str | PathLike[str]) -> None:
+        """Write `to_json` to a file."""
         Path(path).write_text(self.to_json(), encoding="utf-8")
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Self:
+        """The model that `save` wrote. Raises `UsageError` for any other file."""
         try:
             return cls.from_json(Path(path).read_bytes())
         except UsageError as error:
@@ -274,7 +296,7 @@ class Model:
             if lacking := [p.name for p in device.parameters if p.name not in self._values()]:
                 raise IncompleteModelError(f"the model lacks {' and '.join(lacking)}")
             predicted_hz = by_xi(device, self._xi(), signals)[free_run]
-        elif self.kind == "machine" and "inertia" not in self._terms() and not self.coefficients:
+        elif device.has_rotor and "inertia" not in self._terms() and not self.coefficients:
             # Its steady droop alone would hide the dip that follows a step of load.
             raise IncompleteModelError("the machine's dynamics are unknown")
         else:

@@ -17,11 +17,13 @@ Predictions = tuple[FloatArray, FloatArray]
 
 
 def measured_hz(device: Device, signals: Signals) -> FloatArray | None:
+    """The frequency channel, or else the angle's slope; None without either."""
     found = measured_frequency_hz(device, _as_window(signals), signals.rate_hz)
     return None if found is None else found[0]
 
 
 def by_xi(device: Device, xi: FloatArray, signals: Signals) -> Predictions:
+    """The one-step and free-run frequency in Hz, from Ξ in the paper's form."""
     is_measured = measured_hz(device, signals) is not None
     lead = lead_frames(signals.rate_hz, signals.frame_count) if is_measured else 1
     ahead, free_run = predict_hz(device, xi[None], _as_window(signals), signals.rate_hz, lead)
@@ -32,6 +34,7 @@ def by_xi(device: Device, xi: FloatArray, signals: Signals) -> Predictions:
 
 
 def by_law(device: Device, coefficients: Mapping[str, float], signals: Signals) -> Predictions:
+    """The one-step and free-run frequency in Hz, from a law of the library."""
     measured = measured_hz(device, signals)
     start = signals if measured is not None else _from_rest(device, coefficients, signals)
     if (response := predict_response(device.der, coefficients, start)) is None:

@@ -24,7 +24,11 @@ class Problem(NamedTuple):
 
 @dataclass(frozen=True)
 class Results:
-    """A workspace's results. Each access reads them afresh, and none waits for a run."""
+    """A workspace's results. Each access reads them afresh, and none waits for a run.
+
+    Times are UTC. A value and its `std_error` are in the parameter's unit, which most names end in.
+    docs/workspace.md lists the columns.
+    """
 
     folder: Path
 
@@ -35,34 +39,42 @@ class Results:
 
     @property
     def assessments(self) -> pd.DataFrame:
+        """A row for each setting and each span over which it held, pooled over that span."""
         return self.read("assessments")
 
     @property
     def verdicts(self) -> pd.DataFrame:
+        """Whether each declared setting agrees with its present assessment."""
         return self.read("verdicts")
 
     @property
     def alerts(self) -> pd.DataFrame:
+        """A row for each change that was found, with the values before and after."""
         return self.read("alerts")
 
     @property
     def modes(self) -> pd.DataFrame:
+        """The spans in which each DER was off, following, forming or at a limit."""
         return self.read("modes")
 
     @property
     def windows(self) -> pd.DataFrame:
+        """Each DER-window's status, with the reason for it."""
         return self.read("windows")
 
     @property
     def estimates(self) -> pd.DataFrame:
+        """Each method's parameters from single windows."""
         return self.read("estimates")
 
     @property
     def coefficients(self) -> pd.DataFrame:
+        """Each method's Ξ from single windows, by equation and term."""
         return self.read("coefficients")
 
     @property
     def metrics(self) -> pd.DataFrame:
+        """Each method's errors by window: of its predictions in Hz, and of its parameters."""
         return self.read("metrics")
 
     def read(
@@ -111,6 +123,7 @@ def open_results(workspace: str | PathLike[str] = "workspace") -> Results:
 
 
 def present_settings(assessments: pd.DataFrame) -> pd.DataFrame:
+    """Of these rows, each DER's latest open one for each parameter."""
     key = ["microgrid", "der", "parameter"]
     # A closed assessment is of a value that no longer holds, as when a function has stopped.
     is_open = assessments.reindex(columns=["closed_at"])["closed_at"].isna()

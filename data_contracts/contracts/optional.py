@@ -7,6 +7,7 @@ import numpy as np
 
 from data_contracts.channels import PHASORS
 from data_contracts.contracts.frozen import MIN_HOLD_FRAMES
+from pcsindy_core.devices import KINDS
 from pcsindy_core.signals import Der, FloatArray, Signals
 
 _POWERS = ("active_power", "reactive_power", "current_magnitude", "current_angle")
@@ -17,7 +18,7 @@ _STEADY = ("voltage_magnitude", "reactive_power")
 def may_be_constant(der: Der) -> tuple[str, ...]:
     """The channels in which a constant is a true measurement."""
     # A unit that follows the grid sets its own power: at night, at its limit, or by dispatch.
-    return (*_STEADY, *_POWERS) if _follows_grid(der) else _STEADY
+    return (*_STEADY, *_POWERS) if KINDS[der.kind].follows_grid else _STEADY
 
 
 def unmeasured_channels(der: Der, recorded: Signals, usable: Signals) -> dict[str, str]:
@@ -29,7 +30,7 @@ def unmeasured_channels(der: Der, recorded: Signals, usable: Signals) -> dict[st
     optional = {"rocof"}
     if "frequency" in moving:
         optional |= {"angle", "voltage_angle"}
-    if not _follows_grid(der):
+    if not KINDS[der.kind].follows_grid:
         optional |= {"v_q", "reactive_power"}
     current = usable.channels.get("current_magnitude")
     if "active_power" in moving and current is not None and not np.nan_to_num(current).any():
@@ -39,10 +40,6 @@ def unmeasured_channels(der: Der, recorded: Signals, usable: Signals) -> dict[st
     if "reactive_power" in spreads and np.isnan(recorded.channels["reactive_power"]).all():
         found["reactive_power"] = "has no values"
     return found
-
-
-def _follows_grid(der: Der) -> bool:
-    return der.kind == "gfl"
 
 
 def _spread(values: FloatArray) -> float:

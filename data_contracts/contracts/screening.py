@@ -9,6 +9,7 @@ from data_contracts import limits
 from data_contracts.archive.measurements import Recording
 from data_contracts.channels import CHANNELS
 from data_contracts.timing.cadence import held_at
+from pcsindy_core.devices import KINDS
 from pcsindy_core.signals import NS_PER_S, BoolArray, Der, FloatArray, Signals
 
 # C37.118 STAT: data error (bits 15-14), synchronisation lost (13), stamped on arrival (12).
@@ -39,7 +40,8 @@ def without_standstill(der: Der, recording: Recording) -> tuple[Recording, BoolA
     signals = recording.signals
     channels, stands = dict(signals.channels), np.zeros(signals.frame_count, bool)
     # A fast recording of zeros is a dead PMU, and a grid-forming converter keeps its bus alive.
-    if signals.rate_hz < limits.FAST_RATE_HZ and der.kind != "gfm" and "active_power" in channels:
+    may_stand = signals.rate_hz < limits.FAST_RATE_HZ and not KINDS[der.kind].keeps_bus_alive
+    if may_stand and "active_power" in channels:
         stands = np.abs(channels["active_power"]) < _IDLE_POWER_PU
     if "in_service" in channels:
         share = channels["in_service"]

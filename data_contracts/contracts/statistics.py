@@ -22,6 +22,7 @@ from data_contracts.contracts.rest import find_rest
 from data_contracts.contracts.stuck import stuck_frames
 from data_contracts.physics.power import power_mismatch
 from data_contracts.rules import RULES
+from pcsindy_core.devices import KINDS
 from pcsindy_core.signals import NS_PER_S, BoolArray, Der, FloatArray, IntArray, Signals, WindowPlan
 
 Columns = dict[str, np.ndarray]
@@ -66,7 +67,7 @@ def window_statistics(
         between = _slope_statistics(der, clean, rate_hz) | _power_statistics(der, clean)
         frames = next(iter(raw.values())).shape[1]
         conflicts = _shares(np.sort(recording.conflicting_frames), signals, starts_ns, frames)
-        is_standing = _shares(np.flatnonzero(stands), signals, starts_ns, frames) > 0
+        is_stopped = _shares(np.flatnonzero(stands), signals, starts_ns, frames) > 0
         blank = _blank_rows(der, starts_ns, short_s)
         if stuck is None:
             of_frames = _fast_statistics(der, raw, clean, usable, starts_ns, plan.window_s)
@@ -77,8 +78,8 @@ def window_statistics(
             if CHANNELS[channel].dynamic:
                 columns |= of_frames[channel] | {"conflicting_fraction": conflicts}
                 columns["rate_hz"] = np.where(columns["value_count"] > 0, float(rate_hz), np.nan)
-                for name in _OF_A_RUNNING_UNIT if is_standing.any() else ():
-                    columns[name] = np.where(is_standing, np.nan, columns[name])
+                for name in _OF_A_RUNNING_UNIT if is_stopped.any() else ():
+                    columns[name] = np.where(is_stopped, np.nan, columns[name])
             parts.append(columns | between.get(channel, {}))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
@@ -233,7 +234,7 @@ def _slope_statistics(
     deviation_hz = windows["frequency"] - der.nominal_frequency_hz
     statistics = {}
     # A PLL follows the terminal voltage, but a source's own angle moves against it with the load.
-    follows_terminal = der.measured_at == "terminal" or der.kind == "gfl"
+    follows_terminal = der.measured_at == "terminal" or KINDS[der.kind].follows_grid
     for angle in ("angle", "voltage_angle"):
         if angle in windows:
             found = agreement.angle_against_frequency(windows[angle], deviation_hz, rate_hz)

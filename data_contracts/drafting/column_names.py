@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from data_contracts.channels import CHANNELS, standard_unit
 from data_contracts.drafting.vocabulary import MEANINGS, OWNERS, PHASE_SETS, PHASE_TAGS
 from data_contracts.formats.base import Column
+from pcsindy_core.devices import KINDS
 
 Words = tuple[str, ...]
 
@@ -64,7 +65,7 @@ class Label:
 def owner_of(device: Words) -> str | None:
     """What the name says a device is: a load, the network, a kind, or just some unit."""
     said = {OWNERS.get(word.rstrip("0123456789")) for word in device}
-    order = ("gfm", "gfl", "machine", "unit", "load", "network")
+    order = (*KINDS, "unit", "load", "network")
     return next((owner for owner in order if owner in said), None)
 
 

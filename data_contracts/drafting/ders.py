@@ -34,7 +34,7 @@ def draft_der(device: Device, nominal_hz: float, ask: Ask) -> DerDraft | None:
     of_power = lines.channels if lines else {}
     der = DerDraft(_name(device, power), kinds.kind_settings(device, movement, power), {})
     _ask_kind(der, ask, is_asking=bool(question))
-    if der.settings["kind"].value == "gfl" and not der.is_pll:
+    if der.device.follows_grid and not der.is_pll:
         movement = Movement(device, nominal_hz, ask, side="terminal")
     der.channels |= movement.channels
     voltage = offers.scales[power].voltage if power else movement.voltage
@@ -142,7 +142,7 @@ def _leave_out_spare(der: DerDraft) -> None:
         spare = {"v_q", *({"voltage_angle"} if "reactive_power" in channels else voltage)}
     else:
         is_own = "angle" in channels and "voltage_angle" in channels
-        spare = {"v_q", "angle"} if is_own and der.settings["kind"].value == "gfl" else {"v_q"}
+        spare = {"v_q", "angle"} if is_own and der.device.follows_grid else {"v_q"}
     angle, size = channels.get("voltage_angle"), channels.get("voltage_magnitude")
     if angle and UNTOLD in angle.grounds.guessed:
         angle.left_out = UNTOLD

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from data_contracts.drafting.column_names import Label
 from data_contracts.drafting.sample import Series
 from data_contracts.drafting.settings import Grounds, Question, Setting
+from pcsindy_core.devices import KINDS
+from pcsindy_core.devices.base import Device
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,10 @@ class DerDraft:
     @property
     def in_use(self) -> Channels:
         return {name: each for name, each in self.channels.items() if not each.left_out}
+
+    @property
+    def device(self) -> type[Device]:
+        return KINDS[str(self.settings["kind"].value)]
 
     @property
     def is_pll(self) -> bool:

@@ -11,6 +11,7 @@ from typing import Any
 from data_contracts.archive.usability import describe_rate, too_slow
 from data_contracts.channels import CHANNELS
 from data_contracts.drafting.draft import Candidate, ChannelDraft, DerDraft
+from data_contracts.drafting.kinds import GFM, KIND_TITLES
 from data_contracts.drafting.microgrid import MicrogridDraft
 from data_contracts.drafting.settings import Grounds, Question, Setting
 from data_contracts.drafting.sources import DraftSource, paths_for, relative_database_url
@@ -20,11 +21,6 @@ from data_contracts.timing.windowing import USUAL_WINDOW_S
 
 _MOST_LEFT_OVER = 60
 _UNIT_WORDS = {"W": "watts", "V": "volts", "rad": "radians", "deg": "degrees"}
-_NAMEPLATES = {
-    "gfm": "droop_percent: 5, cutoff_rad_s: 31.4",
-    "machine": "droop_percent: 5, inertia_s: 2",
-    "gfl": "over_deadband_hz: 0.036, over_droop_percent: 5",
-}
 
 
 def fleet_text(draft: MicrogridDraft, directory: Path | None) -> str:
@@ -164,7 +160,7 @@ def _der(der: DerDraft, nominal_hz: float) -> Iterator[str]:
             yield f"    {_channel(name, channel, nominal_hz)}"
     if der.choice:
         yield from (f"    {text}" for text in _choice(*der.choice, nominal_hz))
-    example = "kp: 180, ki: 3200" if der.is_pll else _NAMEPLATES[str(der.settings["kind"].value)]
+    example = "kp: 180, ki: 3200" if der.is_pll else der.device.nameplate_example
     yield f"  # nameplate: {{{example}}}"
 
 
@@ -261,7 +257,7 @@ def _placeholder() -> list[str]:
     question = "Which column is the frequency? No name or value tells. Map the power as well"
     return [
         "- name: der1",
-        "  kind: gfm  # GUESS: gfm is grid-forming, gfl grid-following, machine synchronous",
+        f"  kind: {GFM}  # GUESS: {KIND_TITLES}",
         "  channels:",
         f"    frequency: {{column: {OPEN_VALUE}, unit: Hz}}  # {OPEN_MARK}: {question}",
     ]

@@ -11,8 +11,14 @@ from data_contracts.drafting.settings import Grounds, Question, Setting
 from data_contracts.drafting.terminal import apparent_power
 from data_contracts.drafting.vocabulary import CONVERTERS
 from data_contracts.physics.droop import UNTRIED, DroopFit, fit_droop
+from pcsindy_core.devices import KINDS
+from pcsindy_core.devices.gfl import GridFollowing
+from pcsindy_core.devices.gfm import GridForming
+from pcsindy_core.devices.machine import Machine
 
-_TITLES = "gfm is grid-forming, gfl grid-following, machine synchronous"
+# The kinds that the tests below can tell apart. Any other is proposed by its `name_words`.
+GFM, GFL, MACHINE = GridForming.kind, GridFollowing.kind, Machine.kind
+KIND_TITLES = ", ".join(f"{kind} = {device.title.lower()}" for kind, device in KINDS.items())
 _GENERATORS = frozenset(("gen", "generator"))
 # No unit that forms the frequency leaves this much of its power unexplained.
 _UNRELATED = 0.75
@@ -20,7 +26,7 @@ _UNRELATED = 0.75
 _LEAST_FILTER_LAG_S = 0.001
 _WHICH_KIND = Question(
     "Which kind is it? Its power explains its frequency only in part",
-    ("gfl", "gfm", "machine"),
+    (GFL, *(kind for kind in KINDS if kind != GFL)),
 )
 
 
@@ -30,13 +36,13 @@ def kind_settings(device: Device, movement: Movement, power: Power | None) -> di
     has_pll = bool(device.columns["v_q"]) or (not power and movement.has_both_angles)
     if has_pll and not fit.forms_frequency:
         return {
-            "kind": Setting.guess("gfl", "it has the signals of a PLL"),
+            "kind": Setting.guess(GFL, "it has the signals of a PLL"),
             "measured_at": Setting("controller"),
             "output_filter": _output_filter(movement.lag_s),
         }
     if movement.voltage and movement.motion.time_ns is None:
         why = "with no frequency, only its voltage support can show"
-        return {"kind": Setting.guess("gfl", why), "measured_at": Setting("terminal")}
+        return {"kind": Setting.guess(GFL, why), "measured_at": Setting("terminal")}
     if device.is_slow:
         place = Setting.guess("terminal", "a slow log comes from a meter")
         return {"kind": _of_slow_log(device, power), "measured_at": place}
@@ -45,20 +51,20 @@ def kind_settings(device: Device, movement: Movement, power: Power | None) -> di
     is_tie = movement.voltage and movement.voltage.level_kv >= TRANSMISSION_KV
     if owner in ("load", "network") and (is_tie or not fit.has_deadband):
         why = "its power is named after the network, which may hold several units or none"
-        kind = Setting.guess("machine" if fit.forms_frequency and fit.is_governed else "gfm", why)
+        kind = Setting.guess(MACHINE if fit.forms_frequency and fit.is_governed else GFM, why)
     else:
         kind = _by_law(fit, owner) or _by_voltage(device, movement, power)
-    place = Setting("terminal") if kind.value == "gfl" else _place(fit, movement)
+    place = Setting("terminal") if kind.value == GFL else _place(fit, movement)
     return {"kind": kind, "measured_at": place}
 
 
 def _of_slow_log(device: Device, power: Power | None) -> Setting:
     """It misses the first second of a response, which would prove the kind. So names go first."""
     words = (*(power.device if power else ()), *device.words)
-    if (owner := owner_of(words)) in ("gfm", "gfl", "machine"):
-        return Setting.guess(str(owner), f"from its name; {_TITLES}")
+    if (owner := owner_of(words)) in KINDS:
+        return Setting.guess(str(owner), f"from its name; {KIND_TITLES}")
     if power is None:
-        return Setting.guess("gfl", _TITLES)
+        return Setting.guess(GFL, KIND_TITLES)
     fit, said = power.fit, {word.rstrip("0123456789") for word in words}
     low, high = np.nanquantile(power.values, [0.02, 0.98])
     both_ways = min(-low, high) > 0.05 * (high - low)
@@ -66,10 +72,10 @@ def _of_slow_log(device: Device, power: Power | None) -> Setting:
     is_generator = not said.isdisjoint(_GENERATORS)
     responds = fit.misfit < _UNRELATED and not fit.has_deadband
     if responds and not fit.lag_s and not is_generator:
-        return Setting.guess("gfm", f"its power and frequency move at once; {_TITLES}")
+        return Setting.guess(GFM, f"its power and frequency move at once; {KIND_TITLES}")
     if not is_converter and (is_generator or responds):
-        return Setting.guess("machine", f"it only generates, and responds late; {_TITLES}")
-    return Setting.guess("gfl", f"nothing shows that it forms the frequency; {_TITLES}")
+        return Setting.guess(MACHINE, f"it only generates, and responds late; {KIND_TITLES}")
+    return Setting.guess(GFL, f"nothing shows that it forms the frequency; {KIND_TITLES}")
 
 
 def _output_filter(lag_s: float | None) -> Setting:
@@ -83,38 +89,38 @@ def _output_filter(lag_s: float | None) -> Setting:
 def _by_law(fit: DroopFit, owner: str | None) -> Setting | None:
     """None if its power was seen not to explain its frequency, and its name is mute."""
     is_machine = fit.forms_frequency and fit.is_governed
-    if fit.explains and not fit.forms_frequency and owner not in ("gfm", "machine"):
-        return Setting.confirmed("gfl", "its power follows the frequency")
-    if is_machine and owner not in ("gfl", "gfm"):
+    if fit.explains and not fit.forms_frequency and owner not in (GFM, MACHINE):
+        return Setting.confirmed(GFL, "its power follows the frequency")
+    if is_machine and owner not in (GFL, GFM):
         return Setting.confirmed(
-            "machine", "it forms the frequency, and responds as late as a governor"
+            MACHINE, "it forms the frequency, and responds as late as a governor"
         )
     # PV may form the grid, but then its frequency comes after its power.
-    if fit.forms_frequency and owner != "machine" and (owner != "gfl" or fit.has_inertia):
-        return Setting.confirmed("gfm", "its frequency follows its power")
-    if owner in ("gfm", "gfl", "machine"):
-        return Setting.guess(str(owner), f"from its name; {_TITLES}")
-    return None if fit.was_tried and not fit.is_brief else Setting.guess("gfm", _TITLES)
+    if fit.forms_frequency and owner != MACHINE and (owner != GFL or fit.has_inertia):
+        return Setting.confirmed(GFM, "its frequency follows its power")
+    if owner in KINDS:
+        return Setting.guess(str(owner), f"from its name; {KIND_TITLES}")
+    return None if fit.was_tried and not fit.is_brief else Setting.guess(GFM, KIND_TITLES)
 
 
 def _by_voltage(device: Device, movement: Movement, power: Power | None) -> Setting:
     voltage, time_ns = movement.voltage, movement.motion.time_ns
     if voltage is None or time_ns is None or power is None:
-        return Setting.guess("gfm", _TITLES)
+        return Setting.guess(GFM, KIND_TITLES)
     offered = [q.values for q in powers_among(device.columns["reactive_power"], device, time_ns)]
     if power.current:
         offered.append(apparent_power(voltage, power.current, time_ns).imag)
     if not offered:
-        return Setting.guess("gfm", _TITLES)
+        return Setting.guess(GFM, KIND_TITLES)
     off_pu = np.abs(voltage.at(time_ns)) - 1
     known = np.isfinite(off_pu + offered[0])
     # Volt-var is the same law as frequency-watt. A feeder alone would raise the voltage with Q.
     fit = fit_droop(off_pu[known], offered[0][known], movement.motion.rate_hz)
     if fit.explains and fit.stiffness > 0 and not fit.forms_frequency:
-        return Setting.confirmed("gfl", "its reactive power follows the voltage")
+        return Setting.confirmed(GFL, "its reactive power follows the voltage")
     if power.fit.misfit > _UNRELATED:
-        return Setting.guess("gfl", "its power does not move its frequency")
-    return Setting("gfl", Grounds(open=_WHICH_KIND))
+        return Setting.guess(GFL, "its power does not move its frequency")
+    return Setting(GFL, Grounds(open=_WHICH_KIND))
 
 
 def _place(fit: DroopFit, movement: Movement) -> Setting:

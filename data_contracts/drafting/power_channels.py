@@ -14,6 +14,8 @@ from data_contracts.drafting.scales import WATTS, Scales, largest_value
 from data_contracts.drafting.settings import Grounds, Setting
 from data_contracts.drafting.terminal import apparent_power, meter_channels
 from data_contracts.physics.power import MAX_POWER_MISMATCH, ratio_between
+from pcsindy_core.devices.gfl import GridFollowing
+from pcsindy_core.devices.machine import Machine
 from pcsindy_core.signals import IntArray
 
 _VARS = dict(zip(WATTS, CHANNELS["reactive_power"].accepted_units, strict=True))
@@ -93,7 +95,7 @@ def setpoint_of(power: Power, device: Device) -> Candidate | None:
 def _sign(power: Power) -> int:
     if power.fit.explains:
         return 1 if power.fit.stiffness > 0 else -1
-    only_generates = power.owner in ("gfl", "machine")
+    only_generates = power.owner in (GridFollowing.kind, Machine.kind)
     return -1 if only_generates and np.nanmean(power.values) < 0 else 1
 
 

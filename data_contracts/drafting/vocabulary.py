@@ -1,5 +1,7 @@
 """The words that people use in column names. They only propose; physics has the last word."""
 
+from pcsindy_core.devices import KINDS
+
 
 def _by_word(words: dict[str, str]) -> dict[str, str]:
     return {word: meaning for meaning, listed in words.items() for word in listed.split()}
@@ -64,9 +66,7 @@ OWNERS = _by_word(
         "load": "load loads demand consumption consumer aux auxiliary building house last carga "
         "verbrauch consumo",
         "network": "grid mains utility feeder line tie pcc poi import export net site netz",
-        "gfm": "gfm forming vsm vsg",
-        "gfl": "gfl following pll pv solar photovoltaic wind wtg",
-        "machine": "genset diesel sg synchronous machine hydro turbine chp engine alternator",
+        **{kind: device.name_words for kind, device in KINDS.items()},
         "unit": f"{' '.join(CONVERTERS)} der unit gen generator",
     }
 )

@@ -13,6 +13,7 @@ from data_contracts.fleet.settings_file import FileSettings, read_settings_file
 from data_contracts.fleet.source import Source
 from data_contracts.fleet.stray_text import stray_text
 from data_contracts.fleet.yaml_file import OpenQuestionError, parse_yaml, read_text
+from pcsindy_core.devices import KINDS
 from pcsindy_core.errors import UsageError
 from pcsindy_core.results import METHODS
 
@@ -52,7 +53,7 @@ def _file_settings(der: DerSpec, directory: Path) -> FileSettings | None:
     if not der.nameplate_file:
         return None
     path = directory / Path(der.nameplate_file).expanduser()
-    supports_grid = (der.kind, der.measured_at) == ("gfl", "terminal")
+    supports_grid = KINDS[der.kind].follows_grid and der.measured_at == "terminal"
     return read_settings_file(path, der.base_power_mva, der.base_voltage_kv, supports_grid)
 
 

@@ -44,7 +44,7 @@ def write_report(
 ) -> Path:
     """Brings the report up to date, and returns the path of the fleet's page.
 
-    Pictures of measurements are kept until the data have gone on for `sample_age_s`.
+    Charts of measurements are kept until the data have gone on for `sample_age_s`.
     """
     with workspace.warehouse.read() as connection:
         fleet = stored_fleet(connection)

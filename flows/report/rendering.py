@@ -11,15 +11,14 @@ import jinja2
 from data_contracts.credentials import redact
 from flows.report.charts import COLOURS
 from pcsindy_core.assessment.records import Outcome
+from pcsindy_core.devices import KINDS
 from pcsindy_core.devices.base import SYMBOLS
 from pcsindy_core.results import Mode, Status
 from pcsindy_core.signals import NS_PER_S
 
 ABSENT = "–"
 LABELS = {
-    "gfm": "Grid-forming",
-    "gfl": "Grid-following",
-    "machine": "Synchronous machine",
+    **{kind: device.title for kind, device in KINDS.items()},
     "rocof": "ROCOF",
     "v_q": "q-axis voltage",
     Outcome.NOT_EXERCISED: "Not yet exercised",

@@ -1,4 +1,4 @@
-"""The pictures that are drawn from measurements: each DER's response, and one of its windows.
+"""The charts that are drawn from measurements: each DER's response, and one of its windows.
 
 They cost several times as much as all the rest, so they are kept until they are old, or show
 settings that no longer hold.

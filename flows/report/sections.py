@@ -40,7 +40,7 @@ class Summary:
     open_alerts: list[Row] = field(default_factory=list)
     verdicts: list[Row] = field(default_factory=list)
     hints: list[Row] = field(default_factory=list)
-    # How far the data have gone on since the pictures of measurements were drawn.
+    # How far the data have gone on since the charts of measurements were drawn.
     sample_age_ns: int = 0
 
     def to_json(self) -> str:
@@ -140,7 +140,7 @@ def _section(
         version,
         microgrid.name,
         len(views),
-        [name for name, view in views.items() if not _is_watched(view)],
+        [name for name, view in views.items() if not _is_monitored(view)],
         span_ns,
         sum((Counter(view.windows) for view in views.values()), Counter()),
         [row for view in views.values() for row in view.reasons],
@@ -160,7 +160,7 @@ def _section(
     return summary, html
 
 
-def _is_watched(view: DerView) -> bool:
+def _is_monitored(view: DerView) -> bool:
     return Status.OK in view.windows or bool(view.settings.present or view.settings.plots())
 
 

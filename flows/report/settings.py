@@ -93,8 +93,8 @@ class Settings:
         return titles
 
     def plots(self) -> dict[str, dict[str, Any]]:
-        """The curves that a topic has to show, by name."""
-        every = (pair for topic in self._plots.values() for pair in topic.items())
+        """The curves that its assessments have to show, by name."""
+        every = (pair for plots in self._plots.values() for pair in plots.items())
         return {name: one for name, one in every if isinstance(one, dict) and one.get("points")}
 
     def coefficients(self) -> dict[str, float] | None:

@@ -1,4 +1,4 @@
-"""Converter kinds. A new one is a file here and a line in `KINDS`."""
+"""The kinds of unit. A new one is a file here and a line in `KINDS`."""
 
 from pcsindy_core.devices.base import Device
 from pcsindy_core.devices.gfl import GridFollowing
@@ -7,10 +7,11 @@ from pcsindy_core.devices.machine import Machine
 from pcsindy_core.errors import UsageError
 from pcsindy_core.signals import Der
 
-KINDS: dict[str, type[Device]] = {"gfm": GridForming, "gfl": GridFollowing, "machine": Machine}
+KINDS: dict[str, type[Device]] = {each.kind: each for each in (GridForming, GridFollowing, Machine)}
 
 
 def device_for(der: Der) -> Device:
+    """The equations of this DER's kind. Raises `UsageError` for an unknown kind."""
     if der.kind not in KINDS:
         raise UsageError(f"kind {der.kind!r} is unknown; use one of {', '.join(KINDS)}")
     return KINDS[der.kind](der)

@@ -28,6 +28,7 @@ class Parameter:
     title: str = ""
 
     def unphysical(self, value: float) -> str:
+        """The reason for refusing this value, which is in `unit`."""
         return (
             f"unphysical: {self.name} comes out as {value:.4g} {self.unit}; "
             "check the units, the bases and the DER's kind"
@@ -50,6 +51,17 @@ class Regression:
 class Device(ABC):
     """One converter's equations. `windows` arguments map channels to (window, frame) arrays."""
 
+    # The fleet file's word for it, and the words for people.
+    kind: str
+    title: str
+    # Words in a column's name that suggest it, and keys that a draft offers for its nameplate.
+    name_words: str
+    nameplate_example: str
+    # Whether it sets its power and takes the grid's frequency, rather than the reverse.
+    follows_grid = False
+    # Whether it holds its terminal's voltage while it gives no power.
+    keeps_bus_alive = False
+    has_rotor = False
     parameters: tuple[Parameter, ...]
     derived_parameters: tuple[Parameter, ...] = ()
     # Those that take minutes or more to show, so that only assessments give them.
@@ -104,6 +116,7 @@ class Device(ABC):
 
     @property
     def every_parameter(self) -> dict[str, Parameter]:
+        """By name: those of the paper, those derived from them, and those only assessed."""
         every = (*self.parameters, *self.derived_parameters, *self.assessed_parameters)
         return {parameter.name: parameter for parameter in every}
 
@@ -113,6 +126,7 @@ class Device(ABC):
         return [one.name for one in (*self.parameters, *self.derived_parameters)]
 
     def shows_law(self, channels: Collection[str]) -> bool:
+        """Whether these channels determine any of its parameters within a window."""
         try:
             self.law(self.deviations(dict.fromkeys(channels, np.zeros((1, 2)))))
         except MissingChannelsError:

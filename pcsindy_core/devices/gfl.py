@@ -49,6 +49,24 @@ _OUTPUT_FILTER = (
 
 
 class GridFollowing(Device):
+    """A converter that tracks the bus's angle with a phase-locked loop.
+
+    Symbols of the equations above:
+
+        θ      the PLL's angle against the nominal rotation, in rad
+        ω, ω0  its reported frequency and the nominal one, in rad/s
+        v_q    the bus's voltage across the PLL's axis, V·sin(θ_bus − θ), in pu
+        Kp     `kp`, in rad/s per pu
+        Ki     `ki`, in rad/s² per pu
+        ωc, ζ  `filter_rad_s` and `damping`, of the output filter
+
+    A PLL does not show at the terminal. There the settings are those of `grid_support`.
+    """
+
+    kind, title = "gfl", "Grid-following"
+    name_words = "gfl following pll pv solar photovoltaic wind wtg"
+    nameplate_example = "over_deadband_hz: 0.036, over_droop_percent: 5"
+    follows_grid = True
     sign_hint = "the sign of v_q is probably flipped (try `scale: -1` on v_q)"
     wiring_hint = (
         "likely a channel is miswired or belongs to another converter, the converter is not "

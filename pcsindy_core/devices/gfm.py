@@ -50,6 +50,23 @@ HIDDEN_AT_TERMINAL = Reason(
 
 
 class GridForming(Device):
+    """A converter that sets its frequency by its filtered active power.
+
+    Symbols of the equations above, with powers in pu of the rating:
+
+        θ      its angle against the nominal rotation, in rad
+        ω, ω0  its frequency and the nominal one, in rad/s
+        p      its active power, and p_set the setpoint
+        ωc     `cutoff_rad_s`, the corner of the power filter
+        Kdp    `droop_rad_s_per_pu`
+
+    `droop_percent` is 100·Kdp/ω0, and `inertia_s` is H = ω0/(2·Kdp·ωc).
+    """
+
+    kind, title = "gfm", "Grid-forming"
+    name_words = "gfm forming vsm vsg"
+    nameplate_example = "droop_percent: 5, cutoff_rad_s: 31.4"
+    keeps_bus_alive = True
     parameters: tuple[Parameter, ...] = (
         Parameter(CUTOFF, "ωc", "rad/s", (0.05, 5000.0), corner=CUTOFF, title="Cut-off"),
         Parameter(DROOP, "Kdp", "rad/s per pu", (1e-3, 2e4), title="Droop"),
@@ -77,7 +94,6 @@ class GridForming(Device):
     plain_terms: tuple[str, ...] = ("droop", "inertia")
     # Above this, its terminal shows the inner loops rather than the law.
     terminal_top_hz = 3.0
-    has_rotor = False
     droop, least_stiffness = DROOP, 1 / WEAKEST_DROOP_PU
     terms = ("omega", "omega_0", "p", "p_set")
     equations = ("d_theta", "d_omega")
@@ -103,15 +119,18 @@ class GridForming(Device):
         return {}
 
     def unphysical(self, droop_rad_s_per_pu: float) -> str | None:
+        """The reason for refusing this droop, if no converter has it."""
         [droop] = (parameter for parameter in self.parameters if parameter.name == DROOP)
         low, high = droop.physical_range
         return None if low < droop_rad_s_per_pu < high else droop.unphysical(droop_rad_s_per_pu)
 
     def xi(self, values: Mapping[str, ArrayLike]) -> FloatArray:
+        """Rows ω, ω0, p and p_set; columns dθ/dt and dω/dt (Du and Wang, section IV-A)."""
         cutoff, droop = (np.asarray(values.get(name, np.nan)) for name in (CUTOFF, DROOP))
         return matrix([[1, -cutoff], [-1, cutoff], [0, -cutoff * droop], [0, cutoff * droop]])
 
     def parameters_from_xi(self, xi: FloatArray) -> dict[str, FloatArray]:
+        """ωc = −Ξ[ω, dω/dt] in rad/s, and Kdp = −Ξ[p, dω/dt]/ωc in rad/s per pu."""
         cutoff = -xi[..., 0, 1]
         return {CUTOFF: cutoff, DROOP: -xi[..., 2, 1] / np.where(cutoff == 0, np.nan, cutoff)}
 
@@ -175,6 +194,7 @@ class GridForming(Device):
         return xi
 
     def law(self, channels: Collection[str]) -> Law:
+        """M·dω/dt + D·(ω − ω0) + p − p_set = 0, where M = 1/(ωc·Kdp) and D = 1/Kdp."""
         self.require_inputs(channels)
         readings = [name for name in ("angle", "frequency", "rocof") if name in channels]
         if not {"angle", "frequency"} & set(readings):

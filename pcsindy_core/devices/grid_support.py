@@ -73,24 +73,30 @@ class Function:
 
     @property
     def sides(self) -> tuple[Side, ...]:
+        """Above nominal, and below it if the function acts there."""
         return (self.over, self.under) if self.under else (self.over,)
 
     @property
     def parameters(self) -> tuple[str, ...]:
+        """The names of its knees, slopes and response time."""
         names = (name for side in self.sides for name in (side.knee, side.slope))
         return (*names, self.response) if self.response else tuple(names)
 
     @property
     def is_frequency(self) -> bool:
+        """Whether its input is the frequency in Hz, rather than the voltage in pu."""
         return self.unit == "Hz"
 
     def nominal(self, nominal_hz: float) -> float:
+        """Its input's nominal value, in `unit`."""
         return nominal_hz if self.is_frequency else 1.0
 
     def knee_setting(self, side: Side, knee: float) -> float:
+        """A knee on the curve as its setting: a deadband in Hz, or a voltage in pu."""
         return knee if self.is_frequency else 1 + side.sign * knee
 
     def knee_of(self, side: Side, setting: float) -> float:
+        """The inverse of `knee_setting`."""
         return setting if self.is_frequency else side.sign * (setting - 1)
 
     def restate_slope(self, value: float, nominal_hz: float) -> float:

@@ -25,6 +25,7 @@ class Term:
     order: int = 0
 
     def d(self, order: int = 1) -> "Term":
+        """The time derivative."""
         return replace(self, order=self.order + order)
 
     def without(self, unknown: str) -> "Term":
@@ -62,6 +63,7 @@ class Unknown:
 
 
 def signal(name: str) -> Expression:
+    """A channel by itself: an angle in rad, a frequency in rad/s from nominal, or else in pu."""
     return Expression((Term(signal=name),))
 
 
@@ -99,11 +101,13 @@ class Law:
 
     @property
     def unknowns(self) -> tuple[str, ...]:
+        """The coefficients to estimate, in the order of their first use."""
         terms = (term for relation in self.relations for term in relation.terms)
         return tuple(dict.fromkeys(name for term in terms for name in term.unknowns))
 
     @property
     def signals(self) -> tuple[str, ...]:
+        """The channels that the relations hold."""
         terms = (term for relation in self.relations for term in relation.terms)
         return tuple(dict.fromkeys(term.signal for term in terms))
 

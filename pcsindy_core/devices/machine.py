@@ -41,6 +41,21 @@ _LIBRARY = {
 
 
 class Machine(GridForming):
+    """A generator whose rotor and governor set its frequency.
+
+    Symbols of the equations above, with Δω in pu of nominal and powers in pu of the rating:
+
+        H       `inertia_s`
+        D       `damping_pu`, in pu of power for each pu of speed
+        R       `governor_droop_percent`/100, and m is `droop_percent`/100
+        T1, T3  `governor_second_lag_s` and `governor_lag_s`
+        T2      `governor_lead_s`
+    """
+
+    kind, title = "machine", "Synchronous machine"
+    name_words = "genset diesel sg synchronous machine hydro turbine chp engine alternator"
+    nameplate_example = "droop_percent: 5, inertia_s: 2"
+    keeps_bus_alive = False
     parameters = (
         Parameter(INERTIA, "H", "s", (0.05, 100.0), title="Inertia"),
         *(one for one in GridForming.parameters if one.name == DROOP),
@@ -65,10 +80,12 @@ class Machine(GridForming):
         return {}
 
     def xi(self, values: Mapping[str, ArrayLike]) -> FloatArray:
+        """That of a grid-forming converter with ωc = ω0/(2H·Kdp)."""
         inertia_s, droop = (np.asarray(values.get(name, np.nan)) for name in (INERTIA, DROOP))
         return super().xi({DROOP: droop, CUTOFF: self.der.nominal_rad_s / (2 * inertia_s * droop)})
 
     def parameters_from_xi(self, xi: FloatArray) -> dict[str, FloatArray]:
+        """H = ω0/(2·Kdp·ωc) in s, and Kdp in rad/s per pu."""
         values = super().parameters_from_xi(xi)
         with np.errstate(divide="ignore"):
             return {INERTIA: super().derived(values)[INERTIA], DROOP: values[DROOP]}

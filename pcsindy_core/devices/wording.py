@@ -16,6 +16,8 @@ PLL = (
 
 
 class LawText(NamedTuple):
+    """A law as a sentence, and as an equation with its values."""
+
     words: str
     equation: str
 

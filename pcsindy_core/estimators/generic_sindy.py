@@ -1,4 +1,10 @@
-"""SINDy on a library that knows no physics: polynomials of degree two, sines and cosines."""
+"""SINDy on a library that knows no physics: polynomials of degree two, sines and cosines.
+
+    Ẋ = Θ(X)·Ξ,    Θ(X) = [1, xᵢ, xᵢ·xⱼ, sin xᵢ, cos xᵢ]
+
+The form is that of Du and Wang, arXiv 2502.09592, section III. Variables may be in any units, and
+derivatives are per second.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,6 +29,7 @@ RUNAWAY = 1e6
 
 
 def term_names(variables: Sequence[str]) -> list[str]:
+    """The names of the terms of Θ, such as `a*b` and `sin(a)`."""
     products = (f"{a}*{b}" for a, b in combinations_with_replacement(variables, 2))
     waves = (f"{wave}({name})" for wave in ("sin", "cos") for name in variables)
     return ["1", *variables, *products, *waves]

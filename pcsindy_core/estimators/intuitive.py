@@ -1,5 +1,9 @@
 """The paper's benchmark: generic SINDy on all states and inputs of a microgrid.
 
+It fits Ẋ = Θ(X, U)·Ξ with polynomials and sinusoids as Θ, so it gives predictions but no settings
+(Du and Wang, arXiv 2502.09592, section V-B). Angles are in rad, frequencies in rad/s, and powers
+and v_q in pu, each as a deviation from its mean over the window.
+
 The library grows with the square of the variables, so a large microgrid is fitted in groups of
 consecutive DERs, each as large as the paper's case (185 terms).
 """
@@ -130,6 +134,7 @@ class GroupFit:
         )
 
     def coefficient_rows(self, starts_ns: IntArray) -> pd.DataFrame:
+        """Rows of `coefficients`: each equation's largest terms in each window."""
         xi = self.models.xi
         effect = np.abs(xi) * generic_sindy.term_sizes(self._spread.T).T[:, None]
         largest = np.argsort(-effect, axis=2)[:, :, :MOST_REPORTED_TERMS]
@@ -148,6 +153,7 @@ class GroupFit:
         )
 
     def metric_rows(self, starts_ns: IntArray) -> Iterator[pd.DataFrame]:
+        """Rows of `metrics`: each DER's errors in Hz over the span after each window."""
         predictions = self.predict_hz()
         for member in self._members:
             name = member.device.der.name
@@ -222,7 +228,16 @@ def run_intuitive(
     validation_s: float,
     usable: Mapping[str, BoolArray],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The benchmark's `coefficients` rows and its prediction `metrics` rows."""
+    """The benchmark's `coefficients` rows and its prediction `metrics` rows.
+
+    Args:
+        ders: The microgrid's DERs.
+        signals: By DER, its channels in Hz, Hz/s, rad and pu.
+        starts_ns: The windows' starts, from 1970.
+        window_s: How long a window is fitted to.
+        validation_s: How long its model then predicts.
+        usable: By DER, whether each window passed the contracts.
+    """
     coefficients: list[pd.DataFrame] = []
     metrics: list[pd.DataFrame] = []
     for group in groups(ders, signals):

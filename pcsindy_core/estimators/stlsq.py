@@ -1,5 +1,11 @@
 """The paper's estimator: sequentially thresholded least squares on the physical library.
 
+    Ξ̂ = argmin ‖Ẋ − Θ(X, U)·Ξ‖₂
+
+Terms whose coefficients come out small are dropped, and the rest are fitted again until none is
+(Du and Wang, arXiv 2502.09592, section IV-B, step 4). Here the threshold applies to columns of
+unit norm, so that it does not depend on their units.
+
 Noise in the library biases it towards zero. It is kept as published, beside the noise-aware
 estimator, and solves all windows at once from their Gram matrices.
 """
@@ -58,10 +64,19 @@ def fit_stlsq(
     threshold: float = THRESHOLD,
     whole_library: bool = False,
 ) -> FloatArray:
-    """Ξ in the paper's form, (window, term, equation); NaN for what the channels cannot give.
+    """Fit Ξ to each window.
 
-    Each equation starts from the terms that the analytical Ξ gives it. With `whole_library` it
-    starts from all, and then under noise a PLL's own ω displaces v_q from its angle equation.
+    Args:
+        device: The DER's kind, which gives the library Θ and the derivatives Ẋ.
+        windows: By channel, (window, frame) values in Hz, Hz/s, rad or pu. NaN is a missing frame.
+        rate_hz: Frames/s.
+        threshold: The least share of a derivative's standard deviation that a term must move.
+        whole_library: Start each equation from all terms, instead of those that the analytical Ξ
+            gives it. Under noise, a PLL's own ω then displaces v_q from its angle equation.
+
+    Returns:
+        Ξ as (window, term, equation), for angles in rad, frequencies in rad/s and powers in pu.
+        It is NaN for what the channels cannot give.
     """
     count, frames = next(iter(windows.values())).shape
     xi = np.full((count, len(device.terms), len(device.equations)), np.nan)

@@ -25,6 +25,8 @@ Reader = Callable[[Numbers, Numbers], Numbers]
 
 
 class Side(Enum):
+    """Where a term stands in the law above."""
+
     RESPONSE = auto()
     POWER = auto()
     ANGLE = auto()
@@ -55,6 +57,8 @@ class Time(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Term:
+    """One candidate term of a frequency law: its shapes, unknowns and settings."""
+
     name: str
     side: Side
     # (s, *times) -> one shape for each gain. A term without any is only named in laws.
@@ -84,16 +88,20 @@ class Term:
 
     @property
     def is_of_terminal(self) -> bool:
+        """Whether it lies between the source's angle and the terminal's."""
         return self.side is Side.ANGLE and self.signal != "frequency"
 
     @cached_property
     def unknowns(self) -> tuple[str, ...]:
+        """The names of its gains and times."""
         return (*(gain.name for gain in self.gains), *(time.name for time in self.times))
 
 
 def lag(s: ComplexArray, time_s: float) -> ComplexArray:
+    """A first-order lag, 1/(1 + s·T), with s in rad/s."""
     return np.reciprocal(1 + s * time_s)
 
 
 def without(settings: Numbers, *names: str) -> dict[str, float]:
+    """The settings less these."""
     return {name: value for name, value in settings.items() if name not in names}

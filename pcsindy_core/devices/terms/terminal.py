@@ -15,6 +15,7 @@ HINT = "its frequency looks like a terminal's: try `measured_at: terminal`"
 
 
 def impedance(signal: str, nominal_rad_s: float) -> Term:
+    """The angle across the output impedance, in rad for each pu of the power `signal`."""
     spreads_pu = (IMPEDANCE_PU, USUAL_LOOPS_PU, *(USUAL_LOOPS_PU for _ in LAGS_S))
     # A reactance is positive, which tells it from a lag in the sensing of power.
     sign = int(signal == POWER)
@@ -38,6 +39,7 @@ def impedance(signal: str, nominal_rad_s: float) -> Term:
 
 
 def inner_loops(signal: str, nominal_rad_s: float) -> Term:
+    """Slow inner loops, as lags of `LAGS_S` between the power `signal` and the angle."""
     return Term(
         f"inner loops by {signal}",
         Side.ANGLE,
