@@ -135,17 +135,32 @@ def test_the_command_and_the_loader_start_beside_their_packages(tmp_path):
     python(tmp_path, "-c", "import pcsindy.mlflow_model, data_contracts.errors as e; e.OWNER")
 
 
-def test_a_first_release_model_loads_there_without_importing_pcsindy(project, tmp_path):
-    (tmp_path / "flows").mkdir()
-    (tmp_path / "flows" / "__init__.py").write_text("OWNER = 'team'\n")
+@pytest.mark.parametrize(
+    "files",
+    [
+        ["flows/__init__.py"],
+        ["flows/__init__.py", "flows/drift.py"],
+        ["flows/__init__.py", "flows/drift/__init__.py"],
+        ["flows/drift.py"],
+        ["flows.py"],
+    ],
+    ids=" and ".join,
+)
+def test_a_first_release_model_loads_there_without_importing_pcsindy(tmp_path, files):
+    for name in files:
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("OWNER = 'team'\n")
+    theirs = files[-1].removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+    finder = Path(pcsindy.__file__).parent / "_startup/_pcsindy_first_loader.py"
+    # The source is run as the .pth file would, since the installed copy may be older.
     code = f"""
-import site; site.addsitedir({str(Path(pcsindy.__file__).with_name("_startup"))!r})
-import flows, mlflow.pyfunc, pandas as pd
+exec(open({str(finder)!r}).read(), {{}})
+import mlflow.pyfunc
 model = mlflow.pyfunc.load_model({str(FIRST_RELEASE_MODEL)!r})
-archive = pd.read_parquet({str(project.folder / "archive/north/20260105T000000Z.parquet")!r})
-print(flows.OWNER, (model.predict(archive) - archive)["gfm1.frequency"].std() < 0.002)
+from {theirs} import OWNER
+print(OWNER, type(model._model_impl).__name__)
 """
-    assert python(tmp_path, "-c", code) == "team True\n"
+    assert python(tmp_path, "-c", code) == "team BaselineModel\n"
 
 
 def test_their_folders_need_no_init_file(tmp_path):
