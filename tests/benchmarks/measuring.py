@@ -1,7 +1,6 @@
 """Measures a whole `pcsindy run`: its time, and the CPU time and memory of all its processes."""
 
 import os
-import subprocess
 import time
 from contextlib import suppress
 from dataclasses import dataclass
@@ -37,7 +36,7 @@ def measure(fleet, workspace, *options, code=None, cores=None):
     log = workspace.with_suffix(".log")
     with Command(command, log, env, preexec_fn=lambda: os.sched_setaffinity(0, allowed)) as run:
         top = psutil.Process(run.process.pid)
-        while run.process.poll() is None:
+        while top.status() != psutil.STATUS_ZOMBIE:
             with suppress(psutil.Error, OSError, IndexError):
                 for process in (top, *top.children(recursive=True)):
                     cpu_s[process.pid] = sum(process.cpu_times()[:2])
@@ -45,8 +44,9 @@ def measure(fleet, workspace, *options, code=None, cores=None):
                     peak_mb = max(peak_mb, int(status.split("VmHWM:")[1].split()[0]) / 1024)
                     if any("from multiprocessing." in part for part in process.cmdline()):
                         workers.add(process.pid)
-            with suppress(subprocess.TimeoutExpired):
-                run.process.wait(every_s)
+            time.sleep(every_s)
+        # Until it is waited for, an ended process still shows its whole CPU time.
+        cpu_s[top.pid] = sum(top.cpu_times()[:2])
         wall_s = time.perf_counter() - began
     assert run.process.returncode == 0, run.output
     assert "warning" not in run.output, run.output

@@ -1,4 +1,4 @@
-"""Times whole `pcsindy run` commands, beside those of the first release.
+"""Times whole `pcsindy run` commands, beside those of the previous release.
 
     python -m tests.benchmarks.whole_run [PART ...] [--microgrids N] [--alone] [--keep FOLDER]
 
@@ -27,7 +27,7 @@ from flows.runtime.environment import configure_logging, set_default_environment
 from tests.benchmarks.measuring import measure
 from tests.support.runs import shared_prefect
 
-FIRST_RELEASE = "b6b93c6"
+PREVIOUS_RELEASE = "9656055"
 HOUR_S, FILE_S = 3600, 120
 HOURS, ROUNDS = 3, 3
 FILES_PER_HOUR = HOUR_S // FILE_S
@@ -45,8 +45,8 @@ class Bench:
             write_archive(self.hour, [Scenario("grid")], plan)
 
     def versions(self):
-        first = {} if self.alone else {FIRST_RELEASE: release(self.folder, FIRST_RELEASE)}
-        return first | {"today": None}
+        previous = {} if self.alone else {PREVIOUS_RELEASE: release(self.folder, PREVIOUS_RELEASE)}
+        return previous | {"today": None}
 
     def fleet(self, microgrids, files, **settings):
         """A new fleet file with so many files of two minutes, and the place for its workspace."""
@@ -81,21 +81,27 @@ def release(folder, commit):
 
 
 def scheduled(bench):
-    """Two new minutes for each microgrid, with all methods, beyond a run with nothing new."""
-    count, costs = bench.microgrids or 40, []
-    for name, code in bench.versions().items():
-        case = bench.fleet(count, files=2)
-        measure(*case, code=code)
+    """Two new minutes for each microgrid, with all methods, and then a run with nothing new."""
+    fleet, workspace = bench.fleet(bench.microgrids or 40, files=2)
+    versions = bench.versions()
+    busy_s, idle_s = ({name: [] for name in versions} for _ in range(2))
+    for name, code in versions.items():
+        measure(fleet, workspace.with_name(name), code=code)
+    # In turn, since a shared machine's speed drifts within minutes.
+    for _ in range(ROUNDS):
         bench.add(1)
-        busy, idle = measure(*case, code=code), measure(*case, code=code)
-        costs.append((busy.cpu_s - idle.cpu_s) / count)
-        print(f"{name}: {costs[-1]:.2f} CPU s a microgrid; {busy}, with nothing new {idle}")
-    if len(costs) > 1:
-        print(f"Today's share: {costs[-1] / costs[0]:.2f}")
+        for name, code in versions.items():
+            busy, idle = (measure(fleet, workspace.with_name(name), code=code) for _ in range(2))
+            busy_s[name].append(busy.cpu_s)
+            idle_s[name].append(idle.cpu_s)
+            print(f"{name}: {busy}, with nothing new {idle}")
+    for title, costs_s in (("With new data", busy_s), ("With nothing new", idle_s)):
+        medians_s = [median(each) for each in costs_s.values()]
+        print(f"{title}: {medians_s[-1]:.1f} CPU s, a share of {medians_s[-1] / medians_s[0]:.2f}")
 
 
 def history(bench):
-    """The scheduled run after 100 earlier runs and after few, in turn and in this process."""
+    """A scheduled and an idle run after 100 earlier runs and after one, in turn in this process."""
     fleet, old = bench.fleet(bench.microgrids or 1, files=0)
     start = fleet.with_name("young.yaml")
 
@@ -113,29 +119,29 @@ def history(bench):
         after_many, after_one = [], []
         for number in range(100, 105):
             bench.add(1)
-            after_many.append(cpu_s(old))
+            after_many.append((cpu_s(old), cpu_s(old)))
             young = old.with_name(f"young-{number}")
             for files in (f"{number - 1:05}", f"{number:05}"):
                 start.write_text(fleet.read_text().replace("grid/*", f"grid/{files}"))
-                spent_s = cpu_s(young)
+                spent_s = (cpu_s(young), cpu_s(young))
             after_one.append(spent_s)
-    many_s, one_s = median(after_many), median(after_one)
-    print(f"After 100 runs {many_s:.2f} CPU s, after one {one_s:.2f}: {many_s / one_s:.2f}×")
+    for place, title in enumerate(("With new data", "With nothing new")):
+        many_s, one_s = (median(each[place] for each in runs) for runs in (after_many, after_one))
+        print(f"{title}: {many_s:.2f} CPU s after 100 runs, {one_s:.2f} after one")
 
 
 def coordinator(bench):
-    """Hour after hour for each microgrid, on two Dask workers, beyond a run with nothing new."""
+    """Hour after hour for each microgrid, on two Dask workers, with start-up."""
     count = bench.microgrids or 10
     for name, code in bench.versions().items():
         case = (*bench.fleet(count, files=1, methods=WITHOUT_INTUITIVE), "--workers", 2)
         measure(*case, code=code)
-        idle = measure(*case, code=code)
         # MLflow's series are dense in the first hour, and then thin out.
         for hour in range(1, HOURS + 1):
             bench.add(FILES_PER_HOUR)
             busy = measure(*case, code=code)
-            own_s = (busy.coordinator_cpu_s - idle.coordinator_cpu_s) / count
-            workers_s = (busy.cpu_s - idle.cpu_s) / count - own_s
+            own_s = busy.coordinator_cpu_s / count
+            workers_s = busy.cpu_s / count - own_s
             print(f"{name}, hour {hour}: coordinator {own_s:.2f}, workers {workers_s:.2f} CPU s")
     for part in ("measurements", "warehouse.duckdb", "checkpoints", "results", "mlflow"):
         path = case[1] / part
@@ -173,7 +179,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--microgrids", type=int, help="instead of each part's own number")
-    parser.add_argument("--alone", action="store_true", help="without the first release")
+    parser.add_argument("--alone", action="store_true", help="without the previous release")
     parser.add_argument("--keep", type=Path, help="keep the recording in this folder, for reuse")
     arguments = parser.parse_args()
     sys.stdout.reconfigure(line_buffering=True)
