@@ -35,6 +35,7 @@ from pcsindy_core.errors import PcsindyError
 INFRA = Path(__file__).absolute().parent
 PREFERRED_PORTS = {"postgres": 0, "prefect": 4200, "mlflow": 5000, "dask-scheduler": 8786}
 IS_ROOT = os.geteuid() == 0
+POSTGRES_EXIT_S = 30
 
 
 class Services(ExitStack):
@@ -58,10 +59,16 @@ class Services(ExitStack):
         is_ready = is_ready or partial(is_listening, self.ports[name])
         wait_until_ready(self.processes[name], is_ready, name, self.log(name))
 
-    def run(self, name: str, command: list[str], stdin: str = "") -> None:
+    def run(self, name: str, command: list[str], stdin: str = "", **env: str) -> None:
         with self.log(name).open("w") as log:
             done = subprocess.run(
-                command, input=stdin, stdout=log, stderr=log, text=True, cwd=self.state
+                command,
+                input=stdin,
+                stdout=log,
+                stderr=log,
+                text=True,
+                cwd=self.state,
+                env=os.environ | env,
             )
         if done.returncode:
             raise PcsindyError(f"{name} failed; see {self.log(name)}")
@@ -122,9 +129,19 @@ def start_postgres(services: Services, password: str) -> None:
     if not data.exists():
         create_postgres(services, data, password)
     address = ["-h", LOOPBACK, "-p", port]
-    services.start("postgres", postgres_program("postgres", "-D", str(data), *address, "-k", ""))
+    server = postgres_program("postgres", "-D", str(data), *address, "-k", "")
     probe = postgres_program("pg_isready", "--quiet", "--username=pcsindy", *address)
-    services.wait_for("postgres", lambda: subprocess.run(probe, cwd="/").returncode == 0)
+    deadline = time.monotonic() + POSTGRES_EXIT_S
+    while True:
+        services.start("postgres", server)
+        try:
+            services.wait_for("postgres", lambda: subprocess.run(probe, cwd="/").returncode == 0)
+            return
+        except PcsindyError:
+            # After a crash, it refuses to start until the former server's processes have ended.
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(1)
 
 
 def start_servers(services: Services, passwords: dict[str, str]) -> None:
@@ -140,6 +157,10 @@ def start_servers(services: Services, passwords: dict[str, str]) -> None:
         PREFECT_SERVER_API_AUTH_STRING=f"pcsindy:{passwords['prefect']}",
         PREFECT_SERVER_UI_STATIC_DIRECTORY=str(state / "prefect" / "ui"),
     )
+    mlflow_uri = f"postgresql+psycopg2://{database}/mlflow"
+    # MLflow's server refuses a database that an earlier version has made.
+    upgrade = python_module("mlflow", "db", "upgrade", mlflow_uri)
+    services.run("mlflow-upgrade", upgrade, PGPASSWORD=passwords["postgres"])
     services.start(
         "mlflow",
         python_module(
@@ -148,7 +169,7 @@ def start_servers(services: Services, passwords: dict[str, str]) -> None:
             f"--host={LOOPBACK}",
             f"--port={ports['mlflow']}",
             "--workers=1",
-            f"--backend-store-uri=postgresql+psycopg2://{database}/mlflow",
+            f"--backend-store-uri={mlflow_uri}",
             f"--artifacts-destination={state / 'artifacts'}",
         ),
         PGPASSWORD=passwords["postgres"],

@@ -14,10 +14,9 @@ deployments:
     entrypoint: flows.scheduling.reidentify
     work_pool:
       name: pcsindy
-    # A run that comes due during another is dropped; the next one does its work.
-    concurrency_limit:
-      limit: 1
-      collision_strategy: CANCEL_NEW
+    # The workspace's lock admits one run at a time, and one that comes due meanwhile is skipped.
+    # A deployment's own limit would stay taken if the server were restarted during a run.
+    concurrency_limit: null
     schedules:
       - cron: "{{ $PCSINDY_CRON }}"
         timezone: UTC

@@ -6,9 +6,11 @@ import signal
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import httpx
+import psutil
 import pytest
 import yaml
 from mlflow import MlflowClient
@@ -17,6 +19,7 @@ from flows.runtime.supervisor import python_module
 from tests.support import runs
 
 INFRA = Path(__file__).parents[2] / "infra"
+DEPLOYMENT = "/deployments/name/reidentify/fleet"
 HAS_POSTGRES = shutil.which("initdb") or list(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
 
 
@@ -56,41 +59,76 @@ def state():
         yield Path(folder)
 
 
+@contextmanager
+def native_services(state, fleet, cron):
+    """Leaving the block kills them. It gives the command, its settings and Prefect's API."""
+    script = [sys.executable, INFRA / "native.py", state, "--fleet", fleet, "--any-ports"]
+    log = fleet.with_name("native.log")
+    with runs.Command([*script, "--workers=1", f"--cron={cron}"], log) as services:
+        services.wait_for(lambda: "Ready" in services.output)
+        env = dict(
+            export.split("=", 1) for export in shlex.split((state / "env").read_text())[1::2]
+        )
+        auth = tuple(env["PREFECT_API_AUTH_STRING"].split(":"))
+        with httpx.Client(base_url=env["PREFECT_API_URL"], auth=auth, timeout=60) as api:
+            yield services, env, api
+
+
+def kill_the_services_during_a_run_that_holds_a_slot(state, fleet):
+    """Earlier releases gave the deployment this limit."""
+    with native_services(state, fleet, "0 0 1 1 *") as (services, _, api):
+        path = f"/deployments/{api.get(DEPLOYMENT).json()['id']}"
+        limit = {
+            "concurrency_limit": 1,
+            "concurrency_options": {"collision_strategy": "CANCEL_NEW"},
+        }
+        api.patch(path, json=limit).raise_for_status()
+        api.post(f"{path}/create_flow_run", json={}).raise_for_status()
+        services.wait_for(lambda: api.get(path).json()["global_concurrency_limit"]["active_slots"])
+        for process in services.family():
+            with suppress(psutil.Error):
+                if "start" in process.cmdline() and "server" in process.cmdline():
+                    process.kill()
+
+
+@pytest.mark.slow
 @pytest.mark.skipif(not HAS_POSTGRES, reason="needs PostgreSQL's server programs")
 @pytest.mark.skipif(not importlib.util.find_spec("psycopg2"), reason="needs the servers extra")
-def test_the_deployment_runs_a_fleet_on_the_native_services(state, tmp_path):
-    fleet = runs.simulated_fleet(tmp_path / "archive", duration_s=30)
-    script = [sys.executable, INFRA / "native.py", state, "--fleet", fleet, "--any-ports"]
-    with runs.Command([*script, "--workers=1", "--cron=0 0 1 1 *"], tmp_path / "log") as services:
-        services.wait_for(lambda: "Ready" in services.output)
-        exports = shlex.split((state / "env").read_text())[1::2]
-        env = dict(export.split("=", 1) for export in exports)
-        api_url = env["PREFECT_API_URL"]
-        assert httpx.get(f"{api_url}/deployments/name/reidentify/fleet").status_code == 401
+def test_the_native_services_survive_a_crash_run_on_schedule_and_compare(state, tmp_path):
+    fleet, workspace = runs.simulated_fleet(tmp_path, duration_s=30), state / "workspace"
+    kill_the_services_during_a_run_that_holds_a_slot(state, fleet)
 
-        auth = tuple(env["PREFECT_API_AUTH_STRING"].split(":"))
-        with httpx.Client(base_url=api_url, auth=auth, timeout=60) as api:
-            deployment = api.get("/deployments/name/reidentify/fleet").json()
-            assert deployment["schedules"][0]["schedule"]["cron"] == "0 0 1 1 *"
-            created = api.post(f"/deployments/{deployment['id']}/create_flow_run", json={}).json()
+    with native_services(state, fleet, "* * * * * */20") as (services, env, api):
+        assert httpx.get(env["PREFECT_API_URL"] + DEPLOYMENT).status_code == 401
+        deployment = api.get(DEPLOYMENT).json()
 
-            def final_state():
-                found = api.get(f"/flow_runs/{created['id']}").json()["state"]
-                return found["type"] not in ("SCHEDULED", "PENDING", "RUNNING") and found
+        def scheduled_runs(*states):
+            wanted = {"deployment_id": {"any_": [deployment["id"]]}}
+            wanted |= {"state": {"type": {"any_": states}}, "tags": {"all_": ["auto-scheduled"]}}
+            return api.post("/flow_runs/filter", json={"flow_runs": wanted}).json()
 
-            ended = services.wait_for(final_state)
-            assert ended["name"] == "Completed", ended["message"]
-            logging = {"task_runs": {"name": {"like_": "log-to-mlflow"}}}
-            services.wait_for(lambda: api.post("/task_runs/filter", json=logging).json())
+        services.wait_for(lambda: scheduled_runs("RUNNING", "COMPLETED", "CANCELLED"))
+        api.post(f"/deployments/{deployment['id']}/pause_deployment").raise_for_status()
+        ended = services.wait_for(lambda: scheduled_runs("COMPLETED", "FAILED", "CRASHED"))
+        assert {run["state_name"] for run in ended} == {"Completed"}, ended
+        services.wait_for(lambda: not scheduled_runs("PENDING", "RUNNING"))
 
-        workspace = state / "workspace"
         assert runs.sql(workspace, "SELECT count(*) FROM windows WHERE status = 'ok'") == [(12,)]
-        logged = runs.mlflow_runs(MlflowClient(env["MLFLOW_TRACKING_URI"]))
+        client = MlflowClient(env["MLFLOW_TRACKING_URI"])
+        logged = runs.mlflow_runs(client)
         droop = logged["north / gfm1 / pcsindy"].data.metrics["parameter/droop_percent"]
         assert droop == pytest.approx(5, rel=0.02)
         assert list(state.glob("artifacts/**/xi.png"))
+
+        cluster = ("--scheduler", env["PCSINDY_SCHEDULER"], "--scratch", env["PCSINDY_SCRATCH"])
+        options = ("--vary", "window_s=5,10", "-w", workspace, "--json", *cluster)
+        compared = runs.pcsindy("compare", fleet, *options, env=env)
+        assert compared.returncode == 0, compared.stderr
+        ranked = [client.get_run(row["mlflow_run_id"]) for row in json.loads(compared.stdout)]
+        assert sorted(float(run.data.params["window_s"]) for run in ranked) == [5, 10]
         [worker_log] = state.glob("logs/dask-worker*")
-        assert "did not log to MLflow" not in worker_log.read_text()
+        assert "compare-chunk north" in worker_log.read_text()
+
         assert not list(state.glob("**/prefect.db")) + list(state.glob("**/mlflow.db"))
         assert services.listening_addresses() == {"127.0.0.1"}
         services.process.send_signal(signal.SIGTERM)
