@@ -70,6 +70,15 @@ def test_it_names_the_rejected_file_and_the_repairs_and_prints_nothing_else(done
     assert (done.workspace / "data_docs" / "index.html").exists()
 
 
+def test_the_next_run_is_idle_and_loads_no_heavy_library(done):
+    idle = runs.pcsindy("run", done.fleet, "-w", done.workspace, env={"PYTHONVERBOSE": "1"})
+    assert idle.returncode == 3
+    assert "Read 0 of 4 files" in idle.stdout
+    assert "import 'duckdb'" in idle.stderr
+    for library in ("prefect", "mlflow", "great_expectations", "matplotlib", "distributed"):
+        assert f"import '{library}'" not in idle.stderr
+
+
 def test_the_exported_estimates_are_the_true_ones(done):
     rows = json.loads(export(done, "estimates", "--format", "json"))
     droops = [
