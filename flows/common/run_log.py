@@ -1,12 +1,15 @@
 """Where a run's stages note what they did, and what went wrong."""
 
 import errno
+import logging
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from rich.progress import Progress
 
+from data_contracts.credentials import redact
 from flows.common.errors import FatalError, describe_error
 from flows.common.summary import Problem, RunSummary
 
@@ -17,6 +20,7 @@ _OUT_OF_SPACE = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 class RunLog:
     summary: RunSummary
     progress: Progress
+    logger: logging.Logger | logging.LoggerAdapter = field(default=logging.getLogger("pcsindy"))
     # The problems that were exceptions, which the next run may not meet again.
     failures: list[Problem] = field(default_factory=list)
 
@@ -35,6 +39,7 @@ class RunLog:
                 raise FatalError(
                     f"out of space: {error}. Make room, and the next run goes on from here"
                 ) from error
+            self._log_traceback(f"{microgrid} failed")
             problem = Problem(microgrid, describe_error(error))
             if problem not in self.summary.problems:
                 self.summary.problems.append(problem)
@@ -48,4 +53,8 @@ class RunLog:
         except FatalError:
             raise
         except Exception as error:
+            self._log_traceback(consequence)
             self.warn(f"{consequence}: {describe_error(error)}")
+
+    def _log_traceback(self, heading: str) -> None:
+        self.logger.info("%s:\n%s", heading, redact(traceback.format_exc()))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from prefect import get_run_logger
 from prefect.context import FlowRunContext
 
 from flows.common.run_log import RunLog
@@ -29,4 +30,5 @@ def open_resources(
         workspace.warehouse.kept_open(),
         open_scratch(workspace, scratch_url) as scratch,
     ):
-        yield workers_of(context.task_runner, scratch), RunLog(RunSummary(workspace.root), progress)
+        run_log = RunLog(RunSummary(workspace.root), progress, get_run_logger())
+        yield workers_of(context.task_runner, scratch), run_log
