@@ -22,6 +22,9 @@ from pcsindy_core.signals import FloatArray
 FEWEST_BANDS = 6
 # The frequency at which a rotor shows best, and the lag that an actuator may hide there.
 SWING_HZ, UNSEEN_LAG_S = 1.5, 0.02
+# A governor's times trade against the inertia along a curved valley, which the variance at the best
+# point understates by up to this factor on simulated hydro units.
+GOVERNOR_VARIANCES = 6.0
 # For exact laws a cost higher by 2 would be e times less probable. Ours are only near.
 TEMPERATURE, NARROWED_WEIGHT = 8.0, 2e-4
 # A law that leaves this many times the residual power of the best is no rival.
@@ -103,8 +106,9 @@ def dynamics_of(
         tuple(name for name in LIBRARY if name in fit.names),
         _coefficients(fit, fit.unknowns),
     )
+    unexplained = float(np.median(fit.excess))
     if device.has_rotor and "inertia_s" in settings:
-        settings["inertia_s"] = settings["inertia_s"].widened(_unseen_inertia_s(x))
+        settings["inertia_s"] = _rotor_inertia(settings["inertia_s"], x, unexplained)
     is_terminal = any(term.is_of_terminal for term in fit.terms)
     withheld = device.withheld(terms, is_hidden=is_terminal and not is_probed(spectra))
     expected = {"", *(device.library[name].hint for name in device.presumed_terms)}
@@ -124,7 +128,7 @@ def dynamics_of(
             if name not in withheld and math.isfinite(one.error)
         },
         withheld,
-        float(np.median(fit.excess)),
+        unexplained,
         float(fit.excess[len(fit.excess) > 1 :].max()),
         terms == device.plain_terms and not is_terminal,
         tuple(dict.fromkeys(hints)),
@@ -132,10 +136,16 @@ def dynamics_of(
     )
 
 
-def _unseen_inertia_s(x: Mapping[str, float]) -> float:
-    """A further lag τ in a governor of gain g passes for an inertia of −g·τ/2."""
+def _rotor_inertia(found: Measure, x: Mapping[str, float], unexplained: float) -> Measure:
+    """With the doubt that comes from a governor whose shape is only near.
+
+    A further lag τ in a governor of gain g passes for an inertia of −g·τ/2, and the unexplained
+    part of the swing may be the rotor's.
+    """
     s = np.array([2j * np.pi * SWING_HZ])
-    return float(abs(response_of(x, s)[0] - x["2H"] * s[0])) * UNSEEN_LAG_S / 2
+    unseen_s = float(abs(response_of(x, s)[0] - x["2H"] * s[0])) * UNSEEN_LAG_S / 2
+    loose = math.sqrt(GOVERNOR_VARIANCES - 1) * found.random_error
+    return found.widened(unseen_s, loose, 1.5 * math.sqrt(unexplained) * found.value)
 
 
 def is_probed(spectra: Spectra) -> bool:
