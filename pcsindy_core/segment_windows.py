@@ -18,7 +18,7 @@ from pcsindy_core.assessment.relations.base import Reading
 from pcsindy_core.assessment.segment_statistics import Examined
 from pcsindy_core.devices.base import Device
 from pcsindy_core.devices.gfm import CUTOFF, DROOP
-from pcsindy_core.estimators.field.law import BAND
+from pcsindy_core.estimators.field.law import BAND, lags_of
 from pcsindy_core.estimators.field.proof import Measure
 from pcsindy_core.estimators.noise_aware.verdict import (
     USEFUL_ERROR,
@@ -33,6 +33,7 @@ from pcsindy_core.signals import NS_PER_S, FloatArray
 
 # A window's own fit is kept while it lies within this many of its errors of the segment's.
 AGREEING_SIGMAS = 3.5
+SLOW_GOVERNOR_S = 4.0
 FEWEST_ROWS, OWN_SIGMAS = 4, 2.5
 _CONTRADICTED = {Code.NO_LAW, Code.NO_RESPONSE, Code.WRONG_SIGN, Code.UNPHYSICAL}
 _IDLE = {
@@ -100,7 +101,7 @@ class SegmentWindows:
             status = Status.POOR_FIT if why.code in _CONTRADICTED else Status.UNEXCITED
             return Borrowed(Verdict.refusal(status, why), is_alone)
         gain, error, notes = self._own_gain(reading, from_s, until_s)
-        if not droop.value or gain is None:
+        if not droop.value or gain is None or self._outlasts_segment(reading):
             return _pooled_only("the droop is")
         names = [name for name in device.main_names if name in reading.settings]
         given = {}
@@ -143,6 +144,11 @@ class SegmentWindows:
         return Borrowed(
             verdict, is_alone, {DROOP: Measure(given[DROOP].value, given[DROOP].std_error)}
         )
+
+    def _outlasts_segment(self, reading: Reading) -> bool:
+        """A slow governor may have a still slower part, such as a boiler's, which minutes hide."""
+        rates = [rate for rate, _ in lags_of(reading.proof.unknowns)] if reading.proof else []
+        return self.device.der.kind == "machine" and any(r < 1 / SLOW_GOVERNOR_S for r in rates)
 
     def _own_gain(
         self, reading: Reading, from_s: float, until_s: float

@@ -179,8 +179,11 @@ class RelationPool:
         reading, closed, state["is_suspect"] = self._read(data, start), [], False
         split_s = changes.suspect_split(reading, self.min_change)
         span_ns = self._span_ns(data)
-        if split_s is not None:
-            split_ns = round(split_s * 1000) * (NS_PER_S // 1000)
+        split_ns = None if split_s is None else round(split_s * 1000) * (NS_PER_S // 1000)
+        if (
+            split_ns is not None
+            and abs(split_ns - state.get("cleared_ns", EARLIEST_NS)) >= SEGMENT_NS
+        ):
             before, later = self._read(self._data(until_ns=split_ns)), self._data(split_ns)
             after_ns = self._span_ns(later)
             is_long = after_ns[1] - after_ns[0] >= CONFIRMING_S * NS_PER_S
@@ -214,6 +217,9 @@ class RelationPool:
                 reading, span_ns, state["is_suspect"] = before, (span_ns[0], split_ns), True
                 waited = sum(weight for start_ns, weight, _ in self._kept if start_ns >= split_ns)
                 state["due"] = state["weight"] + (GROWTH_OF[False] - 1) * waited
+            elif after_ns[1] - split_ns >= 2 * (split_ns - span_ns[0]):
+                # Few data precede it, so more data after it would not change the answer.
+                state["cleared_ns"] = split_ns
         closed += self._enter(reading, span_ns, now_ns)
         if reading.dynamics is None:
             state["dynamics_due"] = 0

@@ -122,21 +122,8 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
         # Charge management takes the response back.
         return _steady(der, level, plateau, None, None)
     elif abs(droop.value) + 2 * droop.error > level.value / 4 and droop.value > 3 * droop.error:
-        # A governor would go on to its own droop, and an EMS to the one that it wants.
-        inertia_s = proof.unknowns.get("slope", 0.0) * der.nominal_frequency_hz / 2
-        if inertia_s > 1 and level.value > 1.3 * droop.value:
-            return _steady(der, droop, whole, None, None)
-        text = (
-            f"it gives {_percent(der, level)} within seconds and {_percent(der, droop)} in the "
-            "end; an outer loop moves its setpoint, or it is a `machine`"
-        )
-        return _steady(
-            der,
-            level.widened((level.value - droop.value) / 2),
-            plateau,
-            None,
-            Reason(Code.NOT_IN_LAW, text),
-        )
+        # It settles at a droop, and no steps of a setpoint showed on the way there.
+        return _steady(der, droop, whole, None, None)
     # Steps h apart delay the setpoint by h/2, which reads as a share h/(2T) of the droop. Any
     # period that is too short to show may be there.
     unseen_s = max(
