@@ -1,6 +1,8 @@
 """The test for a change of a setting: where it would lie, and whether the two sides differ."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +10,7 @@ import numpy as np
 from pcsindy_core.assessment.relations.base import Reading
 from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.estimators.field.disturbance import Disturbance
-from pcsindy_core.estimators.field.fitting import Fit, solve
+from pcsindy_core.estimators.field.fitting import Fit, polished, solve
 from pcsindy_core.estimators.field.law import Law, Numbers
 from pcsindy_core.estimators.field.trace import Trace
 from pcsindy_core.signals import NS_PER_S
@@ -56,11 +58,20 @@ def surprise(
     return Surprise(gained, math.sqrt(gained / size), math.sqrt(SUSPICIOUS / size))
 
 
-def suspect_split(reading: Reading, min_change: float) -> float | None:
-    """When the law most likely changed, in s from the Unix epoch, if a setting may have moved."""
+def suspect_split(
+    reading: Reading, min_change: float, shares: Sequence[float] | None = None
+) -> float | None:
+    """When the law most likely changed, in s from the Unix epoch, if a setting may have moved.
+
+    A change of a slow law can be learnt as a wandering setpoint. The `shares` of an earlier
+    disturbance undo that.
+    """
     if reading.proof is None or not reading.proof.fit.law.gains:
         return None
     proof, fit, trace = reading.proof, reading.proof.fit, reading.proof.fit.trace
+    if shares:
+        with np.errstate(all="ignore"):
+            fit = polished(Fit(fit.law, replace(fit.disturbance, shares=tuple(shares))))
     count = len(trace.rows)
     least = max(round(SHORTEST_SIDE_S / trace.step_s), FEWEST_SIDE_ROWS)
     if count < 3 * least:
@@ -81,12 +92,12 @@ def suspect_split(reading: Reading, min_change: float) -> float | None:
     if gains[best] < (SUSPICIOUS + 2 * len(prior)) * noise:
         return None
     step = moves[1, best] - moves[0, best]
-    shares = [
+    sizes = [
         abs(proof.gradient(quantity) @ step) / (scale + 1e-30)
         for quantity, scale in reading.quantities.values()
     ]
     # Where the mixture of two laws gives no setting, there is nothing to measure the step by.
-    if shares and max(shares) < 0.6 * min_change:
+    if sizes and max(sizes) < 0.6 * min_change:
         return None
     times_s = trace.times[trace.rows[places]] * trace.step_s
     # Spectra are kept for whole segments, so a segment's edge is preferred if it does as well.

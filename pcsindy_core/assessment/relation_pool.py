@@ -31,6 +31,8 @@ QUICK_LAG_S = 10.0
 CONFIRMING_S = 90.0
 # A straight line that predicts each part of its data this well needs no further proof.
 SURE_ERROR = 0.03
+# An error this many times that of like data points to a wrong law.
+BLURRED = 2.0
 EARLIEST_NS = -(2**63)
 
 
@@ -50,6 +52,7 @@ class RelationPool:
             state,
             segment,
         )
+        self._main = relation.parameters[0]
         # Of each segment: its start, its weight, and its excitations.
         self._kept: list[list] = state.setdefault("segments", [])
         # By setting: [start, end, value, random error, systematic error, law] of the data that have
@@ -178,6 +181,8 @@ class RelationPool:
             data = replace(data, dynamics=Dynamics.of_plain(state["dynamics"]))
         reading, closed, state["is_suspect"] = self._read(data, start), [], False
         split_s = changes.suspect_split(reading, self.min_change)
+        if split_s is None and (shares := self._sharper_shares(reading)):
+            split_s = changes.suspect_split(reading, self.min_change, shares)
         span_ns = self._span_ns(data)
         split_ns = None if split_s is None else round(split_s * 1000) * (NS_PER_S // 1000)
         if (
@@ -192,6 +197,10 @@ class RelationPool:
                 if is_long
                 else Reading()
             )
+            if after.proof and self._main_error(before) > BLURRED * self._main_error(after):
+                # A fit from a fresh start may stop short of the law that the later data show.
+                other = self._read(self._data(until_ns=split_ns), after.proof.fit.law)
+                before = min(before, other, key=self._main_error)
             if self._has_changed(before, after):
                 # A fit may have stopped short of the best law, so one from a fresh start must
                 # agree.
@@ -241,6 +250,17 @@ class RelationPool:
                 growth * state["weight"], LONGEST_WAIT if state["is_sharp"] else HALF_POOL
             )
         return closed
+
+    def _main_error(self, reading: Reading) -> float:
+        errors = (one.error for name, one in reading.settings.items() if name == self._main)
+        return next(errors, math.inf)
+
+    def _sharper_shares(self, reading: Reading) -> list[float] | None:
+        """Those of the disturbance in the sharpest reading so far, if this one is much vaguer."""
+        error, (least, shares) = self._main_error(reading), self.state.get("sharpest", (0, None))
+        if reading.proof and error < (least or math.inf):
+            self.state["sharpest"] = [error, list(map(float, reading.proof.fit.disturbance.shares))]
+        return shares if error > BLURRED * least else None
 
     def _span_ns(self, data: Statistics | None) -> tuple[int, int]:
         numbers = data.means.numbers[self.relation.usable(data.means)] if data else np.empty(0)
@@ -361,7 +381,7 @@ class RelationPool:
         self._earlier |= self._present()
         self._found.clear()
         self._kept[:] = [one for one in self._kept if one[0] + SEGMENT_NS > from_ns]
-        for key in ("first_ns", "law", "patience", "is_sharp"):
+        for key in ("first_ns", "law", "patience", "is_sharp", "sharpest"):
             self.state.pop(key, None)
         self.state |= {"from_ns": from_ns, "due": 0, "weight": sum(one[1] for one in self._kept)}
 

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 
 from pcsindy_core.assessment.records import Assessment, Outcome, PresentSettings, SettingVerdict
 from pcsindy_core.assessment.segments import SEGMENT_NS
+from pcsindy_core.devices.gfm import DROOP
 from pcsindy_core.devices.grid_support import FUNCTIONS, scale_of
+from pcsindy_core.devices.terms.governor import GOVERNOR
 from pcsindy_core.drift.alert_log import AlertLog
 from pcsindy_core.drift.alerts import Alert, Course, Interval, Kind, State
 from pcsindy_core.drift.memory import Pooled
@@ -143,7 +145,7 @@ class AssessedDetector:
             before = before if alert.is_stop else alert.after
         if is_apart and row.span_start_ns > baseline.first_ns:
             self.memory.parameters.pop(name, None)
-            if self._begins_with_the_estimator(row):
+            if self._begins_with_the_estimator(row) or self._follows_the_droop(row):
                 self.remeasure(name, present, now_ns)
             else:
                 times_ns = row.span_start_ns, now_ns
@@ -159,6 +161,14 @@ class AssessedDetector:
         """Whether it begins where an earlier release's statistics end, which explains the step."""
         until_ns = self.memory.old_statistics_until_ns
         return until_ns is not None and -SEGMENT_NS < row.span_start_ns - until_ns < SEGMENT_NS / 2
+
+    def _follows_the_droop(self, row: Assessment) -> bool:
+        """A governor's gain and lags move with its droop, whose alert tells of that change."""
+        alert = self.alert_log.find(Kind.PARAMETER_DRIFT, DROOP)
+        is_governors = any(row.parameter == one.name for one in GOVERNOR.parameters)
+        return bool(
+            is_governors and alert and abs(alert.onset_ns - row.span_start_ns) < CATCH_UP_NS
+        )
 
     def _report_stop(self, name: str, old: Pooled, since_ns: int, why: str, now_ns: int) -> None:
         kind = Kind.PARAMETER_DRIFT

@@ -48,6 +48,8 @@ from pcsindy_core.signals import Der, FloatArray
 NO_LAW = "measured response"
 # A narrower band cannot be told from a governor's friction or a meter's rounding.
 LEAST_BAND_HZ = 0.003
+# With more rows left out as moves of the setpoint, a band may be hiding among them.
+MOST_BREAKS_SHARE = 0.08
 
 
 class FrequencyDroop(QuickTerms):
@@ -271,6 +273,9 @@ class FrequencyDroop(QuickTerms):
         elif nearest_hz > least_hz:
             text = f"frequency stayed {1000 * nearest_hz:.0f} mHz or more from nominal"
             reading.reasons[DEADBAND] = Reason(Code.KNEE_NOT_REACHED, text)
+        elif is_expected and proof.fit.disturbance.is_free.mean() > MOST_BREAKS_SHARE:
+            text = "moves of the setpoint could hide a dead band"
+            reading.reasons[DEADBAND] = Reason(Code.SETPOINT_MOVES, text)
         elif is_expected:
             self.give(reading, DEADBAND, Measure(0.0, 0.0, least_hz / 2))
         else:
