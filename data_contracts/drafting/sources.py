@@ -3,7 +3,7 @@
 import glob
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
@@ -20,6 +20,7 @@ from data_contracts.formats.grouping import base_name
 from pcsindy_core.signals import NS_PER_S
 
 _FILES_TRIED = 3
+_DATE_IN_NAME = re.compile(r"(?<!\d)(?:19|20)\d\d[-_]?\d\d[-_]?\d\d(?:[T_:-]?\d)*Z?")
 _DATE_ORDER = Question(
     "Do its dates put the day or the month first? Both fit", ("day_first", "month_first")
 )
@@ -143,17 +144,23 @@ def _name_lookalikes(sources: Sequence[DraftSource]) -> None:
 def paths_for(files: Sequence[ArchiveFile], directory: Path | None) -> list[str]:
     """One glob that matches just these files, or else each of them; relative to `directory`."""
     urls = sorted(file.url for file in files)
-    if len(urls) > 1:
-        start = _shared_start(urls)
-        end = _shared_start([base_name(url[len(start) :])[::-1] for url in urls])[::-1]
-        # Without the digits that they share, so that tomorrow's files match too.
-        loose, end = re.sub(r"[\d_T:-]*\d[\d_T:-]*$", "", start), re.sub(r"^[\dZ_T:-]+", "", end)
-        folder = start[: len(start) - len(base_name(start))]
-        for head, middle in ((loose, "*"), (start, "*"), (folder, "**/*")):
-            pattern = glob.escape(head) + middle + glob.escape(end)
-            if [file.url for file in find_files(pattern, Path())] == urls:
-                return [_relative(pattern, directory)]
+    for pattern in _patterns(urls):
+        if [file.url for file in find_files(pattern, Path())] == urls:
+            return [_relative(pattern, directory)]
     return [_relative(url, directory) for url in urls]
+
+
+def _patterns(urls: Sequence[str]) -> Iterator[str]:
+    """First without the digits that the names share, so that tomorrow's files match too."""
+    start = _shared_start(urls)
+    folder = start[: len(start) - len(base_name(start))]
+    if len(urls) > 1:
+        end = _shared_start([base_name(url[len(start) :])[::-1] for url in urls])[::-1]
+        loose, end = re.sub(r"[\d_T:-]*\d[\d_T:-]*$", "", start), re.sub(r"^[\dZ_T:-]+", "", end)
+        for head, middle in ((loose, "*"), (start, "*"), (folder, "**/*")):
+            yield glob.escape(head) + middle + glob.escape(end)
+    elif not is_url(start) and _DATE_IN_NAME.search(name := base_name(start)):
+        yield glob.escape(folder) + "*".join(map(glob.escape, _DATE_IN_NAME.split(name)))
 
 
 def relative_database_url(url: str, directory: Path | None) -> str:

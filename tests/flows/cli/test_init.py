@@ -82,6 +82,18 @@ def test_short_files_that_follow_each_other_keep_the_usual_window(tmp_path):
     assert "droop_percent 4" in outcome.stderr
 
 
+def test_the_path_of_a_lone_dated_file_takes_in_later_files(tmp_path):
+    def path(given):
+        draft = yaml.safe_load(invoke("init", given).stdout)
+        return draft["microgrids"][0]["sources"][0]["path"]
+
+    few = {"f": R.f[:50]}
+    first = archive(tmp_path, few, "pmu7_20240315T100000Z.csv")
+    assert path(tmp_path) == str(tmp_path / "pmu7_*.csv")
+    archive(tmp_path, few, "pmu7_20240316T100000Z.csv")
+    assert path(first) == str(first)
+
+
 def test_a_microgrid_is_named_after_its_site(tmp_path):
     def name(*arguments):
         return yaml.safe_load(invoke("init", *arguments).stdout)["microgrids"][0]["name"]
