@@ -134,9 +134,8 @@ def compare(
     scores, logged = board.scores(), None
     if scores:
         with run_log.tolerating("MLflow lacks this comparison; repeat the command to log it"):
-            logged = log_comparison(
-                open_tracking(workspace), board, scores, period, digest(list(trials))
-            )
+            tracking = open_tracking(workspace, fleet.mlflow_experiment)
+            logged = log_comparison(tracking, board, scores, period, digest(list(trials)))
     return Comparison(scores, logged, len(trials), len(due), run_log.summary)
 
 

@@ -78,7 +78,7 @@ def _run_stages(
         identify(validated, warehouse, run_id, workers, run_log)
     review(fleet, warehouse, workers, run_log)
 
-    track(fleet, workspace, workers, run_log)
+    track(fleet, workspace, run_log)
     with run_log.tolerating("The Parquet results are behind, and the next run will catch them up"):
         publish_parquet(workspace)
     with run_log.tolerating("The report was not updated"):

@@ -51,20 +51,25 @@ services:
   mlflow:
     <<: *pcsindy
     command:
-      - mlflow
-      - server
-      - --host=0.0.0.0
-      - --port=5000
-      - --workers=2
-      - --backend-store-uri=postgresql+psycopg2://pcsindy@postgres/mlflow
-      - --artifacts-destination=/artifacts
-      - --allowed-hosts=mlflow:5000,127.0.0.1:5000,localhost:5000
+      - sh
+      - -c
+      # A newer MLflow refuses to start on an older one's database.
+      - >-
+        mlflow db upgrade postgresql+psycopg2://pcsindy@postgres/mlflow
+        && exec mlflow server --host=0.0.0.0 --port=5000 --workers=2
+        --backend-store-uri=postgresql+psycopg2://pcsindy@postgres/mlflow
+        --artifacts-destination=/artifacts
+        --allowed-hosts=mlflow:5000,127.0.0.1:5000,localhost:5000
     environment:
       PGPASSWORD: ${POSTGRES_PASSWORD:?set it in infra/.env}
     volumes: [artifacts:/artifacts]
     ports: ["127.0.0.1:5000:5000"]
     depends_on:
       postgres: {condition: service_healthy}
+    healthcheck:
+      test: [CMD, python, -c, "import socket; socket.create_connection(('127.0.0.1', 5000))"]
+      interval: 5s
+      retries: 120
 
   dask-scheduler:
     <<: *pcsindy
@@ -83,7 +88,6 @@ services:
     env_file: [{path: fleet.env, required: false}]
     environment:
       <<: *prefect-client
-      MLFLOW_TRACKING_URI: http://mlflow:5000
     volumes: [*archive, scratch:/scratch]
     depends_on: [dask-scheduler]
     deploy:
@@ -103,6 +107,9 @@ services:
     environment:
       <<: *prefect-client
       MLFLOW_TRACKING_URI: http://mlflow:5000
+      # Links are opened in a browser, which cannot resolve the services' names.
+      PCSINDY_MLFLOW_UI_URL: ${PCSINDY_MLFLOW_UI_URL:-http://127.0.0.1:5000}
+      PREFECT_UI_URL: ${PREFECT_UI_URL:-http://127.0.0.1:4200}
       PCSINDY_CRON: ${PCSINDY_CRON:?set it in infra/.env}
       PCSINDY_FLEET: /archive/fleet.yaml
       PCSINDY_WORKSPACE: /workspace
@@ -111,7 +118,7 @@ services:
     volumes: [*archive, scratch:/scratch, workspace:/workspace]
     depends_on:
       prefect: {condition: service_healthy}
-      mlflow: {condition: service_started}
+      mlflow: {condition: service_healthy}
       dask-worker: {condition: service_started}
 
 volumes:

@@ -157,6 +157,8 @@ class Fleet(Section):
     """Fit the costly `intuitive` benchmark on every Nth window only."""
     retention_days: Positive | None = None
     """Drop measurements older than this from the workspace. Results are kept."""
+    mlflow_experiment: Annotated[str, Field(min_length=1, max_length=240)] | None = None
+    """The MLflow experiment to log to. If left out, MLFLOW_EXPERIMENT_NAME, or else `pcsindy`."""
     drift: DriftSettings = DriftSettings()
     contracts: Contracts | None = None
     """Changed limits of the built-in rules, and expectations of your own."""

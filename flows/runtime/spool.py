@@ -26,11 +26,6 @@ class Spool:
     def remove(self) -> None:
         scratch.remove(self.url)
 
-    def use_up(self) -> None:
-        """Remove it, and raise if it is gone already. Not every file system would say so."""
-        scratch.open_file(self.url, "rb").close()
-        self.remove()
-
 
 def spool(folder: scratch.Scratch, batches: Iterable[Tables]) -> Spool:
     url, names = folder.new_url(), []

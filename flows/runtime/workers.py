@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 from urllib.parse import urlsplit
 
 from prefect import Task
@@ -50,7 +50,6 @@ class Workers:
     scratch: Scratch
     # Whether they see the workspace's files.
     are_local: bool
-    are_processes: ClassVar[bool] = False
 
     def rounds_of(self, jobs: Sequence[SizedJob]) -> list[list[SizedJob]]:
         """Consecutive jobs, in groups whose intermediate files fit in the scratch folder."""
@@ -87,7 +86,6 @@ class Workers:
 class DaskWorkers(Workers):
     client: "Client"
     address: str
-    are_processes: ClassVar[bool] = True
 
     def result_of(self, future: Any) -> Any:
         # Dask would wait for ever on a cluster whose last worker has died.

@@ -1,204 +1,144 @@
-"""Bring MLflow up to date with the warehouse. It can be interrupted and repeated at any point.
+"""Bring MLflow up to date with the warehouse. It can be interrupted and repeated at any point."""
 
-A call to MLflow's database costs more than identifying a minute of data. So new data reach every
-`pcsindy` run, drift run and baseline at once, and the microgrids take turns for all the rest.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 
 from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
 from data_contracts.fleet import Microgrid
 from flows.common.errors import FatalError, describe_error
-from flows.tracking import der_runs, registry, runs, views
+from flows.tracking import der_files, registry, runs, views
 from flows.tracking.drift_run import DRIFT
+from flows.tracking.microgrid_runs import DRIFT_RUN, Batch, prepare_batch
 from flows.tracking.mlflow_store import Tracking
-from flows.tracking.planning import Backlog, Plan, make_plan
-from flows.tracking.sending import Parcel, pack, send_runs
-from flows.warehouse.mlflow import logged as mlflow_ledger
-from flows.warehouse.mlflow import series as mlflow_series
-from flows.warehouse.mlflow.logged import Ledger
-from flows.warehouse.mlflow.series import Description
+from flows.warehouse.mlflow import progress, series
+from flows.warehouse.mlflow.series import Description, Series
 from flows.warehouse.progress import changes
-
-# As many microgrids get their turn as have this many runs between them: four of four DERs.
-RUNS_IN_TURN = 68
-_BATCH = 20
-_GONE = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
-
-# A plan, and a function that waits for the ledger from its `send_runs`, or gives None if not sent.
-Delivery = tuple[Plan, Callable[[], Ledger | None]]
-Courier = Callable[[Iterator[Parcel]], Iterator[Delivery]]
+from flows.warehouse.progress.changes import BEGINNING_NS, Change
+from pcsindy_core.results import NOISE_AWARE
+from pcsindy_core.signals import NS_PER_S
 
 
-@dataclass(frozen=True)
-class _Sent:
-    backlog: Backlog
-    plan: Plan
-    has_new_runs: bool
+def catch_up(tracking: Tracking, microgrids: Sequence[Microgrid]) -> list[str]:
+    """Log what is new of each microgrid, and return warnings. The caller holds the run lock.
 
-
-def keep_parcels(parcels: Iterator[Parcel]) -> Iterator[Delivery]:
-    """The courier that leaves all to the caller."""
-    return ((parcel.plan, lambda: None) for parcel in parcels)
-
-
-def catch_up(
-    tracking: Tracking,
-    microgrids: Sequence[Microgrid],
-    runs_in_turn: int = RUNS_IN_TURN,
-    on_progress: Callable[[float], object] = lambda share: None,
-    courier: Courier = keep_parcels,
-) -> list[str]:
-    """Returns warnings. It raises if MLflow has gone away. The caller holds the run lock."""
-    views.save_fleet_view(tracking)
-    backlogs = {each.microgrid.name: each for each in _backlogs(tracking, microgrids, runs_in_turn)}
+    It raises if MLflow has gone away.
+    """
     with tracking.workspace.warehouse.read() as connection:
-        descriptions = mlflow_series.describe(connection, backlogs)
+        unseen = changes.unseen_changes(connection, tracking.identity)
+        logged = progress.published_microgrids(connection, tracking.revision) - unseen.keys()
+        due = {each.name: each for each in microgrids if each.name not in logged}
+        descriptions = series.describe(connection, due)
     warnings: list[str] = []
-    unrecorded: list[_Sent] = []
-
-    @contextmanager
-    def isolating(microgrid: str) -> Iterator[None]:
+    for name in (name for name in due if name in descriptions):
         try:
-            yield
+            warnings += _log_microgrid(tracking, due[name], descriptions[name], unseen.get(name))
         except FatalError:
             raise
         except Exception as error:  # MLflow's stores and clients share no narrower base
-            warnings.append(f"MLflow is behind on {microgrid}: {describe_error(error)}")
-            _record(tracking, unrecorded)
+            warnings.append(f"MLflow is behind on {name}: {describe_error(error)}")
             tracking.check_reachable()  # if it has gone, do not wait on it for the others
-
-    def parcels() -> Iterator[Parcel]:
-        for name in filter(descriptions.__contains__, backlogs):
-            with isolating(name):
-                plan = _plan(tracking, backlogs[name], descriptions[name])
-                yield pack(tracking, plan, backlogs[name].ledger)
-
-    for done, (plan, receipt) in enumerate(courier(parcels()), 1):
-        with isolating(name := plan.description.microgrid):
-            unrecorded.append(_carry_out(tracking, backlogs[name], plan, receipt(), warnings))
-        # New runs that no ledger lists would be superseded after a kill.
-        if len(unrecorded) >= _BATCH or any(each.has_new_runs for each in unrecorded):
-            _record(tracking, unrecorded)
-        on_progress(done / len(descriptions))
-    _record(tracking, unrecorded)
+    views.update_views(tracking)
     return warnings
 
 
-def _backlogs(
-    tracking: Tracking, microgrids: Sequence[Microgrid], runs_in_turn: int
-) -> list[Backlog]:
-    with tracking.workspace.warehouse.read() as connection:
-        names = [microgrid.name for microgrid in microgrids]
-        ledgers = mlflow_ledger.read_ledgers(connection, tracking.identity, names)
-        news = changes.unseen_changes(connection, tracking.identity)
-        published = mlflow_ledger.published_microgrids(connection, tracking.identity)
-    backlogs = [Backlog(each, ledgers[each.name], news.get(each.name)) for each in microgrids]
-    for backlog in sorted(backlogs, key=lambda each: each.ledger.turn):
-        if (backlog.news or backlog.ledger.arrears_from_ns is not None) and runs_in_turn > 0:
-            backlog.has_turn = True
-            runs_in_turn -= len(backlog.ledger.runs)
-        backlog.needs_all = backlog.microgrid.name not in published and not backlog.news
-    return [
-        each
-        for each in backlogs
-        if each.news or each.has_turn or each.needs_all or each.ledger.swept_epoch != tracking.epoch
-    ]
+def _log_microgrid(
+    tracking: Tracking, microgrid: Microgrid, description: Description, change: Change | None
+) -> list[str]:
+    name, warehouse = microgrid.name, tracking.workspace.warehouse
+    found = runs.search(tracking, f"{_owned_by(tracking, name)} and {runs.CURRENT}")
+    # Of two runs for the same series, as after a deleted one is restored, the later goes on.
+    usable = {_key(run): run for run in reversed(found) if _can_go_on(tracking, run, description)}
+    old_ids = {key: run.info.run_id for key, run in usable.items()}
+    with warehouse.read() as connection:
+        before = progress.read_progress(connection, tracking.identity, [name])[name]
+        batch = prepare_batch(connection, tracking, microgrid, description, old_ids, before, change)
+
+    run_ids = _send(tracking, description, batch, usable, change)
+    if len(found) != len(batch.continued) or run_ids.keys() != batch.continued:
+        _supersede_others(tracking, name, run_ids)
+    for der, drift in batch.progress.drift.items():
+        drift["page"] = tracking.run_page(run_ids[der, NOISE_AWARE])
+    warning, is_registered = _register(tracking, name, batch)
+    with warehouse.write() as connection:
+        progress.forget_points(connection, {run.info.run_id for run in found} - {*run_ids.values()})
+        progress.write_progress(connection, tracking.identity, name, batch.progress)
+        if change:
+            changes.mark_seen(connection, tracking.identity, name, change)
+        if is_registered:
+            progress.mark_published(connection, tracking.revision, name)
+    return [warning] if warning else []
 
 
-def _plan(tracking: Tracking, backlog: Backlog, description: Description) -> Plan:
-    with tracking.workspace.warehouse.read() as connection:
-        return make_plan(connection, tracking, backlog, description)
+def _owned_by(tracking: Tracking, microgrid: str) -> str:
+    return f"tags.`{runs.OWNER_TAG}` = '{runs.owner(tracking, microgrid)}'"
 
 
-def _carry_out(
-    tracking: Tracking, backlog: Backlog, plan: Plan, sent: Ledger | None, warnings: list[str]
-) -> _Sent:
-    """`sent` is the ledger, if a worker has sent the runs."""
+def _key(run: Run) -> Series:
+    tags = run.data.tags
+    return (tags["der"], tags["method"]) if "der" in tags else DRIFT_RUN
+
+
+def _can_go_on(tracking: Tracking, run: Run, description: Description) -> bool:
+    """Not one of other settings, nor one that was interrupted before its points were recorded."""
+    return (
+        run.data.params.get("settings_hash") == description.settings_hash
+        and run.info.status == "FINISHED"
+        and run.info.experiment_id == tracking.experiment_id
+    )
+
+
+def _send(
+    tracking: Tracking,
+    description: Description,
+    batch: Batch,
+    usable: Mapping[Series, Run],
+    change: Change | None,
+) -> dict[Series, str]:
+    """Log the batch's runs, and return their ids."""
+    name, run_ids = description.microgrid, {}
+    # The end of the last window, which must be a later step than its start.
+    now_ns = description.last_ns + round(max(description.settings["window_s"], 1) * NS_PER_S)
     try:
-        sent = sent or send_runs(tracking, pack(tracking, plan, backlog.ledger))
-    except MlflowException as error:
-        ledger = backlog.ledger
-        lost = error.error_code in _GONE and [
-            key for key, run in ledger.runs.items() if not _is_active(tracking, run.run_id)
+        for key, content in batch.contents.items():
+            run = usable[key] if key in batch.continued else None
+            run_ids[key] = runs.log(tracking, run, content, now_ns)
+    finally:
+        with tracking.workspace.warehouse.write() as connection:
+            sent = {run_id: batch.contents[key].points for key, run_id in run_ids.items()}
+            progress.note_points(connection, sent)
+
+    def ids_of(keys: Iterable[Series]) -> dict[Series, str]:
+        return {key: run_ids[key] for key in keys}
+
+    created = ids_of(run_ids.keys() - batch.continued)
+    if change:
+        der_files.upload_files(tracking, name, ids_of(batch.continued), change.from_ns)
+    der_files.upload_files(tracking, name, created, BEGINNING_NS)
+    for run_id in created.values():
+        tracking.client.set_terminated(run_id)
+    return run_ids
+
+
+def _supersede_others(tracking: Tracking, microgrid: str, run_ids: Mapping[Series, str]) -> None:
+    """Also the runs of earlier releases, which lack the tags that current ones are found by."""
+    drift_key = runs.subject_key(tracking, microgrid, DRIFT)
+    conditions = (_owned_by(tracking, microgrid), f"tags.`{runs.KEY_TAG}` = '{drift_key}'")
+    for condition in conditions:
+        others = [
+            r for r in runs.search(tracking, condition) if r.info.run_id not in run_ids.values()
         ]
-        if not lost:
-            raise
-        # Someone deleted these. Points that went to the others are sent again, which is harmless.
-        gone_ids = [*plan.outdated_ids, *(ledger.runs.pop(key).run_id for key in lost)]
-        backlog.needs_all = True
-        plan = _plan(tracking, backlog, plan.description)
-        plan.outdated_ids += gone_ids
-        sent = send_runs(tracking, pack(tracking, plan, ledger))
-    has_new_runs = bool(sent.runs.keys() - backlog.ledger.runs.keys())
-    _conclude(tracking, plan, sent, has_new_runs, warnings)
-    backlog.ledger = sent
-    return _Sent(backlog, plan, has_new_runs)
+        runs.supersede(tracking, [(run, run_ids.get(_key(run))) for run in others])
 
 
-def _is_active(tracking: Tracking, run_id: str) -> bool:
+def _register(tracking: Tracking, microgrid: str, batch: Batch) -> tuple[str | None, bool]:
+    """A warning, and whether the registry is up to date. Its refusal does not hold up the runs."""
+    if not batch.model:
+        return None, True
+    model = registry.as_logged(tracking, batch.model, batch.progress.model)
     try:
-        return tracking.client.get_run(run_id).info.lifecycle_stage == "active"
+        warning = registry.register(tracking, microgrid, batch.model, model.content_hash)
     except MlflowException as error:
-        if error.error_code not in _GONE:
-            raise
-        return False
-
-
-def _conclude(
-    tracking: Tracking, plan: Plan, ledger: Ledger, has_new_runs: bool, warnings: list[str]
-) -> None:
-    """Supersede runs and move the alias. A worker must not, since it may outlive the run lock."""
-    name = plan.description.microgrid
-    if has_new_runs or plan.outdated_ids or ledger.swept_epoch != tracking.epoch:
-        _supersede_others(tracking, name, ledger)
-    if plan.model:
-        model = registry.as_logged(tracking, plan.model, ledger.model)
-        # In its turn too, in case someone has deleted the model or handed its name over.
-        if model != ledger.model or plan.is_whole:
-            warning = registry.register(tracking, name, plan.model, model.content_hash)
-            warnings += filter(None, [warning])
-        ledger.model = model
-    ledger.settings_hash, ledger.past = plan.description.settings_hash, plan.past
-    ledger.swept_epoch = tracking.epoch
-
-
-def _supersede_others(tracking: Tracking, microgrid: str, ledger: Ledger) -> None:
-    """Every run that the ledger does not list: outdated, interrupted, or back from deletion."""
-
-    def successor(run: Run) -> str | None:
-        tags = run.data.tags
-        key = der_runs.key_of((tags["der"], tags["method"])) if "der" in tags else DRIFT
-        return ledger.runs[key].run_id if key in ledger.runs else None
-
-    owner, key = der_runs.owner(tracking, microgrid), runs.subject_key(tracking, microgrid, DRIFT)
-    found = runs.search(tracking, f"tags.`{runs.OWNER_TAG}` = '{owner}'")
-    found += runs.search(tracking, f"tags.`{runs.KEY_TAG}` = '{key}'")
-    current = {run.run_id for run in ledger.runs.values()}
-    runs.supersede(tracking, [(r, successor(r)) for r in found if r.info.run_id not in current])
-
-
-def _record(tracking: Tracking, unrecorded: list[_Sent]) -> None:
-    """Note in the warehouse what was sent, and empty the list."""
-    if not unrecorded:
-        return
-    with tracking.workspace.warehouse.write() as connection:
-        ledgers = {each.backlog.microgrid.name: each.backlog.ledger for each in unrecorded}
-        mlflow_ledger.write_ledgers(connection, tracking.identity, ledgers)
-        mlflow_ledger.forget_points(
-            connection, [i for s in unrecorded for i in s.plan.outdated_ids]
-        )
-        points = [
-            (each.backlog.ledger.runs[key].run_id, update.points)
-            for each in unrecorded
-            for key, update in each.plan.updates.items()
-        ]
-        mlflow_ledger.note_points(connection, points)
-        seen = {s.backlog.microgrid.name: s.backlog.news for s in unrecorded}
-        mlflow_ledger.mark_seen(connection, tracking.identity, seen)
-        mlflow_ledger.mark_published(connection, tracking.identity, list(ledgers))
-    unrecorded.clear()
+        return f"the baseline of {microgrid} was not registered: {describe_error(error)}", False
+    batch.progress.model = model
+    return warning, True

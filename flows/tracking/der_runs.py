@@ -1,93 +1,61 @@
 """The run of each DER and method: its series, summaries, and what was assessed."""
 
-import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from datetime import UTC, datetime
 
 from duckdb import DuckDBPyConnection
 
 from data_contracts.fleet import Microgrid
-from flows.common.hashing import digest
-from flows.tracking import der_files, runs
+from flows.tracking import runs
 from flows.tracking.mlflow_store import Tracking
-from flows.tracking.runs import Update
-from flows.tracking.sampling import Sampling
+from flows.tracking.runs import RunContent
 from flows.warehouse.archive.catalog import code_version
 from flows.warehouse.drift.baselines import Row
 from flows.warehouse.mlflow import series as mlflow_series
-from flows.warehouse.mlflow.logged import Ledger, Points
-from flows.warehouse.mlflow.series import Description, Series
-from flows.warehouse.results import costs as mlflow_costs
+from flows.warehouse.mlflow.progress import Points
+from flows.warehouse.mlflow.series import Description, Sampling, Series
+from flows.warehouse.results import costs
 from pcsindy_core.results import NOISE_AWARE, PERSISTENCE, Status
 from pcsindy_core.signals import NS_PER_S
 from pcsindy_core.summaries import CandidateResults, Summary, columns_of, summarise
 
 # Summaries are of the latest windows, an hour's worth by default, so that their cost is bounded.
 SUMMARY_STEPS = 360
-_ASSESSED = ("assessed/", "assessed_error/")
+# The beginnings of the metrics and tags that may cease to be known.
+_REPLACED = (
+    *("median_", "scatter_percent/", "nameplate_error_percent/", "cpu_s_per_window"),
+    *("one_step_", "free_run_", "persistence_"),
+    *("assessed/", "assessed_error/", "law/", "verdict/"),
+)
 
 
-def key_of(series: Series) -> str:
-    return json.dumps(series, ensure_ascii=False)
+def summaries_from_ns(description: Description) -> int:
+    return description.last_ns - (SUMMARY_STEPS - 1) * description.step_ns
 
 
-def owner(tracking: Tracking, microgrid: str) -> str:
-    return digest([tracking.workspace_id, microgrid])
-
-
-def plan_series(
-    connection: DuckDBPyConnection,
-    tracking: Tracking,
-    sampling: Sampling,
-    ledger: Ledger,
-    logged: Mapping[str, Points],
-) -> tuple[dict[Series, Update], set[str]]:
-    """Each run's missing points, and the keys of the runs that are no longer true."""
-    description = sampling.description
-    name, ders = description.microgrid, description.settings["ders"]
-    known = {tuple(json.loads(key)): key for key in ledger.runs if key.startswith("[")}
-    wanted: dict[Series, set[int]] = {
-        (der, NOISE_AWARE): set() for der in description.windows_by_der
+def sampled_points(
+    connection: DuckDBPyConnection, microgrid: str, sampling: Sampling
+) -> dict[Series, Points]:
+    sampled = mlflow_series.sampled_windows(connection, microgrid, sampling)
+    values = mlflow_series.values_at(connection, microgrid, set().union(*sampled.values()))
+    return {
+        series: {point: x for point, x in values.get(series, {}).items() if point[1] in starts_ns}
+        for series, starts_ns in sampled.items()
     }
-    wanted |= {series: set() for series in known}
-    for der, method, firsts_ns, last_ns in mlflow_series.firsts_and_lasts(
-        connection, name, sampling.from_ns, sampling.final_ns, sampling.spacing_ns
-    ):
-        run = ledger.runs.get(key_of((der, method)))
-        wanted[der, method] = sampling.choose(
-            firsts_ns, last_ns, run.last_point_ns if run else None
-        )
-
-    starts_ns = {start_ns for key in known.values() for _, start_ns in logged[key]}
-    truth = mlflow_series.values_at(connection, name, starts_ns.union(*wanted.values()))
-    outdated = {
-        key
-        for series, key in known.items()
-        if ledger.settings_hash != description.settings_hash
-        or series[0] not in description.windows_by_der
-        or not runs.still_true(logged[key], truth.get(series, {}))
-    }
-    updates, version = {}, code_version()
-    for series, wanted_ns in sorted(wanted.items()):
-        if series[0] in ders and series[0] in description.windows_by_der:
-            have = logged.get(key_of(series), {})
-            updates[series] = _describe_run(tracking, description, series, version)
-            updates[series].points = {
-                point: value
-                for point, value in truth.get(series, {}).items()
-                if point[1] in wanted_ns and point not in have
-            }
-    return updates, outdated
 
 
-def _describe_run(
-    tracking: Tracking, description: Description, series: Series, version: str
-) -> Update:
+def describe_run(tracking: Tracking, description: Description, series: Series) -> RunContent:
+    """Its name, tags, parameters and dataset."""
     (der, method), microgrid, settings = series, description.microgrid, description.settings
     names = {"microgrid": microgrid, "der": der, "method": method}
-    birth_tags = names | {runs.OWNER_TAG: owner(tracking, microgrid)}
-    if method != PERSISTENCE:
-        birth_tags |= runs.table_tag(der_files.XI_FILE)
+    counts = description.windows_by_der[der]
+    tags = {
+        **names,
+        runs.OWNER_TAG: runs.owner(tracking, microgrid),
+        "code_version": code_version(),
+        "data_hash": description.data_hash,
+        **{f"windows_{status}": str(counts.get(status, 0)) for status in Status},
+    }
     params = {
         **names,
         "settings_hash": description.settings_hash,
@@ -98,73 +66,52 @@ def _describe_run(
         f"{end}_window": datetime.fromtimestamp(start_ns / NS_PER_S, UTC)
         for end, start_ns in (("first", description.first_ns), ("last", description.last_ns))
     }
-    counts = description.windows_by_der[der]
-    tags = {f"windows_{status}": str(counts.get(status, 0)) for status in Status}
-    return Update(
-        f"{microgrid[:100]} / {der[:100]} / {method}",
-        birth_tags,
-        params,
-        [runs.dataset(tracking, microgrid, description.data_hash, span)],
-        tags=tags | {"code_version": version, "data_hash": description.data_hash},
-    )
+    data = [runs.dataset(tracking, microgrid, description.data_hash, span)]
+    name = f"{microgrid[:100]} / {der[:100]} / {method}"
+    return RunContent(name, tags, params, data, replaces=_REPLACED)
 
 
 def add_assessed(
-    updates: Mapping[Series, Update],
-    ledger: Ledger,
-    assessments: Sequence[Row],
-    verdicts: Sequence[Row],
+    content: RunContent, der: str, assessments: Sequence[Row], verdicts: Sequence[Row]
 ) -> None:
-    """Put each DER's present settings, their laws and its verdicts on its `pcsindy` run."""
-    by_der = {der: update for (der, method), update in updates.items() if method == NOISE_AWARE}
+    """Put the DER's present settings, their laws and its verdicts on its run."""
     for row in reversed(assessments):
-        if row["closed_at"] is None and (update := by_der.get(row["der"])):
-            for prefix, value in zip(_ASSESSED, (row["value"], row["std_error"]), strict=True):
-                update.scalars[prefix + row["parameter"]] = value
-            update.tags[f"law/{row['parameter']}"] = row["law"]
+        if row["der"] == der and row["closed_at"] is None:
+            content.metrics[f"assessed/{row['parameter']}"] = row["value"]
+            content.metrics[f"assessed_error/{row['parameter']}"] = row["std_error"]
+            content.tags[f"law/{row['parameter']}"] = row["law"]
     for row in verdicts:
-        if update := by_der.get(row["der"]):
-            update.tags[f"verdict/{row['parameter']}"] = row["outcome"]
-    for der, update in by_der.items():
-        if run := ledger.runs.get(key_of((der, NOISE_AWARE))):
-            update.withdrawn |= {key for key in run.scalars if key.startswith(_ASSESSED)}
+        if row["der"] == der:
+            content.tags[f"verdict/{row['parameter']}"] = row["outcome"]
 
 
-def add_summaries(
+def summaries(
     connection: DuckDBPyConnection,
-    updates: Mapping[Series, Update],
-    ledger: Ledger,
     microgrid: Microgrid,
     description: Description,
-) -> None:
-    from_ns = description.last_ns - (SUMMARY_STEPS - 1) * description.step_ns
-    summaries = _summaries(connection, microgrid, list(updates), from_ns)
-    for series, update in updates.items():
-        update.scalars |= summaries.get(series, {})
-        if run := ledger.runs.get(key_of(series)):
-            update.withdrawn |= run.scalars.keys()
+    known: Collection[Series],
+) -> dict[str, dict[str, Summary]]:
+    """By DER and method, for the `known` series and those with recent windows.
 
-
-def _summaries(
-    connection: DuckDBPyConnection, microgrid: Microgrid, wanted: Sequence[Series], from_ns: int
-) -> dict[Series, Summary]:
-    rows = mlflow_series.summary_rows(connection, microgrid.name, from_ns)
+    Every DER that has windows has the method `pcsindy`, whose run also holds its assessments.
+    """
+    name, from_ns = microgrid.name, summaries_from_ns(description)
+    rows = mlflow_series.summary_rows(connection, name, from_ns)
     columns = columns_of(rows, "der", "method", "is_estimate")
-    usable = mlflow_series.usable_shares(connection, microgrid.name, from_ns)
-    summaries: dict[Series, Summary] = {}
-    for der in microgrid.core_ders():
-        by_candidate = {
-            series: CandidateResults(
+    usable = mlflow_series.usable_shares(connection, name, from_ns)
+    every, found = sorted({*known, *(key[:2] for key in columns)}), {}
+    for der in (der for der in microgrid.core_ders() if der.name in description.windows_by_der):
+        by_method = {
+            method: CandidateResults(
                 usable.get(der.name, 0.0),
-                columns.get((*series, True), {}),
-                columns.get((*series, False), {}),
+                columns.get((der.name, method, True), {}),
+                columns.get((der.name, method, False), {}),
                 columns.get((der.name, PERSISTENCE, False), {}),
             )
-            for series in wanted
-            if series[0] == der.name
+            for method in (NOISE_AWARE, *(method for own, method in every if own == der.name))
         }
-        summaries |= summarise(der, by_candidate)
-    for series, cpu_s in mlflow_costs.cpu_s_per_window(connection, microgrid.name, from_ns).items():
-        if series in summaries:
-            summaries[series]["cpu_s_per_window"] = cpu_s
-    return summaries
+        found[der.name] = summarise(der, by_method)
+    for (own, method), cpu_s in costs.cpu_s_per_window(connection, name, from_ns).items():
+        if method in found.get(own, {}):
+            found[own][method]["cpu_s_per_window"] = cpu_s
+    return found

@@ -2,7 +2,6 @@
 
 import os
 import socket
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -15,7 +14,7 @@ from flows.tracking import embedded
 from flows.tracking.embedded import artifact_root, embedded_database, sqlite_uri
 from flows.warehouse.archive.catalog import workspace_id
 from flows.warehouse.database.workspace import Workspace
-from pcsindy_core.errors import PcsindyError
+from flows.warehouse.mlflow.series import stored_experiment_name
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -23,19 +22,11 @@ if TYPE_CHECKING:
 
 EXPERIMENT = "pcsindy"
 UI_PORT = 5000
+UI_URL_VARIABLE = "PCSINDY_MLFLOW_UI_URL"
+# Those of the folders and databases that MLflow's client opens itself.
+_STORE_SCHEMES = ("", "file", "sqlite", "postgresql", "mysql", "mssql")
 # Without this tag the UI opens in its mode for language models, and shows no runs.
 _EXPERIMENT_TAGS = {"mlflow.experimentKind": "custom_model_development"}
-
-
-@dataclass(frozen=True)
-class Address:
-    """Lets a worker find the same experiment. It holds no URI, since that may hold a password."""
-
-    workspace: Workspace
-    workspace_id: str
-    experiment_id: str
-    identity: str
-    is_local: bool
 
 
 @dataclass(frozen=True)
@@ -46,15 +37,12 @@ class Tracking:
     workspace: Workspace
     workspace_id: str
     experiment_id: str
-    experiment_tags: Mapping[str, str]
     # Ours, and the common one, where this workspace may have runs from earlier.
     searched_ids: list[str]
     # Changes when the store is another or was made anew, and so has seen nothing.
     identity: str
-    # Changes when the experiment is restored, which brings back every deleted run in it.
-    epoch: int
-    # Whether neither runs nor artifacts lie on a disk of this machine's.
-    is_served: bool
+    # Also changes when the experiment is restored, which brings back every deleted run in it.
+    revision: str
 
     @property
     def short_id(self) -> str:
@@ -65,10 +53,9 @@ class Tracking:
         """The same for a workspace that is made anew where another was."""
         return digest([socket.gethostname(), str(self.workspace.root.resolve())])
 
-    def address(self, is_local: bool) -> Address:
-        return Address(
-            self.workspace, self.workspace_id, self.experiment_id, self.identity, is_local
-        )
+    def run_page(self, run_id: str) -> str:
+        """A run's page, relative to the UI's address. It is the link that MLflow itself prints."""
+        return f"#/experiments/{self.experiment_id}/runs/{run_id}"
 
     def check_reachable(self) -> None:
         self.client.get_experiment(self.experiment_id)
@@ -78,15 +65,24 @@ def configured_uri() -> str | None:
     return os.environ.get("MLFLOW_TRACKING_URI") or None
 
 
+def is_service(uri: str | None) -> bool:
+    """Whether the URI names a server or a hosted MLflow, which keep artifacts and a UI themselves.
+
+    Plugins add schemes, such as `azureml` and SageMaker's `arn`, so only the others can be listed.
+    """
+    scheme = urlsplit(uri or "").scheme.partition("+")[0]
+    return uri == "databricks" or scheme not in _STORE_SCHEMES
+
+
 def server_url() -> str | None:
-    """The configured server, if it has a UI of its own."""
-    uri = configured_uri() or ""
-    return redact(uri).rstrip("/") if uri.startswith("http") else None
+    """The address at which a browser reaches the UI, if that is known."""
+    url = os.environ.get(UI_URL_VARIABLE) or configured_uri() or ""
+    return redact(url).rstrip("/") if urlsplit(url).scheme in ("http", "https") else None
 
 
-def mlflow_link(workspace: Workspace) -> str:
-    """Where the MLflow UI is: the configured server, or where `pcsindy ui` puts it."""
-    return server_url() or f"http://127.0.0.1:{UI_PORT}"
+def mlflow_link(workspace: Workspace) -> str | None:
+    """Where the MLflow UI is, or where `pcsindy ui` puts it. A hosted one's may be unknown."""
+    return server_url() or (None if is_service(configured_uri()) else f"http://127.0.0.1:{UI_PORT}")
 
 
 def create_embedded_store(workspace: Workspace) -> None:
@@ -95,63 +91,37 @@ def create_embedded_store(workspace: Workspace) -> None:
         embedded.prepare_store(workspace)
 
 
-def open_tracking(workspace: Workspace) -> Tracking:
-    """Connect, creating or restoring the experiment if need be."""
+def open_tracking(workspace: Workspace, name: str | None = None) -> Tracking:
+    """Connect, creating or restoring the experiment if need be. `name` is the experiment's."""
+    from mlflow import MlflowClient
+
     create_embedded_store(workspace)
     with workspace.warehouse.read() as connection:
-        own_id = workspace_id(connection)
-    client = _client(workspace)
-    # A server keeps artifacts itself; a bare database would put them in the current folder.
-    artifacts = None if server_url() else artifact_root(workspace)
-    experiment = common = _experiment(client, EXPERIMENT, artifacts)
+        own_id, name = workspace_id(connection), name or stored_experiment_name(connection)
+    name = name or os.environ.get("MLFLOW_EXPERIMENT_NAME") or EXPERIMENT
+    uri = configured_uri() or sqlite_uri(embedded_database(workspace))
+    client = MlflowClient(tracking_uri=uri, registry_uri=os.environ.get("MLFLOW_REGISTRY_URI", uri))
+    # A bare database would put the artifacts in the current folder.
+    artifacts = None if is_service(uri) else artifact_root(workspace)
+    experiment = common = _experiment(client, name, artifacts)
     if artifacts and _is_another_workspaces(common.artifact_location, artifacts):
         if configured_uri():
-            experiment = _experiment(client, f"{EXPERIMENT}-{own_id[:8]}", artifacts)
+            experiment = _experiment(client, f"{name}-{own_id[:8]}", artifacts)
         else:
             embedded.follow_move(workspace, common.artifact_location)
     if experiment.lifecycle_stage == "deleted":
         client.restore_experiment(experiment.experiment_id)
         experiment = client.get_experiment(experiment.experiment_id)
-    return _tracking(client, workspace, own_id, experiment, common)
-
-
-def rejoin(address: Address) -> Tracking:
-    """Connect a worker, by its own `MLFLOW_TRACKING_URI`."""
-    if not (address.is_local or server_url()):
-        raise PcsindyError("its MLFLOW_TRACKING_URI names no server")
-    client = _client(address.workspace)
-    experiment = client.get_experiment(address.experiment_id)
-    tracking = _tracking(client, address.workspace, address.workspace_id, experiment, experiment)
-    if tracking.identity != address.identity:
-        raise PcsindyError("its MLFLOW_TRACKING_URI names another server")
-    return tracking
-
-
-def _client(workspace: Workspace) -> "MlflowClient":
-    from mlflow import MlflowClient
-
-    uri = configured_uri() or sqlite_uri(embedded_database(workspace))
-    return MlflowClient(tracking_uri=uri, registry_uri=os.environ.get("MLFLOW_REGISTRY_URI", uri))
-
-
-def _tracking(
-    client: "MlflowClient",
-    workspace: Workspace,
-    own_id: str,
-    experiment: "Experiment",
-    common: "Experiment",
-) -> Tracking:
     searched = [each for each in (experiment, common) if each.lifecycle_stage != "deleted"]
+    identity = f"mlflow {digest([experiment.experiment_id, experiment.creation_time])}"
     return Tracking(
         client,
         workspace,
         own_id,
         experiment.experiment_id,
-        experiment.tags,
         sorted({each.experiment_id for each in searched}),
-        f"mlflow {digest([experiment.experiment_id, experiment.creation_time])}",
-        experiment.last_update_time or 0,
-        bool(server_url()) and urlsplit(experiment.artifact_location).scheme not in ("", "file"),
+        identity,
+        f"{identity} {experiment.last_update_time}",
     )
 
 

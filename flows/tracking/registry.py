@@ -14,7 +14,7 @@ from flows.tracking.mlflow_store import Tracking
 from flows.tracking.model_files import LOADER_MODULE, model_files
 from flows.warehouse.archive.catalog import code_version
 from flows.warehouse.drift.baselines import Row
-from flows.warehouse.mlflow.logged import LoggedModel
+from flows.warehouse.mlflow.progress import LoggedModel
 
 ALIAS = "baseline"
 _CONTENT_TAG, _WORKSPACE_TAG, _PLACE_TAG = "content_hash", "workspace", "pcsindy.place"
@@ -82,7 +82,7 @@ def _baseline_run_id(tracking: Tracking, microgrid: str) -> str:
                 if tag not in run.data.tags:
                     tracking.client.set_tag(run.info.run_id, tag, text)
             return run.info.run_id
-    return runs.create(tracking, runs.subject_run(tracking, microgrid, ALIAS)).run_id
+    return runs.log(tracking, None, runs.subject_run(tracking, microgrid, ALIAS))
 
 
 def _own_name(tracking: Tracking, microgrid: str) -> str:
@@ -106,9 +106,9 @@ def _is_ours(tracking: Tracking, registered: RegisteredModel, microgrid: str) ->
     if _WORKSPACE_TAG in tags:
         if tags[_WORKSPACE_TAG] == tracking.short_id:
             return True
-        # A workspace that was made anew in its place is its heir, unless it was handed over.
-        heir = tags.get(_PLACE_TAG) == tracking.place
-        return heir and _holder_key(tracking, registered) != _own_key(tracking, microgrid)
+        # A workspace that was made anew in its place inherits it, unless it was handed over.
+        is_same_place = tags.get(_PLACE_TAG) == tracking.place
+        return is_same_place and _holder_key(tracking, registered) != _own_key(tracking, microgrid)
     # From before models were tagged: its URI must go on meaning the workspace that it means now.
     return _holder_key(tracking, registered) in (None, _own_key(tracking, microgrid))
 

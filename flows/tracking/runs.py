@@ -1,10 +1,9 @@
 """The life of a run: it is created, added to, and at last superseded. It is never deleted."""
 
-import hashlib
 import json
 import math
 import tempfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,45 +13,47 @@ from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run,
 from flows.common.hashing import digest
 from flows.common.json_text import to_json
 from flows.tracking.mlflow_store import Tracking
-from flows.warehouse.mlflow.logged import LoggedRun, Points
+from flows.warehouse.mlflow.progress import Points
 from pcsindy_core.signals import NS_PER_S
 
 CURRENT = "tags.superseded = 'false'"
-# A microgrid's runs of one DER and method share an owner; each other run has a key of its own.
+# A microgrid's runs of DERs and of drift share an owner. A run about no one DER has a key.
 OWNER_TAG, KEY_TAG = "pcsindy.owner", "pcsindy.key"
+DESCRIPTION_TAG = "mlflow.note.content"
+# The step at which the run's summaries were last logged.
+_STEP_TAG = "pcsindy.summary_step"
 _NS_PER_MS = 1_000_000
 
 
 @dataclass
-class Update:
-    """What a run should hold. `points` are those it lacks; scalars and tags replace older ones.
-
-    `birth_tags`, `params` and `data` are read only if the run must be created.
-    """
+class RunContent:
+    """What a run should hold. `params` and `data` are read only if it must be created."""
 
     name: str
-    birth_tags: dict[str, str]
+    tags: dict[str, str]
     params: dict[str, Any] = field(default_factory=dict)
     data: list[DatasetInput] = field(default_factory=list)
+    # The points that its series lack, and the present values of its summaries.
     points: Points = field(default_factory=dict)
-    scalars: dict[str, float] = field(default_factory=dict)
-    # Scalars that are no longer known become NaN, since MLflow would go on showing the last.
-    withdrawn: set[str] = field(default_factory=set)
-    tags: dict[str, str] = field(default_factory=dict)
+    metrics: dict[str, float] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
-    # Further files, which whoever sends them draws.
-    plots: dict[str, Callable[[], bytes]] = field(default_factory=dict)
+    # The metrics and tags with these prefixes are withdrawn unless they are given here.
+    replaces: tuple[str, ...] = ()
+
+
+def owner(tracking: Tracking, microgrid: str) -> str:
+    return digest([tracking.workspace_id, microgrid])
 
 
 def subject_key(tracking: Tracking, microgrid: str, subject: str) -> str:
     return digest([tracking.workspace_id, microgrid, subject])
 
 
-def subject_run(tracking: Tracking, microgrid: str, subject: str) -> Update:
+def subject_run(tracking: Tracking, microgrid: str, subject: str) -> RunContent:
     """The run "MICROGRID / SUBJECT", which belongs to no one DER and method."""
     key = subject_key(tracking, microgrid, subject)
     tags = {KEY_TAG: key, "microgrid": microgrid, "subject": subject}
-    return Update(f"{microgrid[:100]} / {subject}", tags)
+    return RunContent(f"{microgrid[:100]} / {subject}", tags)
 
 
 def dataset(tracking: Tracking, name: str, data_hash: str, profile: Any) -> DatasetInput:
@@ -61,29 +62,47 @@ def dataset(tracking: Tracking, name: str, data_hash: str, profile: Any) -> Data
     return DatasetInput(data, [InputTag("mlflow.data.context", "identification")])
 
 
-def table_file(rows: Sequence[Mapping[str, Any]]) -> bytes:
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    data = [[row.get(column) for column in columns] for row in rows]
-    return to_json({"columns": columns, "data": data}).encode()
+def log(tracking: Tracking, run: Run | None, content: RunContent, now_ns: int = 0) -> str:
+    """Send what the run lacks in one batch, and return its id. Without a run, one is started.
+
+    Summaries are logged at the data time `now_ns`.
+    """
+    client, run = tracking.client, run or _create(tracking, content)
+    run_id, old_tags = run.info.run_id, run.data.tags
+    upload(tracking, run_id, content.files)
+    last_step = int(old_tags[_STEP_TAG]) if _STEP_TAG in old_tags else None
+    # MLflow shows the value at the highest step, and keeps both of two at the same step.
+    step = now_ns // NS_PER_S if last_step is None else max(now_ns // NS_PER_S, last_step + 1)
+    points = [
+        _metric(key, value, start_ns)
+        for (key, start_ns), value in sorted(content.points.items())
+        if key not in content.metrics or last_step is None or start_ns // NS_PER_S > last_step
+    ]
+    summaries = _changed_summaries(run, content, points)
+    tags = content.tags | ({_STEP_TAG: str(step)} if summaries else {})
+    client.log_batch(
+        run_id,
+        points + [_metric(key, value, step * NS_PER_S) for key, value in summaries.items()],
+        tags=[RunTag(key, text) for key, text in tags.items() if old_tags.get(key) != text],
+        synchronous=True,
+    )
+    for key in old_tags.keys() - tags.keys():
+        if key.startswith(content.replaces):
+            client.delete_tag(run_id, key)
+    return run_id
 
 
-def table_tag(*artifacts: str) -> dict[str, str]:
-    """Makes the UI show each `table_file` as a table."""
-    tables = [{"path": artifact, "type": "table"} for artifact in artifacts]
-    return {"mlflow.loggedArtifacts": json.dumps(tables)}
-
-
-def create(tracking: Tracking, update: Update) -> LoggedRun:
+def _create(tracking: Tracking, content: RunContent) -> Run:
     client = tracking.client
     common = {"mlflow.source.name": "pcsindy", "workspace": tracking.short_id}
-    tags = common | update.birth_tags | update.tags | {"superseded": "false"}
-    run_id = client.create_run(tracking.experiment_id, None, tags, update.name).info.run_id
-    if update.params:
-        params = [Param(key, _as_text(value)) for key, value in update.params.items()]
-        client.log_batch(run_id, params=params)
-    if update.data:
-        client.log_inputs(run_id, update.data)
-    return LoggedRun(run_id, tags=dict(update.tags))
+    tags = common | content.tags | {"superseded": "false"}
+    run = client.create_run(tracking.experiment_id, tags=tags, run_name=content.name)
+    if content.params:
+        params = [Param(key, _as_text(value)) for key, value in content.params.items()]
+        client.log_batch(run.info.run_id, params=params, synchronous=True)
+    if content.data:
+        client.log_inputs(run.info.run_id, content.data)
+    return run
 
 
 def _as_text(value: object) -> str:
@@ -92,40 +111,23 @@ def _as_text(value: object) -> str:
     return to_json(value)[:5000] if isinstance(value, dict) else str(value)
 
 
-def send(tracking: Tracking, run: LoggedRun, update: Update, now_ns: int) -> None:
-    """Send what `run` lacks, and note it there. Scalars are logged at the data time `now_ns`."""
-    metrics = [
-        Metric(key, value, start_ns // _NS_PER_MS, start_ns // NS_PER_S)
-        for (key, start_ns), value in update.points.items()
-    ]
-    rounded = {key: float(f"{x:.5g}") for key, x in update.scalars.items() if math.isfinite(x)}
-    scalars = {key: value for key, value in rounded.items() if run.scalars.get(key) != value}
-    scalars |= dict.fromkeys(update.withdrawn & run.scalars.keys() - rounded.keys(), math.nan)
-    # MLflow shows the value at the highest step.
-    step = now_ns // NS_PER_S
-    step = step if run.scalar_step is None else max(step, run.scalar_step + 1)
-    metrics += [Metric(key, value, step * 1000, step) for key, value in scalars.items()]
-    tags = [RunTag(key, text) for key, text in update.tags.items() if run.tags.get(key) != text]
-    if metrics or tags:
-        tracking.client.log_batch(run.run_id, metrics, tags=tags, synchronous=True)
-    for key in run.tags.keys() - update.tags.keys():
-        # Set first, since deleting a tag that an interrupted run has deleted is an error.
-        tracking.client.set_tag(run.run_id, key, "", synchronous=True)
-        tracking.client.delete_tag(run.run_id, key)
+def _metric(key: str, value: float, time_ns: int) -> Metric:
+    """MLflow refuses a timestamp before 1970, but takes a negative step."""
+    return Metric(key, value, max(time_ns // _NS_PER_MS, 0), time_ns // NS_PER_S)
 
-    files = update.files | {path: draw() for path, draw in update.plots.items()}
-    hashes = {path: hashlib.sha256(data).hexdigest()[:12] for path, data in files.items()}
-    changed = [path for path in hashes if run.file_hashes.get(path) != hashes[path]]
-    upload(tracking, run.run_id, {path: files[path] for path in changed})
 
-    run.file_hashes = run.file_hashes | hashes
-    run.tags = dict(update.tags)
-    if scalars:
-        run.scalars = {key: x for key, x in (run.scalars | scalars).items() if not math.isnan(x)}
-        run.scalar_step = step
-    if update.points:
-        latest_ns = max(start_ns for _, start_ns in update.points)
-        run.last_point_ns = max(latest_ns, run.last_point_ns or latest_ns)
+def _changed_summaries(run: Run, content: RunContent, points: list[Metric]) -> dict[str, float]:
+    """Those that MLflow would otherwise not show. One that is no longer known becomes NaN."""
+    known = {key: value for key, value in content.metrics.items() if math.isfinite(value)}
+    shown, added = run.data.metrics, {point.key: point.value for point in points}
+    changed = {}
+    for key, value in known.items():
+        # A new point may come before or after the one that is shown now.
+        rivals = [each[key] for each in (shown, added) if key in each]
+        if not rivals or not all(math.isclose(value, x, rel_tol=1e-5) for x in rivals):
+            changed[key] = value
+    gone = (key for key in shown.keys() - known.keys() if key.startswith(content.replaces))
+    return changed | {key: math.nan for key in gone if not math.isnan(shown[key])}
 
 
 def upload(tracking: Tracking, run_id: str, files: Mapping[str, bytes], under: str = "") -> None:
@@ -142,6 +144,13 @@ def still_true(logged: Points, truth: Points) -> bool:
         math.isclose(value, truth.get(point, math.nan), rel_tol=1e-6, abs_tol=1e-9)
         for point, value in logged.items()
     )
+
+
+def missing_points(wanted: Points, logged: Points) -> Points:
+    """Those whose step is still free. Steps are whole seconds, and windows may lie closer."""
+    taken = {(key, start_ns // NS_PER_S) for key, start_ns in logged}
+    by_step = {(key, t // NS_PER_S): ((key, t), x) for (key, t), x in sorted(wanted.items())}
+    return dict(point for step, point in by_step.items() if step not in taken)
 
 
 def search(tracking: Tracking, condition: str) -> list[Run]:
@@ -167,10 +176,11 @@ def supersede(tracking: Tracking, outdated: Iterable[tuple[Run, str | None]]) ->
         tracking.client.update_run(run.info.run_id, status, name)
         tags = {"superseded": "true"}
         if successor:
-            link = f"#/experiments/{tracking.experiment_id}/runs/{successor}"
-            tags["superseded_by"] = successor
-            if "mlflow.note.content" not in run.data.tags:
-                tags["mlflow.note.content"] = f"Superseded by [this run]({link})."
+            notice = f"Superseded by [this run]({tracking.run_page(successor)})."
+            description = f"{notice}\n\n{run.data.tags.get(DESCRIPTION_TAG, '')}".strip()
+            tags |= {"superseded_by": successor}
+            # A long description that someone wrote must not be cut to make room.
+            tags |= {DESCRIPTION_TAG: description} if len(description.encode()) < 5000 else {}
         tracking.client.log_batch(
             run.info.run_id, tags=[RunTag(*tag) for tag in tags.items()], synchronous=True
         )

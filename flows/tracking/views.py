@@ -1,90 +1,106 @@
-"""Saved views of MLflow's run table, so that one link shows an answer rather than a list of runs.
+"""Two runs that answer for the whole fleet: which units drifted, and which method predicts best.
 
-The UI's Share button saves a view in the same way: as a tag of the experiment.
+Each answer is a table in the run's description, so it needs nothing of the UI's own state.
 """
 
-import json
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
-from flows.tracking import runs
+from mlflow.entities import Run
+
+from flows.common.hashing import digest
+from flows.tracking import runs, tables
 from flows.tracking.mlflow_store import Tracking
-from pcsindy_core.results import METHODS, PERSISTENCE
+from flows.tracking.runs import RunContent
+from flows.warehouse.mlflow.progress import Progress, read_progress
+from flows.warehouse.mlflow.series import stored_microgrids
+from pcsindy_core.results import NOISE_AWARE
+from pcsindy_core.summaries import over_ders, ranked
 
-_VIEW_TAG = "mlflow.sharedViewState."
 COMPARISON = "comparison"
-SUMMARY_COLUMNS = (
-    "free_run_ratio",
-    "median_nameplate_error_percent",
-    "median_scatter_percent",
-    "usable_share",
-)
+UNITS, METHODS = "units by drift", "methods by rank"
+_FLEET, _CONTENT_TAG = "fleet", "content_hash"
+_NAMED_UNITS = 5
+_UNIT_HEADINGS = {
+    "unit": "Unit",
+    "drift_percent": "Drift, %",
+    "drift_score": "Score (1 raises an alert)",
+    "alerts": "Open alerts",
+}
 
 
-def _page(tracking: Tracking, key: str) -> str:
-    return (
-        f"/#/experiments/{tracking.experiment_id}/runs"
-        f"?viewStateShareKey={key}&workflowType=machine_learning"
+def update_views(tracking: Tracking) -> None:
+    """Bring both runs up to date with what has been logged of the microgrids."""
+    with tracking.workspace.warehouse.read() as connection:
+        logged = read_progress(connection, tracking.identity, stored_microgrids(connection))
+    existing = _search(tracking, _FLEET)
+    for content in (_methods_by_rank(logged), _units_by_drift(logged)):
+        content_hash = digest([content.tags, [data.decode() for data in content.files.values()]])
+        content.tags |= {"subject": _FLEET, _CONTENT_TAG: content_hash}
+        own = [run for run in existing if run.info.run_name == content.name]
+        run = own[0] if own else None
+        if not run or (run.data.tags[_CONTENT_TAG], run.info.status) != (content_hash, "FINISHED"):
+            tracking.client.set_terminated(runs.log(tracking, run, content))
+        # A restored experiment brings back those that someone had deleted.
+        runs.supersede(tracking, [(each, own[0].info.run_id) for each in own[1:]])
+
+
+def _search(tracking: Tracking, subject: str) -> list[Run]:
+    ours = f"tags.workspace = '{tracking.short_id}' and tags.subject = '{subject}'"
+    found = runs.search(tracking, f"{runs.CURRENT} and {ours}")
+    return [run for run in found if run.info.experiment_id == tracking.experiment_id]
+
+
+def _units_by_drift(logged: Mapping[str, Progress]) -> RunContent:
+    rows: list[dict[str, Any]] = [
+        {"microgrid": name, "der": der} | drift
+        for name, progress in logged.items()
+        for der, drift in progress.drift.items()
+    ]
+    rows.sort(key=lambda row: (-row["drift_percent"], -row["open_alerts"], -row["drift_score"]))
+    shown = [row | {"unit": f"{row['microgrid']} / {row['der']}"} for row in rows]
+    drifted = shown[: sum(row["drift_percent"] > 0 for row in rows)]
+    # The UI folds all but the first lines away, so those give the answer.
+    named = [f"{tables.cell(row['unit'])[:200]} by {row['drift_percent']:.1f}%" for row in drifted]
+    lead = f"**{len(drifted):,} of {len(rows):,} units have drifted.** "
+    lead += ", ".join(named[:_NAMED_UNITS] + ["…"] * (len(named) > _NAMED_UNITS))
+    tags = {runs.DESCRIPTION_TAG: tables.markdown(lead, _UNIT_HEADINGS, shown)}
+    stored = [{key: value for key, value in row.items() if key != "page"} for row in rows]
+    return RunContent(UNITS, tags, files=tables.table_files("units", stored))
+
+
+def _methods_by_rank(logged: Mapping[str, Progress]) -> RunContent:
+    by_der = [der for each in logged.values() for der in each.summaries.values()]
+    methods = sorted(set().union(*by_der))
+    # A method has no run for a DER that it gave nothing on, but that DER's windows still count.
+    overall = over_ders(
+        [
+            {name: {"usable_share": der[NOISE_AWARE]["usable_share"]} for name in methods} | der
+            for der in by_der
+        ]
     )
+    rows = [
+        {"rank": rank, "method": method} | overall[method]
+        for rank, method in enumerate(ranked(overall), 1)
+    ]
+    tags = {runs.DESCRIPTION_TAG: tables.ranking_text(rows, ["method"])}
+    return RunContent(METHODS, tags, files=tables.table_files("ranking", rows))
 
 
-def _save(tracking: Tracking, key: str, columns: Sequence[str], **state: Any) -> str:
-    shown = [f"{kind}.`{name}`" for kind, _, name in (each.partition(".") for each in columns)]
-    # Wide enough for the heading, which the table would otherwise cut short.
-    widths = {each: 50 + 7 * len(each.partition(".")[2]) for each in shown}
-    widths = {"attributes.`Run Name`": 300} | widths
-    state |= {"selectedColumns": shown, "columnOrder": list(widths), "columnWidths": widths}
-    text = json.dumps(state | {"runsHiddenMode": "SHOW_ALL"})
-    if tracking.experiment_tags.get(_VIEW_TAG + key) != text:
-        tracking.client.set_experiment_tag(tracking.experiment_id, _VIEW_TAG + key, text)
-    return _page(tracking, key)
-
-
-def _ours(tracking: Tracking) -> str:
-    return f"{runs.CURRENT} and tags.workspace = '{tracking.short_id}'"
-
-
-def save_fleet_view(tracking: Tracking) -> str:
-    """The page that sets the methods side by side, averaged over the workspace's DERs."""
-    return _save(
-        tracking,
-        f"methods-{tracking.short_id}",
-        [f"metrics.{name}" for name in (*SUMMARY_COLUMNS, "cpu_s_per_window")],
-        searchFilter=f"{_ours(tracking)} and params.der LIKE '%'",
-        orderByKey="metrics.`free_run_ratio`",
-        orderByAsc=True,
-        groupsExpanded={f"param.method.{method}": False for method in (*METHODS, PERSISTENCE)},
-        groupBy={
-            "aggregateFunction": "average",
-            "groupByKeys": [{"mode": "param", "groupByData": "method"}],
-        },
-    )
-
-
-def save_comparison_view(tracking: Tracking, parent_id: str, varied: Sequence[str]) -> str:
-    """The page that ranks a comparison's methods and variants, the best first."""
-    metrics = [f"metrics.{name}" for name in (*SUMMARY_COLUMNS, "cpu_s")]
-    return _save(
-        tracking,
-        parent_id,
-        ["metrics.rank", *metrics, *(f"params.{name}" for name in ("method", *varied))],
-        searchFilter=f"tags.comparison = '{parent_id}' and params.method LIKE '%'",
-        orderByKey="metrics.`rank`",
-        orderByAsc=True,
-    )
+def link(page: str) -> str:
+    """What follows the UI's address. The query only spares the user the sidebar for GenAI."""
+    return f"/{page}?workflowType=machine_learning"
 
 
 def pages(tracking: Tracking) -> dict[str, str]:
-    """By title, the pages to begin with."""
-    condition = f"{_ours(tracking)} and tags.subject = '{COMPARISON}' and status = 'FINISHED'"
-    latest = tracking.client.search_runs(
-        [tracking.experiment_id], condition, max_results=1, order_by=["end_time DESC"]
-    )
+    """By title, the pages to begin with. Each follows the UI's address."""
     found = {}
-    for run in latest:
-        title = f"Which method and {run.data.params['varied']} are best, from the last comparison"
-        found[title] = _page(tracking, run.info.run_id)
-    key, columns = f"current-{tracking.short_id}", [f"metrics.{name}" for name in SUMMARY_COLUMNS]
-    found["The current runs"] = _save(tracking, key, columns, searchFilter=_ours(tracking))
-    found["Which method is best, averaged over the DERs"] = save_fleet_view(tracking)
-    return found
+    comparisons = [run for run in _search(tracking, COMPARISON) if run.info.status == "FINISHED"]
+    if latest := max(comparisons, key=lambda run: run.info.end_time, default=None):
+        title = f"Which method and {latest.data.params['varied']} are best, by the last comparison"
+        found[title] = tracking.run_page(latest.info.run_id)
+    found["All runs"] = f"#/experiments/{tracking.experiment_id}/runs"
+    titles = {UNITS: "Which units drifted", METHODS: "Which method predicts best"}
+    for run in _search(tracking, _FLEET):
+        found[titles.get(run.info.run_name, run.info.run_name)] = tracking.run_page(run.info.run_id)
+    return {title: link(page) for title, page in found.items()}

@@ -14,7 +14,7 @@ from flows.runtime.environment import set_default_environment
 set_default_environment()
 
 from data_contracts.fleet import load_fleet  # noqa: E402
-from flows.tracking.catching_up import RUNS_IN_TURN, catch_up  # noqa: E402
+from flows.tracking.catching_up import catch_up  # noqa: E402
 from flows.tracking.mlflow_store import open_tracking  # noqa: E402
 from flows.warehouse.archive import catalog  # noqa: E402
 from flows.warehouse.database.workspace import Workspace  # noqa: E402
@@ -46,7 +46,16 @@ def add_piece(workspace, names, piece):
             later = f", window_start_ns + {piece * PIECE_NS} AS window_start_ns"
             copy_rows(connection, table, names, later)
         connection.execute("UPDATE assessments SET value = value * 1.0001")
-        for name in names:
+        for number, name in enumerate(names):
+            reading_id = 1000 + piece * len(names) + number
+            connection.execute(
+                "INSERT INTO readings SELECT * REPLACE (? AS reading_id, ? AS microgrid) "
+                "FROM readings WHERE microgrid = 'north'",
+                [reading_id, name],
+            )
+            first_ns = runs.START.value + piece * PIECE_NS
+            span = [reading_id, first_ns, first_ns + PIECE_NS - 1]
+            connection.execute("INSERT INTO spans VALUES (?, ?, ?)", span)
             # A run also redoes the segment before the new data.
             changes.log_change(connection, name, runs.START.value + (piece - 1) * PIECE_NS)
 
@@ -63,13 +72,11 @@ def measure(folder, microgrids, pieces):
         catalog.adopt_settings(connection, fleet.model_copy(update={"microgrids": copies}))
         for table in ONCE:
             copy_rows(connection, table, names)
-    # The same share of the fleet has its turn as with 40 microgrids.
-    runs_in_turn = RUNS_IN_TURN * microgrids // 40
     for piece in range(pieces):
         add_piece(workspace, names, piece)
         started_s = time.process_time()
         with workspace.warehouse.kept_open():
-            assert catch_up(open_tracking(workspace), copies, runs_in_turn) == []
+            assert catch_up(open_tracking(workspace), copies) == []
         cpu_s = (time.process_time() - started_s) / microgrids
         print(f"after {piece:3} earlier runs: {cpu_s:.3f} CPU s a microgrid", flush=True)
 

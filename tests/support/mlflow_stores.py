@@ -30,10 +30,10 @@ def with_empty_store(root):
     return root
 
 
-def publish(workspace, **options):
+def publish(workspace):
     """Catch MLflow up with a `DriftWorkspace`, which must give no warning."""
     tracking = open_tracking(workspace)
-    assert catch_up(tracking, workspace.fleet.microgrids, **options) == []
+    assert catch_up(tracking, workspace.fleet.microgrids) == []
     return tracking.client
 
 

@@ -22,16 +22,25 @@ def register(app: typer.Typer) -> None:
         """Serve the MLflow UI for a workspace on this machine, until Ctrl-C."""
         from flows.runtime.mlflow_server import mlflow_server
         from flows.runtime.supervisor import free_port
-        from flows.tracking.mlflow_store import UI_PORT, open_tracking, server_url
+        from flows.tracking.mlflow_store import (
+            UI_PORT,
+            configured_uri,
+            is_service,
+            open_tracking,
+            server_url,
+        )
         from flows.tracking.views import pages
         from flows.warehouse.database.workspace import Workspace
 
-        existing, url = Workspace.existing(workspace), server_url()
+        existing, is_served = Workspace.existing(workspace), is_service(configured_uri())
         chosen = free_port(port or UI_PORT)
-        if port and chosen != port and not url:
+        if port and chosen != port and not is_served:
             raise UsageError(f"port {port} is in use; choose another with --port")
-        if url:
-            print_line(f"MLflow runs at {url} (MLFLOW_TRACKING_URI).")
+        if is_served:
+            if not (url := server_url()):
+                print_line("MLflow is hosted: open its own UI, or set PCSINDY_MLFLOW_UI_URL to it.")
+                return
+            print_line(f"MLflow runs at {url}.")
             try:
                 _print_pages(url, pages(open_tracking(existing)))
             except Exception as error:  # MLflow's clients share no narrower base

@@ -63,3 +63,13 @@ WHERE state != 'replaced' AND (rate_hz < 10 OR repairs LIKE '%rows_too_slow_drop
 UPDATE files SET reading_hash = ''
 WHERE status IN ('rejected', 'damaged')
     OR status != 'gone' AND reading_id IN (SELECT reading_id FROM readings WHERE reading_key = '');
+
+-- How far each microgrid is logged to each MLflow store. Every run gets a successor, since the
+-- estimator has changed, so only what is known of the registered model is carried over.
+CREATE TABLE mlflow_progress (
+    store VARCHAR NOT NULL, microgrid VARCHAR NOT NULL, progress_json VARCHAR NOT NULL);
+INSERT INTO mlflow_progress
+SELECT store, microgrid, json_object('model', ledger_json -> 'model') FROM mlflow_ledgers;
+DROP TABLE mlflow_ledgers;
+DELETE FROM mlflow_points;
+DELETE FROM drift_publications;

@@ -2,14 +2,14 @@
 
 import json
 from collections.abc import Collection
+from typing import NamedTuple
 
 from duckdb import DuckDBPyConnection
 
-from flows.warehouse.database.connection import sql_list
 from flows.warehouse.drift.baselines import Row, fetch_rows
+from flows.warehouse.mlflow.series import Sampling, sql_windows
 
 _MAX_ROWS = 1000
-_MARKED_ALERTS = 16
 
 
 def assessments(connection: DuckDBPyConnection, microgrid: str) -> list[Row]:
@@ -55,38 +55,54 @@ def latest_alerts(connection: DuckDBPyConnection, microgrid: str) -> list[Row]:
     )
 
 
-def alert_spans_ns(connection: DuckDBPyConnection, microgrid: str) -> list[tuple[int, int | None]]:
-    """The window in which each alert was raised, and when it closed; the latest first."""
+class AlertSpan(NamedTuple):
+    """`raised_ns` is the start of the window in which the alert was raised."""
+
+    der: str
+    kind: str
+    raised_ns: int
+    closed_ns: int | None
+
+
+def alert_spans(connection: DuckDBPyConnection, microgrid: str, from_ns: int) -> list[AlertSpan]:
+    """Of the alerts that were still open at this time or came later; the latest first."""
+    rows = connection.execute(
+        "SELECT der, kind, last_window_ns, closed_at_ns FROM drift_alerts "
+        "WHERE microgrid = ? AND coalesce(closed_at_ns > ?, true) ORDER BY last_window_ns DESC",
+        [microgrid, from_ns],
+    ).fetchall()
+    return [AlertSpan(*row) for row in rows]
+
+
+def sampled_score_windows(
+    connection: DuckDBPyConnection, microgrid: str, sampling: Sampling
+) -> set[int]:
+    rows = connection.execute(
+        "SELECT max(window_start_ns) FROM drift_scores "
+        f"WHERE microgrid = ? AND {sampling.sql_within} GROUP BY {sampling.sql_bin}",
+        [microgrid],
+    ).fetchall()
+    return {start_ns for (start_ns,) in rows}
+
+
+def scores_at(
+    connection: DuckDBPyConnection, microgrid: str, starts_ns: Collection[int]
+) -> list[tuple[str, int, float]]:
+    """(der, start, the highest score of its detectors) in each of these windows."""
+    if not starts_ns:
+        return []
     return connection.execute(
-        "SELECT last_window_ns, closed_at_ns FROM drift_alerts WHERE microgrid = ? ORDER BY 1 DESC",
+        "SELECT der, window_start_ns, max(score) FROM drift_scores "
+        f"WHERE microgrid = ? AND {sql_windows(starts_ns)} GROUP BY ALL",
         [microgrid],
     ).fetchall()
 
 
-def marked_ns(spans_ns: list[tuple[int, int | None]]) -> set[int]:
-    return {raised_ns for raised_ns, _ in spans_ns[:_MARKED_ALERTS]}
-
-
-def scores(
-    connection: DuckDBPyConnection,
-    microgrid: str,
-    from_ns: int,
-    spacing_ns: int,
-    starts_ns: Collection[int],
-) -> list[tuple[str, int, float, bool]]:
-    """(der, start, highest score, whether it is the first in a multiple of the spacing).
-
-    It gives those firsts, the last window, and the windows named.
-    """
-    return connection.execute(
-        f"""
-        SELECT der, window_start_ns, max(score),
-            window_start_ns = min(window_start_ns)
-                OVER (PARTITION BY window_start_ns // {spacing_ns}) AS is_first
-        FROM drift_scores WHERE microgrid = ? AND window_start_ns >= {from_ns}
-        GROUP BY der, window_start_ns
-        QUALIFY is_first OR window_start_ns = max(window_start_ns) OVER ()
-            OR window_start_ns IN {sql_list(starts_ns)}
-        """,
-        [microgrid],
+def last_scores(connection: DuckDBPyConnection, microgrid: str, from_ns: int) -> dict[str, float]:
+    """By DER, the highest score in its last window from this time on."""
+    rows = connection.execute(
+        "SELECT der, arg_max(score, (window_start_ns, score)) FROM drift_scores "
+        "WHERE microgrid = ? AND window_start_ns >= ? GROUP BY der",
+        [microgrid, from_ns],
     ).fetchall()
+    return dict(rows)

@@ -1,23 +1,21 @@
 """What MLflow should hold of a microgrid's windows, read from the warehouse."""
 
 import json
-from collections.abc import Collection, Iterator
-from contextlib import closing
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
-from flows.common.batches import Tables
 from flows.warehouse.database.connection import sql_list
-from flows.warehouse.database.opening import open_in_memory
-from flows.warehouse.mlflow.logged import Points
+from flows.warehouse.mlflow.progress import Points
+from flows.warehouse.progress.changes import BEGINNING_NS
 from pcsindy_core.signals import NS_PER_S
 from pcsindy_core.summaries import METRICS
 
-DAY_NS = 86_400 * NS_PER_S
+HOUR_NS = 3600 * NS_PER_S
 
 Series = tuple[str, str]  # DER, method
 
@@ -49,6 +47,34 @@ class Description:
     @property
     def step_ns(self) -> int:
         return round(self.settings["step_s"] * NS_PER_S)
+
+
+class Sampling(NamedTuple):
+    """The last window of each `spacing_ns`, counted back from `until_ns` to `from_ns`."""
+
+    from_ns: int
+    until_ns: int
+    spacing_ns: int
+
+    @property
+    def sql_within(self) -> str:
+        return f"window_start_ns BETWEEN {self.from_ns} AND {self.until_ns}"
+
+    @property
+    def sql_bin(self) -> str:
+        return f"({self.until_ns} - window_start_ns) // {self.spacing_ns}"
+
+
+def stored_experiment_name(connection: DuckDBPyConnection) -> str | None:
+    """The name that the last run's fleet file gave MLflow's experiment, if it gave one."""
+    query = "SELECT max(fleet ->> 'mlflow_experiment') FROM fleet"
+    return connection.sql(query).fetchall()[0][0]
+
+
+def stored_microgrids(connection: DuckDBPyConnection) -> list[str]:
+    """The names in the last run's fleet file."""
+    query = "SELECT unnest(fleet ->> '$.microgrids[*].name') FROM fleet"
+    return [name for (name,) in connection.sql(query).fetchall()]
 
 
 def describe(connection: DuckDBPyConnection, microgrids: Collection[str]) -> dict[str, Description]:
@@ -97,24 +123,29 @@ def data_hashes(connection: DuckDBPyConnection, microgrids: Collection[str]) -> 
     return dict(rows)
 
 
-def firsts_and_lasts(
-    connection: DuckDBPyConnection, microgrid: str, from_ns: int, until_ns: int, spacing_ns: int
-) -> list[tuple[str, str, list[int], int]]:
-    """For each DER and method: its first window in each multiple of the spacing, and its last."""
+def sampled_windows(
+    connection: DuckDBPyConnection, microgrid: str, sampling: Sampling
+) -> dict[Series, list[int]]:
+    """For each DER and method, the starts of the sampled windows among those that it fitted.
+
+    A sample of the whole history also has the first window.
+    """
     fitted = " UNION ALL ".join(
         f"SELECT der, method, window_start_ns FROM {table} "
-        f"WHERE microgrid = $1 AND window_start_ns BETWEEN {from_ns} AND {until_ns}"
+        f"WHERE microgrid = $1 AND {sampling.sql_within}"
         for table in ("estimates", "metrics")
     )
-    return connection.execute(
+    rows = connection.execute(
         f"""
-        SELECT der, method, list(first_ns), max(last_ns) FROM (
+        SELECT der, method, min(first_ns), list(last_ns) FROM (
             SELECT der, method, min(window_start_ns) AS first_ns, max(window_start_ns) AS last_ns
-            FROM ({fitted}) GROUP BY der, method, window_start_ns // {spacing_ns})
+            FROM ({fitted}) GROUP BY der, method, {sampling.sql_bin})
         GROUP BY ALL
         """,
         [microgrid],
     ).fetchall()
+    is_whole = sampling.from_ns == BEGINNING_NS
+    return {(der, method): [first] * is_whole + lasts for der, method, first, lasts in rows}
 
 
 def values_at(
@@ -125,7 +156,7 @@ def values_at(
     rows = connection.execute(
         f"""
         SELECT der, method, key, window_start_ns, value FROM {_SERIES}
-        WHERE microgrid = ? AND {_among(starts_ns)} AND isfinite(value)
+        WHERE microgrid = ? AND {sql_windows(starts_ns)} AND isfinite(value)
         """,
         [microgrid],
     ).fetchall()
@@ -135,8 +166,8 @@ def values_at(
     return points
 
 
-def _among(starts_ns: Collection[int]) -> str:
-    """The bounds let DuckDB skip the rest of the history."""
+def sql_windows(starts_ns: Collection[int]) -> str:
+    """SQL: whether a row is of one of these windows. The bounds let DuckDB skip the rest."""
     return (
         f"window_start_ns BETWEEN {min(starts_ns)} AND {max(starts_ns)} "
         f"AND window_start_ns IN {sql_list(starts_ns)}"
@@ -144,20 +175,21 @@ def _among(starts_ns: Collection[int]) -> str:
 
 
 def latest_xi(
-    connection: DuckDBPyConnection, microgrid: str, starts_ns: Collection[int]
+    connection: DuckDBPyConnection, microgrid: str, from_ns: int
 ) -> list[tuple[str, str, int, list[str], list[str], list[float | None]]]:
-    """(der, method, start, terms, equations, values) in the latest of these windows with any."""
-    if not starts_ns:
-        return []
+    """(der, method, start, terms, equations, values) of each last window from this time on."""
     return connection.execute(
-        f"""
-        SELECT der, method, window_start_ns, list(term ORDER BY rowid),
-            list(equation ORDER BY rowid), list(value ORDER BY rowid)
-        FROM coefficients WHERE microgrid = ? AND {_among(starts_ns)}
-        GROUP BY der, method, window_start_ns
-        QUALIFY window_start_ns = max(window_start_ns) OVER (PARTITION BY der, method)
+        """
+        WITH recent AS NOT MATERIALIZED (
+            SELECT *, rowid AS place FROM coefficients
+            WHERE microgrid = ? AND window_start_ns >= ?),
+        latest AS (
+            SELECT der, method, max(window_start_ns) AS window_start_ns FROM recent GROUP BY ALL)
+        SELECT der, method, window_start_ns, list(term ORDER BY place),
+            list(equation ORDER BY place), list(value ORDER BY place)
+        FROM recent SEMI JOIN latest USING (der, method, window_start_ns) GROUP BY ALL
         """,
-        [microgrid],
+        [microgrid, from_ns],
     ).fetchall()
 
 
@@ -186,47 +218,35 @@ def usable_shares(connection: DuckDBPyConnection, microgrid: str, from_ns: int) 
     return dict(connection.execute(query, [microgrid, from_ns]).fetchall())
 
 
-def days_with_windows(connection: DuckDBPyConnection, microgrid: str, from_ns: int) -> list[int]:
-    """The start of each UTC day that has windows from this time on."""
+def hours_with_windows(connection: DuckDBPyConnection, microgrid: str, from_ns: int) -> list[int]:
+    """The start of each UTC hour that has windows from this time on."""
+    # DuckDB's `//` and `%` round towards zero, which is upwards before 1970.
     rows = connection.execute(
-        f"SELECT DISTINCT window_start_ns // {DAY_NS} FROM windows "
-        "WHERE microgrid = ? AND window_start_ns >= ? ORDER BY 1",
-        [microgrid, from_ns],
+        "SELECT DISTINCT window_start_ns - (window_start_ns % $1 + $1) % $1 FROM windows "
+        "WHERE microgrid = $2 AND window_start_ns >= $3 ORDER BY 1",
+        [HOUR_NS, microgrid, from_ns],
     ).fetchall()
-    return [day * DAY_NS for (day,) in rows]
+    return [hour_ns for (hour_ns,) in rows]
 
 
-def read_day(connection: DuckDBPyConnection, microgrid: str, day_ns: int) -> Tables:
-    return {
-        table: connection.sql(
-            f"SELECT * EXCLUDE window_start FROM {table} WHERE microgrid = ? "
-            f"AND window_start_ns >= {day_ns} AND window_start_ns < {day_ns + DAY_NS}",
-            params=[microgrid],
-        ).to_arrow_table()
-        for table in ("estimates", "metrics", "coefficients")
-    }
-
-
-def by_series(tables: Tables) -> Iterator[tuple[Series, pa.Table]]:
-    """Every value of a `read_day`, with Ξ as keys `xi/EQUATION/TERM`. It needs no warehouse."""
-    with closing(open_in_memory()) as connection:
-        for name, rows in tables.items():
-            connection.register(name, rows)
-        every = " UNION ".join(f"SELECT der, method FROM {name}" for name in tables)
-        # One at a time, since sorting takes several times the rows' memory.
-        for series in sorted(connection.execute(every).fetchall()):
-            values = connection.sql(
-                f"""
-                SELECT make_timestamp(window_start_ns // 1000)::TIMESTAMPTZ AS window_start,
-                    key, value
-                FROM (
-                    FROM {_SERIES} UNION ALL
-                    SELECT microgrid, der, method, window_start_ns,
-                        'xi/' || equation || '/' || term, value
-                    FROM coefficients)
-                WHERE der = ? AND method = ? AND value IS NOT NULL ORDER BY window_start, key
-                """,
-                params=list(series),
-            ).to_arrow_table()
-            if len(values):
-                yield series, values
+def read_hour(
+    connection: DuckDBPyConnection, microgrid: str, hour_ns: int
+) -> dict[Series, pa.Table]:
+    """Every value of the hour's windows as (window_start, key, value); Ξ is `xi/EQUATION/TERM`."""
+    rows = connection.sql(
+        f"""
+        SELECT der, method, make_timestamp(window_start_ns // 1000)::TIMESTAMPTZ AS window_start,
+            key, value
+        FROM (
+            FROM {_SERIES} UNION ALL
+            SELECT microgrid, der, method, window_start_ns, 'xi/' || equation || '/' || term, value
+            FROM coefficients)
+        WHERE microgrid = ? AND window_start_ns >= {hour_ns}
+            AND window_start_ns < {hour_ns + HOUR_NS} AND value IS NOT NULL
+        ORDER BY ALL
+        """,
+        params=[microgrid],
+    ).to_arrow_table()
+    groups = rows.select(["der", "method"]).to_pandas().groupby(["der", "method"]).indices
+    values = rows.drop_columns(["der", "method"])
+    return {series: values.slice(places[0], len(places)) for series, places in groups.items()}

@@ -2,7 +2,7 @@ import pyarrow as pa
 import pytest
 
 from flows.runtime.scratch import Scratch
-from flows.runtime.spool import Spools, spool
+from flows.runtime.spool import Spools
 
 BATCHES = [
     {},
@@ -24,10 +24,3 @@ def test_batches_come_back_as_they_were_until_they_are_removed(folder):
     spools.remove()
     with pytest.raises(FileNotFoundError):
         list(spooled)
-
-
-def test_it_is_used_up_only_once(folder):
-    ticket = spool(folder, [])
-    ticket.use_up()
-    with pytest.raises(FileNotFoundError):
-        ticket.use_up()

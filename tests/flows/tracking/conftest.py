@@ -6,7 +6,7 @@ from tests.support.mlflow_stores import with_empty_store
 
 @pytest.fixture(autouse=True)
 def no_configured_store(monkeypatch):
-    for name in ("MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI"):
+    for name in ("MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI", "MLFLOW_EXPERIMENT_NAME"):
         monkeypatch.delenv(name, raising=False)
 
 

@@ -1,20 +1,23 @@
 """MLflow follows a real warehouse with made-up estimates, and never loses a run."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from mlflow import MlflowClient
 from mlflow.artifacts import load_dict
 from mlflow.entities import ViewType
 
+from flows.cli.baseline_decisions import accept
 from flows.warehouse.archive import catalog
 from flows.warehouse.progress import changes
 from tests.support.drift_workspace import DROOP, START, WINDOW_NS, results_of, steps, time_of
 from tests.support.mlflow_stores import assess, publish, series
-from tests.support.runs import mlflow_runs
+from tests.support.runs import mlflow_points, mlflow_runs
 
 STEP = results_of(steps((1, 20), (1.1, 40)))
 STEADY = results_of(np.ones(240))
 DER_RUN, DRIFT_RUN = "harbour / gfm1 / pcsindy", "harbour / drift"
+VIEWS = ("units by drift", "methods by rank")
 
 
 def every_run(client):
@@ -79,30 +82,50 @@ def test_a_run_has_summaries_its_data_set_and_what_was_assessed(workspace):
     assert "law/restoration_s" not in withdrawn.tags
 
 
-def test_new_data_cost_the_same_few_calls_however_many_runs_came_before(workspace, monkeypatch):
-    publish(workspace.run(STEADY, range(120)))
+def read_file(workspace, reading_id, first, end):
+    """Record a file that covers these windows."""
+    with workspace.warehouse.write() as connection:
+        connection.execute(
+            "INSERT INTO readings SELECT ?, 'harbour', 0, '', '', '', '', 'csv', 1, '{}', "
+            "'{}', 30, 'stored', 1",
+            [reading_id],
+        )
+        span_ns = [START.value + first * WINDOW_NS, START.value + end * WINDOW_NS - 1]
+        connection.execute("INSERT INTO spans VALUES (?, ?, ?)", [reading_id, *span_ns])
+
+
+@pytest.mark.parametrize("in_new_files", [True, False])
+def test_new_data_cost_one_batch_for_each_run(workspace, monkeypatch, in_new_files):
+    read_file(workspace, 0, 0, 204)
+    publish(workspace.run(STEADY, range(204)))
     calls = []
 
     def counting(name):
         call = getattr(MlflowClient, name)
-        return lambda *args, **kwargs: calls.append(name) or call(*args, **kwargs)
+        return lambda *args, **kwargs: calls.append((name, args[1])) or call(*args, **kwargs)
 
-    for name in ("log_batch", "create_run", "search_runs", "get_run", "get_metric_history"):
+    for name in ("log_batch", "create_run", "get_metric_history"):
         monkeypatch.setattr(MlflowClient, name, counting(name))
-    for first in range(120, 240, 40):
-        client = publish(workspace.run(STEADY, range(first, first + 40)), runs_in_turn=0)
-    assert calls == ["log_batch"] * 6
-    droops = series(client, mlflow_runs(client)[DER_RUN], f"parameter/{DROOP}")
-    assert len(dict(droops)) == len(droops)
-    assert droops[-1][0] > 200
+    for first in range(204, 240, 12):
+        if in_new_files:
+            read_file(workspace, first, first, first + 12)
+        client = publish(workspace.run(STEADY, range(first, first + 12)))
+    assert {name for name, _ in calls} == {"log_batch"}
+    run = mlflow_runs(client)[DER_RUN]
+    assert calls.count(("log_batch", run.info.run_id)) == 3
+    droops = series(client, run, f"parameter/{DROOP}")
+    assert len(dict(droops)) == len(droops) <= 25 + 3 * 2
+    assert droops[-1][0] == 214
+    windows = pd.read_parquet(run.info.artifact_uri.removeprefix("file://") + "/windows")
+    assert (windows["key"] == f"parameter/{DROOP}").sum() == 240
 
 
-def test_microgrids_take_turns_for_their_summaries(workspace):
+def test_every_microgrid_s_summaries_are_current_after_each_run(workspace):
     names = ["a", "b", "c"]
     microgrids = [workspace.microgrid.model_copy(update={"name": name}) for name in names]
     workspace.fleet = workspace.fleet.model_copy(update={"microgrids": microgrids})
 
-    def add(first, count, status):
+    def shares_after(first, count, status):
         with workspace.warehouse.write() as connection:
             catalog.adopt_settings(connection, workspace.fleet)
             for name in names:
@@ -113,18 +136,71 @@ def test_microgrids_take_turns_for_their_summaries(workspace):
                     [name, status],
                 )
                 changes.log_change(connection, name, START.value + first * WINDOW_NS)
-
-    def shares():
-        found = mlflow_runs(publish(workspace, runs_in_turn=1))
+        found = mlflow_runs(publish(workspace))
         return [found[f"{name} / gfm1 / pcsindy"].data.metrics["usable_share"] for name in names]
 
-    add(0, 10, "ok")
-    assert shares() == [1, 1, 1]
-    add(10, 10, "bad_data")
-    assert shares() == [0.5, 1, 1]
-    add(20, 20, "bad_data")
-    assert shares() == [0.5, 0.25, 1]
-    assert shares() == [0.5, 0.25, 0.25]
+    assert shares_after(0, 10, "ok") == [1, 1, 1]
+    assert shares_after(10, 10, "bad_data") == [0.5, 0.5, 0.5]
+
+
+def drift_shown(client):
+    """(open alerts, score) of the drift run, (percent, score) of the DER's, and the view's text."""
+    found = mlflow_runs(client)
+    drift, der = found[DRIFT_RUN].data.metrics, found[DER_RUN].data.metrics
+    return (
+        (drift["open_alerts"], drift["drift_score/gfm1"]),
+        (round(der["drift_percent"]), der["drift_score"]),
+        found["units by drift"].data.tags["mlflow.note.content"].partition(" have")[0],
+    )
+
+
+def test_an_accepted_alert_is_no_longer_shown_as_open(workspace):
+    client = publish(workspace.run(STEP))
+    before = {run.info.run_id for run in every_run(client)}
+    assert drift_shown(client) == ((1, 1), (10, 1), "**1 of 1 units")
+    accept(workspace, "harbour", "gfm1", None, "retuned")
+    assert drift_shown(client) == ((0, 0), (0, 0), "**0 of 1 units")
+    assert {run.info.run_id for run in every_run(client)} == before
+    assert len(mlflow_points(client)) > 50
+
+
+@pytest.mark.parametrize(
+    ("kind", "shown"),
+    [
+        ("parameter_drift", ((1, 1), (25, 1), "**1 of 1 units")),
+        ("nameplate_deviation", ((1, 0), (0, 0), "**0 of 1 units")),
+    ],
+)
+def test_an_alert_from_an_assessment_sets_the_score(workspace, kind, shown):
+    workspace.run({"windows": results_of(np.ones(60))["windows"]})
+    with workspace.warehouse.write() as connection:
+        connection.execute(
+            "INSERT INTO drift_alerts BY NAME SELECT 'harbour' AS microgrid, 'gfm1' AS der, "
+            f"'a' AS alert_id, $1 AS kind, '{DROOP}' AS parameter, $2 AS onset_ns, "
+            "$2 AS last_window_ns, $2 AS detected_at_ns, 20 AS before, 25 AS after, "
+            "'open' AS state, '' AS message",
+            [kind, START.value + 35 * WINDOW_NS],
+        )
+    client = publish(workspace)
+    assert drift_shown(client) == shown
+    scores = series(client, mlflow_runs(client)[DRIFT_RUN], "drift_score/gfm1")
+    assert all(score == shown[0][1] * (window >= 35) for window, score in scores)
+
+
+def test_windows_before_1970_are_logged(workspace):
+    shift_ns = START.value + 3 * WINDOW_NS
+    early = {
+        name: rows.assign(window_start_ns=rows["window_start_ns"] - shift_ns)
+        for name, rows in results_of(np.ones(6)).items()
+    }
+    client = publish(workspace.run(early))
+    run_id = mlflow_runs(client)[DER_RUN].info.run_id
+    points = client.get_metric_history(run_id, f"parameter/{DROOP}")
+    assert sorted(point.step for point in points) == [-30, -20, -10, 0, 10, 20]
+    assert [file.path for file in client.list_artifacts(run_id, "windows")] == [
+        "windows/1969-12-31T23.parquet",
+        "windows/1970-01-01T00.parquet",
+    ]
 
 
 def test_restoring_the_experiment_brings_back_no_untrue_run(workspace):
@@ -148,28 +224,18 @@ def test_runs_that_a_kill_left_unrecorded_are_superseded(workspace, monkeypatch)
         patch.setattr(MlflowClient, "set_terminated", killed)
         publish(workspace.run(STEP))
     client = publish(workspace)
-    assert set(mlflow_runs(client)) == {DER_RUN, DRIFT_RUN, "harbour / baseline"}
+    assert set(mlflow_runs(client)) == {DER_RUN, DRIFT_RUN, "harbour / baseline", *VIEWS}
     statuses = sorted((r.data.tags["superseded"], r.info.status) for r in every_run(client))
-    assert statuses == [("false", "FINISHED")] * 3 + [("true", "KILLED")] * 2
+    assert statuses == [("false", "FINISHED")] * 5 + [("true", "KILLED")] * 2
 
 
 @pytest.mark.parametrize(("first_window", "is_kept"), [(20, True), (19, False)])
 def test_appended_data_that_revise_the_last_windows_supersede_nothing(
     workspace, first_window, is_kept
 ):
-    def read_file(reading_id, first, end):
-        with workspace.warehouse.write() as connection:
-            connection.execute(
-                "INSERT INTO readings SELECT ?, 'harbour', 0, '', '', '', '', 'csv', 1, '{}', "
-                "'{}', 30, 'stored', 1",
-                [reading_id],
-            )
-            span_ns = [START.value + first * WINDOW_NS, START.value + end * WINDOW_NS - 1]
-            connection.execute("INSERT INTO spans VALUES (?, ?, ?)", [reading_id, *span_ns])
-
-    read_file(1, 0, 20)
+    read_file(workspace, 1, 0, 20)
     before = mlflow_runs(publish(workspace.run(STEADY, range(20))))[DER_RUN]
-    read_file(2, first_window, 30)
+    read_file(workspace, 2, first_window, 30)
     client = publish(workspace.run(results_of(np.ones(30), seed=1), range(12, 30)))
     after = mlflow_runs(client)[DER_RUN]
     assert (after.info.run_id == before.info.run_id) == is_kept

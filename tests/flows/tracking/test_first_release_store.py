@@ -46,7 +46,8 @@ def test_its_runs_stay_and_its_versions_still_predict(tracking):
     before = client.search_runs(["1"])
     catch_up_old(tracking)
     current = mlflow_runs(client)
-    assert set(current) == {run.info.run_name for run in before}
+    views = {"units by drift", "methods by rank"}
+    assert set(current) == {run.info.run_name for run in before} | views
     for run in before:
         now, successor = client.get_run(run.info.run_id), current[run.info.run_name].info.run_id
         assert (now.info.lifecycle_stage, now.data.metrics) == ("active", run.data.metrics)

@@ -43,8 +43,10 @@ def test_the_alias_follows_the_baseline(workspace):
     assert registered(client, name) == (1, {CUTOFF: (30.0, None), DROOP: (20.0, None)})
 
     accept(workspace, microgrid, "gfm1", None, "work order 17")
-    with workspace.warehouse.write() as connection:  # as after a kill before the ledger's commit
-        connection.execute("DELETE FROM drift_publications; DELETE FROM mlflow_ledgers")
+    with (
+        workspace.warehouse.write() as connection
+    ):  # as after a kill before the progress was recorded
+        connection.execute("DELETE FROM drift_publications; DELETE FROM mlflow_progress")
     publish(workspace)
     assert registered(client, name) == (2, {CUTOFF: (30.0, None), DROOP: (22.0, None)})
     assert "work order 17" in client.get_model_version(name, "2").description
@@ -90,9 +92,9 @@ def test_two_workspaces_in_one_store_keep_their_own_models_and_files(
     assert f"models:/{own_name}@baseline" in warning
     assert registered(client)[1][DROOP][0] == 20
     assert registered(client, own_name)[1][DROOP][0] == pytest.approx(40, abs=0.1)
-    assert len(mlflow_runs(client)) == 3
+    assert len(mlflow_runs(client)) == 5
     places = {run.info.artifact_uri for run in client.search_runs([tracking.experiment_id])}
-    assert len(places) == 3
+    assert len(places) == 5
     assert all(place.startswith(other.root.as_uri()) for place in places)
 
     client.set_registered_model_tag(NAME, "workspace", tracking.short_id)  # as the warning says
