@@ -74,20 +74,23 @@ def _method(
     """The name of its window statistic, that statistic's bounds, and how it is found."""
     name, arguments = expectation.type_name, expectation.arguments
     if name in _STATISTICS:
-        low, high = arguments["min_value"], arguments["max_value"]
-        bounds = Bounds(
-            -math.inf if low is None else low,
-            math.inf if high is None else high,
-            arguments["strict_min"] and low is not None,
-            arguments["strict_max"] and high is not None,
-        )
-        return _STATISTICS[name], bounds, _statistic
+        return _STATISTICS[name], _bounds(arguments), _statistic
     if "type" in name or name == "expect_column_to_exist":
         # Loading the fleet file has checked the channel and its type.
         return "met", Bounds(1), lambda _, windows: [Observed(1, "")] * _shape(windows)[0]
     if "mostly" in arguments and not name.endswith(_AMONG_ROWS):
         return "expected_share", Bounds(arguments["mostly"]), _expected_share
     return "met", Bounds(1), _window_by_window
+
+
+def _bounds(arguments: Mapping[str, Any]) -> Bounds:
+    low, high = arguments["min_value"], arguments["max_value"]
+    return Bounds(
+        -math.inf if low is None else low,
+        math.inf if high is None else high,
+        arguments["strict_min"] and low is not None,
+        arguments["strict_max"] and high is not None,
+    )
 
 
 def _statistic(expectation: Expectation, windows: Windows) -> list[Observed]:
@@ -100,8 +103,7 @@ def _statistic(expectation: Expectation, windows: Windows) -> list[Observed]:
 
 
 def _expected_share(expectation: Expectation, windows: Windows) -> list[Observed]:
-    """Great Expectations judges the frames of all windows together."""
-    unexpected = _unexpected(_built(expectation), windows)
+    unexpected = _unexpected_frames(expectation, windows)
     if not unexpected.any():
         return [Observed(1, "")] * len(unexpected)
     cells = np.stack([windows[name] for name in expectation.columns], axis=-1)
@@ -115,6 +117,16 @@ def _expected_share(expectation: Expectation, windows: Windows) -> list[Observed
         Observed((total - count) / total, _unexpected_text(count, total, example))
         for count, total, example in zip(counts, totals, examples, strict=True)
     ]
+
+
+def _unexpected_frames(expectation: Expectation, windows: Windows) -> BoolArray:
+    """A band and a gap are statistics like the built-in ones, so `identify` needs no import."""
+    values = windows[expectation.columns[0]]
+    if expectation.type_name == "expect_column_values_to_be_between":
+        return _bounds(expectation.arguments).broken_by(values) & _selected(expectation, windows)
+    if expectation.type_name == "expect_column_values_to_not_be_null":
+        return np.isnan(values) & _selected(expectation, windows)
+    return _unexpected(_built(expectation), windows)
 
 
 def _window_by_window(expectation: Expectation, windows: Windows) -> list[Observed]:

@@ -41,7 +41,7 @@ class SuiteRun:
 def suite_name(microgrid: str, contracts: Mapping[str, Contracts]) -> str:
     """Microgrids share the built-in suite, unless they change or add to it."""
     is_changed = any(own.limits or own.expectations for own in contracts.values())
-    return f"microgrid-{plain_name(microgrid)}" if is_changed else BUILT_IN
+    return f"custom-{plain_name(microgrid)}" if is_changed else BUILT_IN
 
 
 def run_suite(

@@ -105,7 +105,7 @@ def test_a_suite_that_great_expectations_saved_is_judged_and_shown(tmp_path):
     checked = validate("m", microgrid.core_ders(), recordings(), PLAN, contracts_of(microgrid))
     assert checked.failures[["der", "rule"]].to_numpy().tolist() == [["a", BETWEEN], ["b", BETWEEN]]
     store_runs(tmp_path, [checked.suite_run])
-    [page] = tmp_path.glob("data_docs/validations/microgrid-m/**/*.html")
+    [page] = tmp_path.glob("data_docs/validations/custom-m/**/*.html")
     assert "&lt;b&gt;Within the band" in page.read_text()
     assert "2 unexpected values found" in " ".join(page.read_text().split())
 
@@ -127,14 +127,23 @@ def test_arguments_that_only_great_expectations_can_fault_are_named(tmp_path):
         rejected(microgrid)
 
 
-def test_a_fleet_file_with_expectations_loads_without_great_expectations(tmp_path):
+def test_loading_expectations_and_judging_a_band_need_no_great_expectations(tmp_path):
     microgrid_with(tmp_path, fleet=expecting(min_value=59.95))
-    code = (
-        "import sys, flows.validate; from data_contracts.fleet import load_fleet; "
-        "load_fleet(sys.argv[1]); print('great_expectations' in sys.modules)"
-    )
+    code = """
+import sys, numpy as np, flows.validate
+from data_contracts.archive.measurements import Recording
+from data_contracts.contracts import check_windows
+from data_contracts.fleet import load_fleet
+from data_contracts.fleet.contracts import contracts_of
+from pcsindy_core.signals import Signals, WindowPlan
+[grid] = load_fleet(sys.argv[1]).microgrids
+low = Recording(Signals(0, 30.0, {"frequency": np.linspace(59.8, 59.9, 300)}), np.array([], int))
+plan = WindowPlan(np.array([0]), 10, 0)
+found = check_windows(grid.core_ders()[1:], {"b": low}, plan, contracts_of(grid))
+print(found.rejections["b"][0].code, "great_expectations" in sys.modules)
+"""
     printed = subprocess.check_output([sys.executable, "-c", code, tmp_path / "fleet.yaml"])
-    assert printed.strip() == b"False"
+    assert printed.strip() == b"expectation False"
 
 
 def test_only_what_can_change_a_verdict_outdates_stored_windows(tmp_path):
