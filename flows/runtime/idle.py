@@ -5,8 +5,6 @@ hash holds and the archive has no new, changed or missing file, another run woul
 """
 
 import os
-import sqlite3
-from contextlib import closing
 from importlib.metadata import version
 from pathlib import Path
 
@@ -18,7 +16,7 @@ from flows.common.period import Period
 from flows.common.run_log import RunLog
 from flows.common.summary import Problem, RunSummary
 from flows.runtime.finishing import finish_run
-from flows.tracking.embedded import embedded_database
+from flows.tracking.embedded import checkpointed_database
 from flows.tracking.mlflow_store import configured_uri, open_tracking
 from flows.warehouse.archive import catalog, files
 from flows.warehouse.database.workspace import Workspace
@@ -95,21 +93,13 @@ def _state_hash(fleet: Fleet, workspace: Workspace, period: Period) -> str:
         [os.environ.get(name) for name in _LINK_AND_STORE_VARIABLES],
     ]
     # Another command may have written to a database, as `baseline accept` does.
-    databases = [*root.glob("warehouse.duckdb*"), _checkpointed(embedded_database(workspace))]
+    databases = [*root.glob("warehouse.duckdb*"), checkpointed_database(workspace)]
     # Someone may have deleted files that a run writes again.
     folders = (root / "measurements", workspace.results_dir, workspace.report_dir)
     written = [sorted(names) for folder in folders for _, _, names in sorted(os.walk(folder))]
     # A server at the same address may have lost the experiment.
     experiment = open_tracking(workspace).identity if configured_uri() else None
     return digest([settings, list(map(_size_and_time, sorted(databases))), written, experiment])
-
-
-def _checkpointed(database: Path) -> Path:
-    """Move SQLite's write-ahead log into the file, which then changes only with its content."""
-    if database.exists():
-        with closing(sqlite3.connect(database)) as connection:
-            connection.execute("PRAGMA wal_checkpoint")
-    return database
 
 
 def _size_and_time(path: Path) -> tuple[int, int] | None:

@@ -23,6 +23,15 @@ def embedded_database(workspace: Workspace) -> Path:
     return workspace.mlflow_dir / "mlflow.db"
 
 
+def checkpointed_database(workspace: Workspace) -> Path:
+    """The database with its write-ahead log moved in, so that it changes only with its content."""
+    database = embedded_database(workspace)
+    if database.exists():
+        with closing(sqlite3.connect(database, timeout=_WAIT_S)) as live:
+            live.execute("PRAGMA wal_checkpoint")
+    return database
+
+
 def artifact_root(workspace: Workspace) -> str:
     return (workspace.mlflow_dir / "artifacts").as_uri()
 
