@@ -1,4 +1,4 @@
-"""Windows → assessments → alerts: pool the evidence, look for changes, and score each window."""
+"""Windows → assessments → alerts: pool the segments, look for changes, and score each window."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from prefect import task
 
 from data_contracts.fleet import Fleet, Microgrid
 from flows.common.run_log import RunLog
-from flows.runtime.spool import Spool, Spools, spool
+from flows.runtime.batch_files import BatchFile, BatchFiles, write_batches
 from flows.runtime.tasks import TASK_OPTIONS
 from flows.runtime.workers import Workers
 from flows.warehouse.database.connection import Warehouse
@@ -15,9 +15,9 @@ from flows.warehouse.results.review import Review, awaiting_review, read_review,
 
 
 @dataclass(frozen=True)
-class SpooledReview:
+class ReviewJob:
     review: Review
-    spools: Spools
+    files: BatchFiles
 
 
 @task(
@@ -25,8 +25,9 @@ class SpooledReview:
     task_run_name="review-microgrid {job.review.microgrid.name}",
     **TASK_OPTIONS,
 )
-def replay_detectors(job: SpooledReview) -> Spool:
-    return spool(job.spools.folder, job.review.findings())
+def replay_detectors(job: ReviewJob) -> BatchFile:
+    """Replay a microgrid's pools and detectors from its first change, and write what they find."""
+    return write_batches(job.files.folder, job.review.findings())
 
 
 def review(fleet: Fleet, warehouse: Warehouse, workers: Workers, run_log: RunLog) -> None:
@@ -41,7 +42,7 @@ def review(fleet: Fleet, warehouse: Warehouse, workers: Workers, run_log: RunLog
             with warehouse.write() as connection:
                 store_review(connection, job.review, findings)
             findings.remove()
-        job.spools.remove()
+        job.files.remove()
 
 
 def _read(
@@ -50,10 +51,10 @@ def _read(
     warehouse: Warehouse,
     workers: Workers,
     run_log: RunLog,
-) -> Iterator[SpooledReview]:
+) -> Iterator[ReviewJob]:
     for microgrid in microgrids:
         with run_log.isolating(microgrid.name):
-            spools = Spools(workers.scratch)
+            files = BatchFiles(workers.scratch)
             with warehouse.read() as connection:
-                due = read_review(connection, fleet, microgrid, spools.add)
-            yield SpooledReview(due, spools)
+                due = read_review(connection, fleet, microgrid, files.add)
+            yield ReviewJob(due, files)

@@ -7,9 +7,9 @@ import pyarrow as pa
 # By the name of the table that they come from, or go to.
 Tables = Mapping[str, pa.Table]
 # Takes batches while the warehouse is open, and gives them back wherever they are needed.
-Carrier = Callable[[Iterable[Tables]], Iterable[Tables]]
+BatchStore = Callable[[Iterable[Tables]], Iterable[Tables]]
 
 
-def on_the_spot(batches: Iterable[Tables]) -> Iterable[Tables]:
-    """The carrier for work that is done before the transaction ends."""
+def in_memory(batches: Iterable[Tables]) -> Iterable[Tables]:
+    """Stores nothing, which suits work that is done before the transaction ends."""
     return batches

@@ -90,9 +90,9 @@ def _destination(output: Path | None, file_format: str) -> Iterator[IO[bytes]]:
         raise UsageError("Parquet is not text: name a file with --output, or redirect it")
     if output is not None and not output.parent.is_dir():
         raise UsageError(f"cannot write {output}: there is no folder {output.parent}")
-    with tempfile.TemporaryFile() as spool:
-        yield spool
-        spool.seek(0)
+    with tempfile.TemporaryFile() as buffer:
+        yield buffer
+        buffer.seek(0)
         with output.open("wb") if output else nullcontext(sys.stdout.buffer) as target:
-            shutil.copyfileobj(spool, target)
+            shutil.copyfileobj(buffer, target)
             target.flush()

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from duckdb import DuckDBPyConnection
 
 from data_contracts.fleet import Microgrid
-from flows.common.batches import Carrier, Tables
+from flows.common.batches import BatchStore, Tables
 from flows.warehouse.drift import checkpoints, history
 from flows.warehouse.drift.decisions import Ruling, read_rulings
 from flows.warehouse.drift.findings import Findings
@@ -73,7 +73,7 @@ def read_replay(
     microgrid: Microgrid,
     rules: DriftRules,
     changed_from_ns: int,
-    carry: Carrier,
+    store: BatchStore,
 ) -> Replay:
     name, ders = microgrid.name, microgrid.core_ders()
     names = [der.name for der in ders]
@@ -84,7 +84,7 @@ def read_replay(
         decision, from_ns, _ = ruling
         if from_ns is None:
             return decision, None
-        return decision, carry(
+        return decision, store(
             history.read_period(connection, name, from_ns, decision.effective_ns)
         )
 
@@ -118,6 +118,6 @@ def read_replay(
         position_ns if last_ns is None else last_ns,
         states,
         {der: in_order(der) for der in names},
-        carry(batches()),
+        store(batches()),
         der_windows,
     )

@@ -7,7 +7,7 @@ from duckdb import DuckDBPyConnection
 
 from data_contracts.chunks import WindowSettings
 from data_contracts.fleet import Fleet, Microgrid
-from flows.common.batches import Carrier, Tables, on_the_spot
+from flows.common.batches import BatchStore, Tables, in_memory
 from flows.warehouse.drift import checkpoints
 from flows.warehouse.drift.findings import forget_after, store_findings
 from flows.warehouse.drift.history import EARLIEST_NS, LATEST_NS
@@ -40,12 +40,12 @@ def awaiting_review(connection: DuckDBPyConnection) -> set[str]:
 
 def review_microgrid(connection: DuckDBPyConnection, fleet: Fleet, microgrid: Microgrid) -> None:
     """The whole review, in the caller's transaction."""
-    review = read_review(connection, fleet, microgrid, on_the_spot)
+    review = read_review(connection, fleet, microgrid, in_memory)
     store_review(connection, review, review.findings())
 
 
 def read_review(
-    connection: DuckDBPyConnection, fleet: Fleet, microgrid: Microgrid, carry: Carrier
+    connection: DuckDBPyConnection, fleet: Fleet, microgrid: Microgrid, store: BatchStore
 ) -> Review:
     change = changes.unseen_change(connection, _STAGE, microgrid.name)
     review_hash = drift_progress.review_hash(fleet, microgrid)
@@ -58,7 +58,7 @@ def read_review(
     settings = WindowSettings.of(fleet)
     if from_ns == LATEST_NS:
         return Review(microgrid, settings, change, None, None)
-    replay = read_replay(connection, microgrid, drift_progress.drift_rules(fleet), from_ns, carry)
+    replay = read_replay(connection, microgrid, drift_progress.drift_rules(fleet), from_ns, store)
     is_as_judged = (judged_with, decided_ns) == (review_hash, None)
     return Review(microgrid, settings, change, None if is_as_judged else review_hash, replay)
 

@@ -10,8 +10,8 @@ from typer.testing import CliRunner
 
 from flows.cli.app import build_app
 from flows.report import write_report
+from flows.runtime.batch_files import BatchFiles, write_batches
 from flows.runtime.scratch import Scratch
-from flows.runtime.spool import Spools, spool
 from flows.warehouse.drift import history
 from flows.warehouse.drift.baselines import reference_periods_by_der
 from flows.warehouse.drift.replay import read_replay
@@ -121,17 +121,19 @@ def test_new_windows_are_replayed_from_the_last_checkpoint(tmp_path):
     assert replay.der_windows == 10
 
 
-def test_a_worker_finds_the_same_from_spooled_batches(workspace, tmp_path, monkeypatch):
+def test_a_worker_finds_the_same_from_batch_files(workspace, tmp_path, monkeypatch):
     workspace.run(EVENTFUL, range(700))
     pin(workspace, 320, 480)
     pin(workspace, 320, 480)
     expected = workspace.run(EVENTFUL, range(700, 1200)).findings()
     monkeypatch.setattr(history, "ROWS_PER_BATCH", 70)
-    folder = Scratch(str(tmp_path / "spools"))
+    folder = Scratch(str(tmp_path / "files"))
     with workspace.warehouse.write() as connection:
         connection.execute("DELETE FROM drift_progress; DELETE FROM drift_alerts")
-        review = read_review(connection, workspace.fleet, workspace.microgrid, Spools(folder).add)
-    findings = spool(folder, pickle.loads(pickle.dumps(review)).findings())
+        review = read_review(
+            connection, workspace.fleet, workspace.microgrid, BatchFiles(folder).add
+        )
+    findings = write_batches(folder, pickle.loads(pickle.dumps(review)).findings())
     with workspace.warehouse.write() as connection:
         store_review(connection, review, findings)
     assert len(findings.names) > 10

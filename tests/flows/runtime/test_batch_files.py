@@ -1,8 +1,8 @@
 import pyarrow as pa
 import pytest
 
+from flows.runtime.batch_files import BatchFiles
 from flows.runtime.scratch import Scratch
-from flows.runtime.spool import Spools
 
 BATCHES = [
     {},
@@ -18,9 +18,9 @@ def folder(request, tmp_path):
 
 
 def test_batches_come_back_as_they_were_until_they_are_removed(folder):
-    spools = Spools(folder)
-    spooled = spools.add(iter(BATCHES))
-    assert list(spooled) == list(spooled) == BATCHES
-    spools.remove()
+    files = BatchFiles(folder)
+    written = files.add(iter(BATCHES))
+    assert list(written) == list(written) == BATCHES
+    files.remove()
     with pytest.raises(FileNotFoundError):
-        list(spooled)
+        list(written)

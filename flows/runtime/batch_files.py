@@ -12,7 +12,7 @@ _OPTIONS = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
 
 
 @dataclass(frozen=True)
-class Spool:
+class BatchFile:
     """Small enough to be a task's argument or result. `names` are those of each batch's tables."""
 
     url: str
@@ -27,7 +27,7 @@ class Spool:
         scratch.remove(self.url)
 
 
-def spool(folder: scratch.Scratch, batches: Iterable[Tables]) -> Spool:
+def write_batches(folder: scratch.Scratch, batches: Iterable[Tables]) -> BatchFile:
     url, names = folder.new_url(), []
     with scratch.open_file(url, "wb") as file:
         for batch in batches:
@@ -35,18 +35,18 @@ def spool(folder: scratch.Scratch, batches: Iterable[Tables]) -> Spool:
             for table in batch.values():
                 with pa.ipc.new_stream(file, table.schema, options=_OPTIONS) as writer:
                     writer.write_table(table)
-    return Spool(url, names)
+    return BatchFile(url, names)
 
 
 @dataclass(frozen=True)
-class Spools:
-    """Those of one job."""
+class BatchFiles:
+    """The files of one job, which are removed together."""
 
     folder: scratch.Scratch
-    _made: list[Spool] = field(default_factory=list)
+    _made: list[BatchFile] = field(default_factory=list)
 
-    def add(self, batches: Iterable[Tables]) -> Spool:
-        self._made.append(spool(self.folder, batches))
+    def add(self, batches: Iterable[Tables]) -> BatchFile:
+        self._made.append(write_batches(self.folder, batches))
         return self._made[-1]
 
     def remove(self) -> None:
