@@ -8,12 +8,15 @@ LOWEST := .venv/lowest
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python \
 	--constraint requirements.lock
 
-.PHONY: install demo test lint lock lowest
+.PHONY: install demo quick test lint lock lowest
 
 install: $(RUNTIME)
 
 demo: $(RUNTIME)
 	$(BIN)/pcsindy demo --workspace demo-workspace
+
+quick: $(DEVELOPMENT)
+	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile -m 'not slow'
 
 test: $(DEVELOPMENT)
 	@# In the order of collection, the long tests of whole runs come before the short ones.

@@ -83,9 +83,13 @@ def test_dead_pmus_are_bad_data_whatever_stat_says(tmp_path):
     assert dead == {"pmu2", "pmu3", "pmu4"}
 
 
-def test_a_transmission_bus_goes_the_whole_way_and_is_taken_for_no_converter(tmp_path):
+def test_a_transmission_bus_goes_the_whole_way_and_is_taken_for_no_converter(
+    tmp_path, shared_server
+):
     invoke("init", FIELD / "underfrequency_event_30fps.csv", "--output", tmp_path / "fleet.yaml")
-    process = runs.pcsindy("run", tmp_path / "fleet.yaml", "-w", tmp_path / "workspace")
+    process = runs.pcsindy(
+        "run", tmp_path / "fleet.yaml", "-w", tmp_path / "workspace", env=shared_server
+    )
     assert process.returncode == 0, process.stderr
     windows = runs.results(tmp_path / "workspace")["windows"]
     assert len(windows) == 2 * 15

@@ -14,8 +14,6 @@ from flows.warehouse.database.workspace import Workspace
 from pcsindy_core.errors import UsageError
 from tests.support import runs
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture(scope="module")
 def api(tmp_path_factory):

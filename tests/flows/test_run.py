@@ -200,8 +200,10 @@ def test_the_mlflow_ui_shows_runs_and_curves_in_a_browser(done, tmp_path):
 
 
 @outside_data.needed
-def test_it_recovers_the_nameplates_of_another_simulator(tmp_path):
-    process = runs.pcsindy("run", outside_data.ANDES / "fleet.yaml", "-w", tmp_path)
+def test_it_recovers_the_nameplates_of_another_simulator(tmp_path, shared_server):
+    process = runs.pcsindy(
+        "run", outside_data.ANDES / "fleet.yaml", "-w", tmp_path, env=shared_server
+    )
     assert process.returncode == 0, process.stderr
     errors = runs.sql(
         tmp_path,

@@ -91,7 +91,6 @@ def kill_the_services_during_a_run_that_holds_a_slot(state, fleet):
                     process.kill()
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not HAS_POSTGRES, reason="needs PostgreSQL's server programs")
 @pytest.mark.skipif(not importlib.util.find_spec("psycopg2"), reason="needs the servers extra")
 def test_the_native_services_survive_a_crash_run_on_schedule_and_compare(state, tmp_path):

@@ -16,8 +16,6 @@ from flows.warehouse.database.workspace import Workspace
 from tests.support import runs
 from tests.support.runs import editing, sql
 
-pytestmark = pytest.mark.slow
-
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
