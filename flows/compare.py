@@ -21,7 +21,7 @@ from flows.common.hashing import digest
 from flows.common.period import Period
 from flows.common.run_log import RunLog
 from flows.common.summary import RunSummary
-from flows.comparison.scoring import Score, Scoreboard
+from flows.comparison.scoring import Score, ScoreTable
 from flows.comparison.trials import Outcomes, Trial, plan_trials, run_trial
 from flows.comparison.variants import Variant, make_variants
 from flows.ingest import ingest
@@ -130,12 +130,12 @@ def compare(
         scratch.remove(job.blocks_url)
         run_log.progress.advance(bar)
 
-    board = _score(fleet, variants, plan, outcomes)
-    scores, logged = board.scores(), None
+    table = _score(fleet, variants, plan, outcomes)
+    scores, logged = table.scores(), None
     if scores:
         with run_log.tolerating("MLflow lacks this comparison; repeat the command to log it"):
             tracking = open_tracking(workspace, fleet.mlflow_experiment)
-            logged = log_comparison(tracking, board, scores, period, digest(list(trials)))
+            logged = log_comparison(tracking, table, scores, period, digest(list(trials)))
     return Comparison(scores, logged, len(trials), len(due), run_log.summary)
 
 
@@ -150,11 +150,11 @@ def _plan(
     spacing_ns, plan = max(each.step_ns for each in settings), {}
     for at, microgrid in enumerate(fleet.microgrids):
         with warehouse.read() as connection:
-            holdings = mlflow_trials.holdings(connection, microgrid)
-        if holdings.has_dropped(period.start_ns, period.end_ns):
+            stored = mlflow_trials.stored_data(connection, microgrid)
+        if stored.has_dropped(period.start_ns, period.end_ns):
             run_log.warn(f"{microgrid.name}: data that retention_days has dropped are left out")
         plan[microgrid.name] = [
-            list(plan_trials(variant.fleet.microgrids[at], own, holdings, period, spacing_ns))
+            list(plan_trials(variant.fleet.microgrids[at], own, stored, period, spacing_ns))
             for variant, own in zip(variants, settings, strict=True)
         ]
     return plan
@@ -174,13 +174,13 @@ def _jobs(
             yield Job(trial, excerpts, url)
 
 
-def _score(fleet: Fleet, variants: Sequence[Variant], plan: Plan, outcomes: Outcomes) -> Scoreboard:
+def _score(fleet: Fleet, variants: Sequence[Variant], plan: Plan, outcomes: Outcomes) -> ScoreTable:
     """A microgrid on which any variant failed counts for none of them."""
-    board = Scoreboard(variants)
+    table = ScoreTable(variants)
     for microgrid in fleet.microgrids:
         by_variant = plan[microgrid.name]
         trials = [trial for own in by_variant for trial in own]
         if trials and all(map(outcomes.has, trials)):
             data_hash = digest([trial.data_hash for trial in trials])
-            board.add(microgrid, [outcomes.read(own) for own in by_variant], data_hash)
-    return board
+            table.add(microgrid, [outcomes.read(own) for own in by_variant], data_hash)
+    return table

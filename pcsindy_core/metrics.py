@@ -1,4 +1,7 @@
-"""How far an identified model lies from a reference: the nameplate, or else a baseline."""
+"""How far an identified model lies from a reference: the nameplate, or else a baseline.
+
+ρ and the norm ratio are the measures of Du and Wang, arXiv 2502.09592. Neither has a unit.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -24,7 +27,7 @@ def correlation(xi: FloatArray, reference_xi: FloatArray) -> FloatArray:
 
 
 def norm_ratio(xi: FloatArray, reference_xi: FloatArray) -> FloatArray:
-    """‖ξ̂‖ / ‖ξ‖ for each column."""
+    """‖ξ̂‖₂ / ‖ξ‖₂ for each column of (..., term, equation) Ξ, where ξ is the reference's."""
     return np.linalg.norm(xi, axis=-2) / np.linalg.norm(reference_xi, axis=-2)
 
 

@@ -36,13 +36,14 @@ def is_too_sparse(frames: int, rate_hz: float) -> bool:
 
 
 def lead_frames(rate_hz: float, most: int) -> int:
+    """How many frames at a window's end set a prediction's starting state, up to `most`."""
     return min(max(round(LEAD_S * rate_hz), 4), most)
 
 
 def predict_hz(
     device: Device, xi: FloatArray, windows: Values, rate_hz: float, lead: int
 ) -> tuple[FloatArray, FloatArray]:
-    """One-step and free-run frequency at each frame; the first `lead` frames set the state."""
+    """One-step and free-run frequency in Hz; the first `lead` frames set the state."""
     signals = {
         name: hold_last(values) if name == "power_setpoint" else fill_gaps(values)
         for name, values in device.deviations(windows).items()
@@ -72,11 +73,12 @@ def predict_by_droop_hz(
 
 
 def previous_frame(values: FloatArray) -> FloatArray:
+    """(window, frame) values one frame later, and NaN at the first."""
     return np.concatenate([np.full_like(values[:, :1], np.nan), values[:, :-1]], axis=1)
 
 
 def persistence_hz(measured_hz: FloatArray, lead: int) -> tuple[FloatArray, FloatArray]:
-    """The model-free yardstick: repeat the last frame, or hold the window's last frame."""
+    """The prediction with no model: repeat the last frame, or hold the window's last frame."""
     held = hold_last(measured_hz)
     return previous_frame(held), np.broadcast_to(held[:, lead - 1, None], held.shape)
 
@@ -84,7 +86,10 @@ def persistence_hz(measured_hz: FloatArray, lead: int) -> tuple[FloatArray, Floa
 def prediction_errors(
     measured_hz: FloatArray, one_step_hz: FloatArray, free_run_hz: FloatArray
 ) -> dict[str, FloatArray]:
-    """Errors per window over the measured frames; those of a diverged prediction are NaN."""
+    """Errors in Hz per window, over the measured frames: √mean((f̂ − f)²) and max|f̂ − f|.
+
+    Those of a diverged prediction are NaN.
+    """
     scored = ~np.isnan(measured_hz)
     count = np.maximum(scored.sum(axis=1), 1)
     metrics = {}

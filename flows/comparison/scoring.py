@@ -39,7 +39,7 @@ class Score:
 
 
 @dataclass
-class Scoreboard:
+class ScoreTable:
     """Takes one microgrid at a time, and keeps only its summaries."""
 
     variants: Sequence[Variant]

@@ -22,7 +22,7 @@ from data_contracts.timing.windowing import window_starts
 from flows.common.hashing import digest
 from flows.common.period import Period
 from flows.warehouse.archive.catalog import code_version
-from flows.warehouse.mlflow.trials import Holdings
+from flows.warehouse.mlflow.trials import StoredData
 from pcsindy_core.metrics import reference_metrics
 from pcsindy_core.results import Results, Status
 from pcsindy_core.signals import NS_PER_S
@@ -69,7 +69,7 @@ class Trial:
 def plan_trials(
     microgrid: Microgrid,
     settings: WindowSettings,
-    holdings: Holdings,
+    stored: StoredData,
     period: Period,
     spacing_ns: int,
 ) -> Iterator[Trial]:
@@ -83,15 +83,15 @@ def plan_trials(
         shift_ns = own.window_ns * is_for_scoring
         slots = (
             window_starts(first_ns + shift_ns, last_ns + shift_ns, own.window_s, own.step_s)
-            for first_ns, last_ns in holdings.spans_ns
+            for first_ns, last_ns in stored.spans_ns
         )
         starts_ns = np.unique(np.concatenate([np.empty(0, np.int64), *slots]))
         true_ns = starts_ns - shift_ns
         starts_ns = starts_ns[(true_ns >= period.start_ns) & (true_ns < period.end_ns)]
-        for chunk in split_into_chunks(microgrid, own, starts_ns, holdings.rate_hz):
-            references = holdings.references_at(int(chunk.starts_ns[0]))
+        for chunk in split_into_chunks(microgrid, own, starts_ns, stored.rate_hz):
+            references = stored.references_at(int(chunk.starts_ns[0]))
             trial = Trial(chunk, references, is_for_scoring, scored_every_ns)
-            yield replace(trial, data_hash=holdings.data_hash(*trial.span_ns))
+            yield replace(trial, data_hash=stored.data_hash(*trial.span_ns))
 
 
 def run_trial(trial: Trial, blocks: Sequence[MeasurementBlock]) -> pd.DataFrame:

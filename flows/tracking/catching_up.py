@@ -55,7 +55,8 @@ def _log_microgrid(
         batch = prepare_batch(connection, tracking, microgrid, description, old_ids, before, change)
 
     run_ids = _send(tracking, description, batch, usable, change)
-    if len(found) != len(batch.continued) or run_ids.keys() != batch.continued:
+    # The first time too, in case a kill has left some runs of an earlier release as they were.
+    if before.inputs is None or not len(found) == len(batch.continued) == len(run_ids):
         _supersede_others(tracking, name, run_ids)
     for der, drift in batch.progress.drift.items():
         drift["page"] = tracking.run_page(run_ids[der, NOISE_AWARE])

@@ -10,7 +10,7 @@ from mlflow.entities import Run
 from data_contracts.chunks import WindowSettings
 from flows.common.hashing import digest
 from flows.common.period import Period
-from flows.comparison.scoring import Score, Scoreboard
+from flows.comparison.scoring import Score, ScoreTable
 from flows.comparison.variants import Variant
 from flows.tracking import runs, tables, views
 from flows.tracking.mlflow_store import Tracking
@@ -33,15 +33,15 @@ class Logged:
 
 
 def log_comparison(
-    tracking: Tracking, board: Scoreboard, scores: Sequence[Score], period: Period, trials_hash: str
+    tracking: Tracking, table: ScoreTable, scores: Sequence[Score], period: Period, trials_hash: str
 ) -> Logged:
     """The same result is logged once. Another result of the same options supersedes it."""
-    names = sorted(variant.name for variant in board.variants)
-    request = digest([tracking.workspace_id, names, asdict(period), sorted(board.data)])
-    content = digest([trials_hash, board.data])
+    names = sorted(variant.name for variant in table.variants)
+    request = digest([tracking.workspace_id, names, asdict(period), sorted(table.data)])
+    content = digest([trials_hash, table.data])
     earlier = runs.search(tracking, f"tags.`{_REQUEST_TAG}` = '{request}' and {runs.CURRENT}")
     ids = _finished_runs(earlier, content, 1 + len(names) + len(scores))
-    ids = ids or _log(tracking, board, scores, {_REQUEST_TAG: request, _CONTENT_TAG: content})
+    ids = ids or _log(tracking, table, scores, {_REQUEST_TAG: request, _CONTENT_TAG: content})
     outdated = [run for run in earlier if run.info.run_id not in ids.values()]
     runs.supersede(tracking, [(run, ids.get(run.data.tags[_ROLE_TAG])) for run in outdated])
     tracking.client.set_terminated(ids[""])  # also makes it the latest, which `pcsindy ui` shows
@@ -63,19 +63,19 @@ def _finished_runs(earlier: Sequence[Run], content: str, count: int) -> dict[str
 
 
 def _log(
-    tracking: Tracking, board: Scoreboard, scores: Sequence[Score], tags: dict[str, str]
+    tracking: Tracking, table: ScoreTable, scores: Sequence[Score], tags: dict[str, str]
 ) -> dict[str, str]:
     """The ids of the new runs by role."""
     ids: dict[str, str] = {}
-    first_ns = min(first_ns for _, first_ns, _ in board.data.values())
-    last_ns = max(last_ns for *_, last_ns in board.data.values())
+    first_ns = min(first_ns for _, first_ns, _ in table.data.values())
+    last_ns = max(last_ns for *_, last_ns in table.data.values())
     profile = {
-        "microgrids": len(board.data),
+        "microgrids": len(table.data),
         "first_window": datetime.fromtimestamp(first_ns / NS_PER_S, UTC),
         "last_window": datetime.fromtimestamp(last_ns / NS_PER_S, UTC),
     }
-    name = next(iter(board.data)) if len(board.data) == 1 else f"{len(board.data)} microgrids"
-    data = [runs.dataset(tracking, name, digest(board.data), profile)]
+    name = next(iter(table.data)) if len(table.data) == 1 else f"{len(table.data)} microgrids"
+    data = [runs.dataset(tracking, name, digest(table.data), profile)]
 
     def add(role: str, parent: str | None, content: RunContent) -> str:
         content.tags |= tags | {_ROLE_TAG: role, "code_version": code_version()}
@@ -85,11 +85,11 @@ def _log(
         ids[role] = runs.log(tracking, None, content)
         return ids[role]
 
-    client, parent_id = tracking.client, add("", None, _parent(board.variants, scores))
+    client, parent_id = tracking.client, add("", None, _parent(table.variants, scores))
     client.log_table(parent_id, pd.DataFrame([score.row for score in scores]), _TABLE)
-    for variant in board.variants:
+    for variant in table.variants:
         own = [score for score in scores if score.variant is variant]
-        child_id = add(variant.name, "", _of_variant(variant, own[0], board.cpu_s[variant.name]))
+        child_id = add(variant.name, "", _of_variant(variant, own[0], table.cpu_s[variant.name]))
         client.set_terminated(child_id)
         for score in own:
             method_id = add(_role(score), variant.name, _of_method(score))

@@ -44,6 +44,8 @@ def add_piece(workspace, names, piece):
     with workspace.warehouse.write() as connection:
         for table in BY_WINDOW:
             later = f", window_start_ns + {piece * PIECE_NS} AS window_start_ns"
+            # Values that never moved would leave the summaries as they are, and so cost less.
+            later += f", value * {1 + piece / 1000} AS value" * (table in ("estimates", "metrics"))
             copy_rows(connection, table, names, later)
         connection.execute("UPDATE assessments SET value = value * 1.0001")
         for number, name in enumerate(names):

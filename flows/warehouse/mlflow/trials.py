@@ -15,7 +15,7 @@ from pcsindy_core.errors import UsageError
 
 
 @dataclass(frozen=True)
-class Holdings:
+class StoredData:
     """A microgrid's stored measurements, and what its DERs' Ξ are compared with."""
 
     # first_ns, last_ns, rate_hz and key of each span of each reading.
@@ -51,7 +51,7 @@ def _within(spans: pd.DataFrame, first_ns: int, last_ns: int) -> pd.DataFrame:
     return spans[(spans["last_ns"] >= first_ns) & (spans["first_ns"] <= last_ns)]
 
 
-def holdings(connection: DuckDBPyConnection, microgrid: Microgrid) -> Holdings:
+def stored_data(connection: DuckDBPyConnection, microgrid: Microgrid) -> StoredData:
     spans = connection.execute(
         """
         SELECT first_ns, last_ns, rate_hz, state = 'stored' AS is_stored,
@@ -62,7 +62,7 @@ def holdings(connection: DuckDBPyConnection, microgrid: Microgrid) -> Holdings:
         [microgrid.name],
     ).df()
     references = reference_periods_by_der(connection, microgrid.name, microgrid.core_ders())
-    return Holdings(spans[spans["is_stored"]], references, spans[~spans["is_stored"]])
+    return StoredData(spans[spans["is_stored"]], references, spans[~spans["is_stored"]])
 
 
 def fleet_to_ingest(connection: DuckDBPyConnection, fleet: Fleet) -> Fleet:

@@ -6,11 +6,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from mlflow import MlflowClient
+from mlflow.exceptions import MlflowException
 
 from flows.cli.baseline_decisions import accept
 from flows.tracking.catching_up import catch_up
 from flows.tracking.mlflow_store import open_tracking
 from flows.tracking.registry import model_name
+from flows.warehouse.database.workspace import Workspace
+from flows.warehouse.mlflow.progress import read_progress
 from tests.support.drift_workspace import (
     CUTOFF,
     DROOP,
@@ -100,6 +104,29 @@ def test_two_workspaces_in_one_store_keep_their_own_models_and_files(
     client.set_registered_model_tag(NAME, "workspace", tracking.short_id)  # as the warning says
     publish(other.run(results_of(np.full(40, 2.0)), range(30, 40)))
     assert registered(client)[1][DROOP][0] == pytest.approx(40, abs=0.1)
+
+
+def test_a_registry_that_refuses_holds_up_no_run_and_is_tried_again(workspace, monkeypatch):
+    def refuse(*_):
+        raise MlflowException("no aliases here")
+
+    tracking = open_tracking(workspace.run(STEP))
+    with monkeypatch.context() as patch:
+        patch.setattr(MlflowClient, "set_registered_model_alias", refuse)
+        [warning] = catch_up(tracking, workspace.fleet.microgrids)
+    assert "harbour was not registered: MlflowException: no aliases here" in warning
+    run_id = mlflow_runs(tracking.client)["harbour / drift"].info.run_id
+    assert registered(publish(workspace))[0] == 1
+    assert mlflow_runs(tracking.client)["harbour / drift"].info.run_id == run_id
+
+
+def test_an_upgraded_workspace_remembers_its_registered_version(tmp_path):
+    made = Path(__file__).parents[1] / "second_release/workspace.tar.xz"
+    shutil.unpack_archive(made, tmp_path, filter="data")
+    with Workspace.existing(tmp_path / "workspace").warehouse.read() as connection:
+        [(store,)] = connection.sql("SELECT store FROM mlflow_progress").fetchall()
+        progress = read_progress(connection, store, ["island"])["island"]
+    assert (len(progress.model.content_hash), progress.until_ns) == (16, None)
 
 
 def test_a_moved_workspace_takes_its_model_along(workspace, tmp_path):
