@@ -6,7 +6,8 @@ from the estimated droop Kdp, and terms that vanish at rest describe the way the
     ω − ω0 = c − Kdp·u + Σ aᵢ·u·s·τᵢ/(1 + s·τᵢ) + (b₁·s + b₂·s²)·p,    u = p − p_set
 
 With one τ = 1/ωc and a = Kdp, this is the paper's law (Du and Wang, arXiv 2502.09592, section
-II-A). The gains a and b are fitted to the window alone, and are never reported as settings.
+II-A). A long window also has r·u/(1 + s·T), by which secondary control undoes the droop. The gains
+a, b and r are fitted to the window alone, and are never reported as settings.
 """
 
 import numpy as np
@@ -17,6 +18,8 @@ from pcsindy_core.signals import FloatArray
 
 # A factor of three apart, from a converter's power filter to a governor's lag.
 LAGS_S = (0.05, 0.15, 0.45, 1.35)
+# A usual time of secondary control. A window must last three times as long to show its gain.
+RESTORATION_S = 8.0
 # A share of each term's energy. Neighbouring lags are nearly collinear.
 RIDGE = 1e-4
 
@@ -38,7 +41,7 @@ def free_run_rad_s(
     if "power_setpoint" in spans:
         drive = power - np.nan_to_num(hold_last(spans["power_setpoint"]))
     steady = -droop_rad_s_per_pu[:, None] * drive
-    terms = _transient_terms(drive, power, rate_hz)
+    terms = _fitted_terms(drive, power, rate_hz, frames / rate_hz)
     # An angle gives no frequency at the first frame.
     gains = _fit(terms[:, :, 1:frames], (omega_rad_s - steady[:, :frames])[:, 1:])
     run = steady + (gains * terms).sum(axis=1)
@@ -46,15 +49,18 @@ def free_run_rad_s(
     return run + offset.mean(axis=1, keepdims=True)
 
 
-def _transient_terms(drive: FloatArray, power: FloatArray, rate_hz: float) -> FloatArray:
+def _fitted_terms(
+    drive: FloatArray, power: FloatArray, rate_hz: float, window_s: float
+) -> FloatArray:
     """(window, term, frame). Each lag also has the decay of its unknown initial state."""
     time_s = np.arange(drive.shape[1]) / rate_hz
     # The slopes on both sides of a frame span the first and the second derivative.
     terms = [np.diff(power, prepend=power[:, :1]), np.diff(power, append=power[:, -1:])]
-    for lag_s in LAGS_S:
+    for lag_s in LAGS_S + (RESTORATION_S,) * (window_s >= 3 * RESTORATION_S):
         pole_rad_s = np.full(len(drive), -1 / lag_s)
         lagged = first_order_response(pole_rad_s, drive / lag_s, drive[:, 0], rate_hz).real
-        terms += [drive - lagged, np.broadcast_to(np.exp(-time_s / lag_s), drive.shape)]
+        response = drive - lagged if lag_s in LAGS_S else lagged
+        terms += [response, np.broadcast_to(np.exp(-time_s / lag_s), drive.shape)]
     return np.stack(terms, axis=1)
 
 

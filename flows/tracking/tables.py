@@ -52,7 +52,7 @@ def markdown(lead: str, headings: Mapping[str, str], rows: Rows) -> str:
 
 def _line(cells: Iterable[str]) -> str:
     """MLflow leaves no space between columns, so each cell ends in an em space."""
-    return "|" + "".join(f"{text}\N{EM SPACE}|" for text in cells) + "\n"
+    return "|" + "".join(f"{text}&emsp;|" for text in cells) + "\n"
 
 
 def cell(value: object) -> str:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from pcsindy_core.calculus import first_order_response
 from pcsindy_core.devices import device_for
 from pcsindy_core.identification import identify_microgrid
 from pcsindy_core.prediction import predict_by_droop_hz
@@ -24,6 +25,14 @@ def test_every_method_has_an_error_at_a_terminal(site, most):
     errors_hz = errors.median()
     assert errors_hz["pcsindy"] < most * errors_hz["persistence"]
     assert errors_hz["pcsindy"] < errors_hz["pcsindy-stlsq"]
+
+
+def test_a_long_window_follows_secondary_control():
+    power = np.random.default_rng(0).normal(0, 0.002, (1, 990)).cumsum(axis=1)
+    restored = first_order_response(np.array([-1 / 8]), power / 8, power[:, 0], 30)
+    spans = {"active_power": power, "frequency": 60 - 3 * (power - restored)}
+    _, free_run_hz = predict_by_droop_hz(DEVICE, DROOP, spans, 900, 30)
+    assert free_run_hz[0, 900:] == pytest.approx(spans["frequency"][0, 900:], abs=1e-3)
 
 
 def test_after_a_window_at_rest_the_droop_alone_predicts_a_step():
