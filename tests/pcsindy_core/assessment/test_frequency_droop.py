@@ -98,6 +98,20 @@ def test_standard_laws_fit_under_probing(law):
     assert_assessed(trial, recording.settings(), droop=0.01)
 
 
+@pytest.mark.parametrize("at_s", [44, 44.001, 44.004])
+def test_where_in_a_frame_a_load_steps_does_not_move_the_cutoff(at_s):
+    truth = sim.simulate(sim.paper_microgrid(), 60, events=[sim.LoadStep(at_s, 3, 0.5)])
+    der = truth.ders("controller")[0]
+    trial = try_unit(der, sim.measure(truth, 120, "field")[der.name])
+    assert trial.present["cutoff_rad_s"].value == pytest.approx(10 * np.pi, rel=0.01)
+
+
+def test_a_virtual_machine_that_is_restored_in_steps_gives_its_droop():
+    site = sim.random_site(3, "virtual_machine", "island")
+    recording = recorded(site.with_unit(restoration_s=8, restoration_step_s=2), 2 * SEGMENT_S)
+    assert_assessed(tried(recording), recording.settings(), droop=0.03)
+
+
 def test_an_unlogged_dispatch_step_is_found_and_set_aside():
     site = replace(sim.stiff_grid(), dispatch=None)
     recording = recorded(site, events=(sim.SetpointStep(64, "unit", 0.1),))

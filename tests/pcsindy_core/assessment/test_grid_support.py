@@ -91,7 +91,7 @@ def test_a_pool_goes_on_from_its_stored_state(battery, assessed_battery):
     assert assessor.present_settings() == assessed_battery.present_settings()
 
 
-def test_the_pictures_points_lie_on_its_curves(assessed_battery):
+def test_the_plots_points_lie_on_its_curves(assessed_battery):
     for plot in assessed_battery.plots()["grid_support"].values():
         x, y = np.array(plot["points"]).T
         for lines in (plot["found"], plot["required"]):
