@@ -32,7 +32,7 @@ from pcsindy_core.results import Mode, Status
 from pcsindy_core.signals import NS_PER_S, FloatArray
 
 # A window's own fit is kept while it lies within this many of its errors of the segment's.
-AGREEING_SIGMAS = 3.5
+AGREEING_SIGMAS, CHANCE_SIGMAS = 3.5, 1.5
 SLOW_GOVERNOR_S = 4.0
 FEWEST_ROWS, OWN_SIGMAS = 4, 2.5
 _CONTRADICTED = {Code.NO_LAW, Code.NO_RESPONSE, Code.WRONG_SIGN, Code.UNPHYSICAL}
@@ -141,9 +141,9 @@ class SegmentWindows:
             {**given, **offsets},
             code=Code.SEGMENT_LEVEL,
         )
-        return Borrowed(
-            verdict, is_alone, {DROOP: Measure(given[DROOP].value, given[DROOP].std_error)}
-        )
+        around = {name: reading.settings[name] for name in names}
+        around[DROOP] = Measure(given[DROOP].value, given[DROOP].std_error)
+        return Borrowed(verdict, is_alone, around)
 
     def _outlasts_segment(self, reading: Reading) -> bool:
         """A slow governor may have a still slower part, such as a boiler's, which minutes hide."""
@@ -205,10 +205,14 @@ def better_of(own: Verdict, borrowed: Borrowed) -> Verdict:
     """A window's own fit uses every reading, and so is preferred while the segment bears it out."""
     if own.status != Status.OK:
         return borrowed.verdict if borrowed.settings else replace(own, mode=borrowed.verdict.mode)
-    for name in own.parameters.keys() & borrowed.settings.keys():
-        one, around = own.parameters[name], borrowed.settings[name]
-        if abs(one.value - around.value) > AGREEING_SIGMAS * math.hypot(
-            one.std_error, around.error
-        ):
+    parameters = dict(own.parameters)
+    for name in parameters.keys() & borrowed.settings.keys():
+        one, around = parameters[name], borrowed.settings[name]
+        apart = abs(one.value - around.value)
+        if name != DROOP:
+            # The segment's value is the sharper, unless the setting has changed within it.
+            excess = np.clip(apart / one.std_error - CHANCE_SIGMAS, 0, AGREEING_SIGMAS)
+            parameters[name] = replace(one, std_error=one.std_error * math.hypot(1, excess))
+        elif apart > AGREEING_SIGMAS * math.hypot(one.std_error, around.error):
             return borrowed.verdict
-    return replace(own, mode=borrowed.verdict.mode)
+    return replace(own, parameters=parameters, mode=borrowed.verdict.mode)

@@ -22,9 +22,12 @@ from pcsindy_core.signals import FloatArray
 FEWEST_BANDS = 6
 # The frequency at which a rotor shows best, and the lag that an actuator may hide there.
 SWING_HZ, UNSEEN_LAG_S = 1.5, 0.02
-# A governor's times trade against the inertia along a curved valley, which the variance at the best
-# point understates by up to this factor on simulated hydro units.
+# A feedback governor's times trade against the inertia along a curved valley, which the variance at
+# the best point understates by up to this factor on simulated hydro units.
 GOVERNOR_VARIANCES = 6.0
+# A converter's quick terms trade against its sensors' filters. Over draws of noise on outside
+# recordings, they scatter with this many times the variance that the fit states.
+CONVERTER_VARIANCES = 2.5
 # For exact laws a cost higher by 2 would be e times less probable. Ours are only near.
 TEMPERATURE, NARROWED_WEIGHT = 8.0, 2e-4
 # A law that leaves this many times the residual power of the best is no rival.
@@ -109,6 +112,9 @@ def dynamics_of(
     unexplained = float(np.median(fit.excess))
     if device.has_rotor and "inertia_s" in settings:
         settings["inertia_s"] = _rotor_inertia(settings["inertia_s"], x, unexplained)
+    for name in settings.keys() & {"inertia_s", "cutoff_rad_s"} if not device.has_rotor else ():
+        one = settings[name]
+        settings[name] = one.widened(math.sqrt(CONVERTER_VARIANCES - 1) * one.error)
     is_terminal = any(term.is_of_terminal for term in fit.terms)
     withheld = device.withheld(terms, is_hidden=is_terminal and not is_probed(spectra))
     expected = {"", *(device.library[name].hint for name in device.presumed_terms)}
@@ -144,7 +150,7 @@ def _rotor_inertia(found: Measure, x: Mapping[str, float], unexplained: float) -
     """
     s = np.array([2j * np.pi * SWING_HZ])
     unseen_s = float(abs(response_of(x, s)[0] - x["2H"] * s[0])) * UNSEEN_LAG_S / 2
-    loose = math.sqrt(GOVERNOR_VARIANCES - 1) * found.random_error
+    loose = math.sqrt(GOVERNOR_VARIANCES - 1) * found.random_error * ("feedback_s" in x)
     return found.widened(unseen_s, loose, 1.5 * math.sqrt(unexplained) * found.value)
 
 
