@@ -84,8 +84,15 @@ class RelationPool:
         state["untested"] = state.get("untested", 0.0) + weight
         closed = []
         is_due = state["weight"] >= state.get("due", 0)
+        # One side of a curve may be sharp while the other waits for data.
+        is_open = any(
+            code in (Code.TOO_QUIET, Code.NOT_PREDICTED)
+            for name, (code, _) in state.get("reasons", {}).items()
+            if name in self.relation.slopes
+        )
         is_news = self.relation.is_seldom_excited and np.any(
-            np.array(excitations) > (GROWTH_OF[state.get("is_sharp", False)] - 1) * known
+            np.array(excitations)
+            > (GROWTH_OF[state.get("is_sharp", False) and not is_open] - 1) * known
         )
         if state["untested"] > TESTED_WEIGHT or len(self._kept) < 3:
             if is_due or is_news or self._is_surprised():
@@ -197,10 +204,13 @@ class RelationPool:
                 if is_long
                 else Reading()
             )
-            if after.proof and self._main_error(before) > BLURRED * self._main_error(after):
+            has_changed = self._has_changed(before, after)
+            is_blurred = self._main_error(before) > BLURRED * self._main_error(after)
+            if after.proof and (has_changed or is_blurred):
                 # A fit from a fresh start may stop short of the law that the later data show.
                 other = self._read(self._data(until_ns=split_ns), after.proof.fit.law)
-                before = min(before, other, key=self._main_error)
+                is_refuted = has_changed and not self._has_changed(other, after)
+                before = other if is_refuted else min(before, other, key=self._main_error)
             if self._has_changed(before, after):
                 # A fit may have stopped short of the best law, so one from a fresh start must
                 # agree.

@@ -77,6 +77,8 @@ class Relation(ABC):
     group_segments = 1
     # Whether most of the data say nothing, so that a rare segment may be worth a fit at once.
     is_seldom_excited = False
+    # The settings that are the slopes of a curve's sides.
+    slopes: Sequence[str] = ()
 
     def __init__(self, der: Der) -> None:
         self.der, self.device = der, device_for(der)

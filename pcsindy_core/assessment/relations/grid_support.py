@@ -48,6 +48,8 @@ WATT_VAR_KNEES_PU = (0.2, 0.35, 0.5, 0.65)
 LEAST_RESPONSE_PU = {FREQUENCY: 0.002, VOLTAGE: 0.01}
 # Volt-var's knees may both lie on one side of nominal, by so much.
 KNEE_OVERLAP_PU = 0.025
+# Beside a vaguer slope, knees far apart fit about equally well.
+KNEE_SLOPE_ERROR = 0.07
 SLOWEST_RESPONSE_S, STATIC_STEP_S = 60.0, 10.0
 
 
@@ -57,6 +59,7 @@ class GridSupport(Relation):
     def __init__(self, der: Der, function: Function) -> None:
         super().__init__(der)
         self.function, self.name = function, function.name
+        self.slopes = [side.slope for side in function.sides]
         self.input = FREQUENCY if function.is_frequency else VOLTAGE
         self.output = REACTIVE if function is VOLT_VAR else POWER
         # The standard's quickest response is a lag of about 0.5 s.
@@ -212,6 +215,9 @@ class GridSupport(Relation):
         ):
             text = f"{function.quantity} has not been seen inside the knee"
             reading.reasons[side.knee] = Reason(Code.KNEE_NOT_REACHED, text)
+        elif slope.relative_error > KNEE_SLOPE_ERROR:
+            text = f"the slope beyond it is known only to {slope.relative_error:.0%}"
+            reading.reasons[side.knee] = Reason(Code.NOT_PREDICTED, text)
         elif self.give(reading, side.knee, found._replace(value=max(found.value, 0))):
             reading.quantities[side.knee] = place, scale_of(side.knee, found.value)
         return True

@@ -28,7 +28,8 @@ GOVERNOR_RESET_S, QUICKEST_RESTORATION_S, MOST_PLATEAU_PU = 7.0, 9.0, 0.12
 QUICKEST_CONVERTER_RESTORATION_S = 0.3
 # A governor or noise may hide a setpoint's steps up to this far apart.
 UNSEEN_PERIOD_S = 6.0
-# The unit's lag spreads each step, so that about this share of it falls between the moves.
+# A PMU spreads each step, so that about this share of it falls between the moves. The unit's own
+# lag spreads it further.
 MISSED_SHARE_OF_STEP = 0.06
 # Restoration in steps is given if frequency explains this share of them.
 LEAST_RESTORED_SHARE = 0.85
@@ -82,7 +83,10 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
         )
         restored = _stepped_restoration(proof, droop) if period_s and not has_rotor else None
         if restored and period_s:
-            droop = droop.widened(MISSED_SHARE_OF_STEP * period_s / restored.value * droop.value)
+            lag_s = proof.unknowns.get("slope", 0.0) / (steady_gain(proof.unknowns) or 1e-12)
+            share = math.hypot(MISSED_SHARE_OF_STEP * period_s, lag_s) / restored.value
+            droop = droop.widened(share * droop.value)
+            restored = restored.widened(share * restored.value)
         return _steady(der, droop, whole, restored, doubt)
 
     # Slower lags than the plateau's end would belong to the loop.

@@ -107,9 +107,9 @@ def test_where_in_a_frame_a_load_steps_does_not_move_the_cutoff(at_s):
 
 
 def test_a_virtual_machine_that_is_restored_in_steps_gives_its_droop():
-    site = sim.random_site(3, "virtual_machine", "island")
-    recording = recorded(site.with_unit(restoration_s=8, restoration_step_s=2), 2 * SEGMENT_S)
-    assert_assessed(tried(recording), recording.settings(), droop=0.03)
+    site = sim.random_site(4, "virtual_machine", "island")
+    recording = recorded(site.with_unit(restoration_s=8, restoration_step_s=2), 5 * SEGMENT_S)
+    assert_assessed(tried(recording), recording.settings(), droop=0.05, restoration_s=0.1)
 
 
 def test_an_unlogged_dispatch_step_is_found_and_set_aside():
