@@ -132,12 +132,10 @@ class QuickTerms(Relation):
             if not has_rotor and (not droop or (is_exact and own.error < droop.error)):
                 self.give(reading, DROOP, own, reading.reasons.get(DROOP))
             return 0.0
-        share = min(
-            math.hypot(
-                steady.unseen_share / SMALLER_STEPS_OF[has_rotor], math.sqrt(found.most_unexplained)
-            ),
-            steady.unseen_share,
-        )
+        # Steps leave a sawtooth in every band, of which a governor passes only the slowest part.
+        left = math.sqrt(found.most_unexplained if has_rotor else found.unexplained)
+        share = math.hypot(steady.unseen_share / SMALLER_STEPS_OF[has_rotor], left)
+        share = min(share, steady.unseen_share)
         droop, restored = steady.smooth
         if has_rotor:
             # Restoration passes through the governor's lag, which takes this much off the plateau.
