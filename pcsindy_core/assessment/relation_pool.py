@@ -290,7 +290,9 @@ class RelationPool:
         both = before.settings.keys() & after.settings.keys()
         return (
             any(
-                self._differs(n, before.settings[n], after.settings[n], before.law == after.law)
+                self._differs(
+                    n, before.settings[n], after.settings[n], _is_alike(before.law, after.law)
+                )
                 for n in both
             )
             or not before.settings.keys().isdisjoint(after.idle)
@@ -325,7 +327,7 @@ class RelationPool:
             new = settings.get(name)
             is_gone = name in reading.idle or "withheld" in state
             if is_gone or (
-                new and self._differs(name, Measure(*row[2:5]), new, row[5] == reading.law)
+                new and self._differs(name, Measure(*row[2:5]), new, _is_alike(row[5], reading.law))
             ):
                 closed.append(_assessment(name, self._earlier.pop(name), now_ns))
         # A curve has more ways to fit by chance than a line, so it must hold on later data too.
@@ -394,6 +396,11 @@ class RelationPool:
         for key in ("first_ns", "law", "patience", "is_sharp", "sharpest"):
             self.state.pop(key, None)
         self.state |= {"from_ns": from_ns, "due": 0, "weight": sum(one[1] for one in self._kept)}
+
+
+def _is_alike(one: str, other: str) -> bool:
+    """Whether two laws' titles end in the same term. The slow terms come last, and set the bias."""
+    return one.rpartition(" + ")[2] == other.rpartition(" + ")[2]
 
 
 def _law(plain: Plain) -> Law:

@@ -216,7 +216,7 @@ def _stepped_restoration(proof: Proof, droop: Measure) -> Measure | None:
     left = steps - gains @ columns
     if gains[0] <= 0 or left @ left > (1 - LEAST_RESTORED_SHARE) * (steps @ steps):
         return None
-    value = 2 * math.pi / droop.value / gains[0]
+    value = 2 * math.pi / droop.value / float(gains[0])
     random = math.hypot(
         np.linalg.norm(influence[0] * left) / gains[0], droop.random_error / droop.value
     )

@@ -133,7 +133,7 @@ class QuickTerms(Relation):
                 self.give(reading, DROOP, own, reading.reasons.get(DROOP))
             return 0.0
         # Steps leave a sawtooth in every band, of which a governor passes only the slowest part.
-        left = math.sqrt(found.most_unexplained if has_rotor else found.unexplained)
+        left = math.sqrt(found.most_unexplained if has_rotor else 2 * found.unexplained)
         share = math.hypot(steady.unseen_share / SMALLER_STEPS_OF[has_rotor], left)
         share = min(share, steady.unseen_share)
         droop, restored = steady.smooth

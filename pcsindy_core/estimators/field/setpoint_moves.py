@@ -51,8 +51,9 @@ def periodic_moves(trace: Trace, residual: FloatArray) -> tuple[float | None, Bo
                     np.bincount(phases, None, count), 1
                 )
                 is_move = phases_of(means)
-                # The unit needs a moment to follow.
-                is_move |= np.roll(is_move, 1) & (count - is_move.sum() > 3)
+                # The unit needs a moment to follow, and a slope reads the samples on both sides.
+                for shift in (1, -1):
+                    is_move |= np.roll(is_move, shift) & (count - is_move.sum() > 3)
                 if 0 < is_move.sum() <= count - 2:
                     moves[own] = is_move[phases]
                     periods += [period] * len(own)
@@ -97,7 +98,10 @@ def _period(places: np.ndarray, values: FloatArray, longest: float) -> float | N
         for n in (4, 3, 2)
         if line / n >= first and power[round(line / n) - first] > power[line - first] / 5
     )
-    return count / line * next(lower, 1)
+    # The top of a parabola through the peak keeps the phase from drifting over a long run.
+    left, top, right = power.take(line - first + np.arange(-1, 2), mode="clip")
+    offset = np.clip((right - left) / (2 * (2 * top - left - right) + 1e-300), -0.5, 0.5)
+    return float(count / (line + offset) * next(lower, 1))
 
 
 def _loud_phases(sizes: FloatArray) -> BoolArray:

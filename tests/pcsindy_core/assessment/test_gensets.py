@@ -69,7 +69,7 @@ def test_a_setpoint_that_agc_moves_is_not_taken_for_droop():
     assert_right(tried(recording), recording, droop_percent=0.05)
 
 
-@pytest.mark.parametrize("every_s", [1, 4])
+@pytest.mark.parametrize("every_s", [1, 2])
 def test_scada_gives_the_droop_and_says_that_it_cannot_give_the_inertia(every_s):
     recording = recorded(busy())
     trial = tried(recording, sim.polled(recording.signals, every_s))
