@@ -48,7 +48,7 @@ WATT_VAR_KNEES_PU = (0.2, 0.35, 0.5, 0.65)
 LEAST_RESPONSE_PU = {FREQUENCY: 0.002, VOLTAGE: 0.01}
 # Volt-var's knees may both lie on one side of nominal, by so much.
 KNEE_OVERLAP_PU = 0.025
-# Beside a vaguer slope, knees far apart fit about equally well.
+# Under clouds and beside a vaguer slope, knees far apart fit about equally well.
 KNEE_SLOPE_ERROR = 0.07
 SLOWEST_RESPONSE_S, STATIC_STEP_S = 60.0, 10.0
 
@@ -215,7 +215,7 @@ class GridSupport(Relation):
         ):
             text = f"{function.quantity} has not been seen inside the knee"
             reading.reasons[side.knee] = Reason(Code.KNEE_NOT_REACHED, text)
-        elif slope.relative_error > KNEE_SLOPE_ERROR:
+        elif slope.relative_error > KNEE_SLOPE_ERROR and proof.fit.disturbance.is_smooth:
             text = f"the slope beyond it is known only to {slope.relative_error:.0%}"
             reading.reasons[side.knee] = Reason(Code.NOT_PREDICTED, text)
         elif self.give(reading, side.knee, found._replace(value=max(found.value, 0))):
@@ -258,11 +258,11 @@ class GridSupport(Relation):
                     scale_of(function.response, found.value),
                 )
                 # A shorter delay cannot be told from a second lag, or from the meter's.
-                if function.is_frequency and x.get(DELAY, 0) > 1.2 * trace.step_s:
+                if function.is_frequency and _delay_s(x) > 1.2 * trace.step_s:
                     self.give(
                         reading,
                         DELAY_S,
-                        proof.measure(lambda x: x[DELAY]).widened(trace.step_s / 4, *blurs_s),
+                        proof.measure(_delay_s).widened(trace.step_s / 4, *blurs_s),
                     )
         if function.is_frequency and WASHOUTS_S.keys() & x.keys():
             to_inertia = self.der.nominal_frequency_hz / 2
@@ -302,10 +302,15 @@ def _fitted(
 _TIMES_S = np.geomspace(0.02, 4 * SLOWEST_RESPONSE_S, 400)
 
 
+def _delay_s(x: Numbers) -> float:
+    """A term in the curve's slope acts as a lead, which takes back part of the fitted delay."""
+    return x.get(DELAY, 0.0) - x.get(SHAPING[0], 0.0) / (family.steady_gain(x) or 1e-12)
+
+
 def _response_s(x: Numbers, step_s: float) -> float:
     """The time to 90% of a step, with any delay."""
     shares = family.step_response({**x, DELAY: 0.0}, _TIMES_S) / (family.steady_gain(x) or 1e-12)
     # The data do not show what the law does within a step, so an overshoot there does not count.
     is_unseen = step_s > _TIMES_S
     shares[is_unseen] = np.minimum(shares[is_unseen], np.interp(step_s, _TIMES_S, shares))
-    return x.get(DELAY, 0.0) + float(np.interp(0.9, np.maximum.accumulate(shares), _TIMES_S))
+    return _delay_s(x) + float(np.interp(0.9, np.maximum.accumulate(shares), _TIMES_S))

@@ -127,6 +127,11 @@ class Disturbance:
         return any(self.shares[1:])
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether most of it is a walk with a smooth slope, as under clouds."""
+        return self.shares[3] > 0.5
+
+    @property
     def cost(self) -> float:
         """With a fit's own, −2 ln of the likelihood. A break costs as much as an outlier."""
         sizes = np.minimum(self._root[0], np.exp(JUMP_SIGMAS**2 / 8)) * self.scale

@@ -58,10 +58,16 @@ def test_an_isochronous_set_has_a_droop_of_zero():
     assert verdicts(trial)[DROOP].outcome is Outcome.AGREES
 
 
-@pytest.mark.parametrize("step_band", [False, True])
-def test_a_dead_band_and_the_slope_beyond_it(step_band):
-    recording = recorded(busy(network="shared_island", deadband_hz=0.036, step_band=step_band))
+def test_a_dead_band_and_the_slope_beyond_it():
+    recording = recorded(busy(network="shared_island", deadband_hz=0.036))
     assert_right(tried(recording), recording, droop_percent=0.03, deadband_hz=0.1)
+
+
+def test_a_step_band_does_not_move_the_droop():
+    recording = recorded(busy(network="shared_island", deadband_hz=0.036, step_band=True), 480)
+    trial = tried(recording)
+    assert_right(trial, recording, droop_percent=0.02)
+    assert trial.present[DROOP].law == "droop + step band"
 
 
 def test_a_setpoint_that_agc_moves_is_not_taken_for_droop():
