@@ -29,6 +29,7 @@ _UI_PORT = 4200
 _HOME = "PREFECT_HOME"
 _SERVER_SETTINGS = {
     "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
     # Events are written in batches, by default every 5 s.
     "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_FLUSH_INTERVAL": "0.5",
     # By default each state of each task gets a transaction of its own.
