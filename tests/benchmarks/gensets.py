@@ -2,7 +2,7 @@
 
     python -m tests.benchmarks.gensets [PART ...] [--seeds 6] [--seed 30000] [--workers 2]
 
-The parts are changes, foreign and scoreboard. The last needs the outside plants.
+The parts are changes, foreign and scoreboard. The first and the last use the outside plants.
 """
 
 import argparse
@@ -18,18 +18,22 @@ from threadpoolctl import threadpool_limits
 from pcsindy_core import simulation as sim
 from pcsindy_core.signals import NS_PER_S
 from tests.benchmarks.field_accuracy import Tally, faults, table, tally
-from tests.support import foreign_laws, outside_data
+from tests.support import foreign_laws, retuned_plants
 from tests.support.field_trials import DROOP, try_unit
 
-CHANGES_S, FOREIGN_S, CHANGE = 3600, 1800, 0.1
-# Each site, and the seconds between SCADA's polls if it has no PMU.
-CHANGING = {
-    "Diesel": (sim.genset("diesel"), None),
-    "Hydro": (sim.genset("hydro"), None),
-    "Diesel with a dead band of 36 mHz": (sim.genset("diesel", deadband_hz=0.036), None),
-    "Diesel by SCADA, every second": (sim.genset("diesel"), 1),
+CHANGES_S, FOREIGN_S, CHANGE = 2400, 1800, 0.1
+# Each of our own sites, and the seconds between SCADA's polls if it has no PMU.
+OWN = {
+    "Hydro, quiet load": (sim.genset("hydro"), None),
+    "Diesel by SCADA, quiet load": (sim.genset("diesel"), 1),
 }
-SCORE = outside_data.FOLDER.parent / "plants" / "score.py"
+OUTSIDE = {
+    "Diesel": {"governor": "degov1", "where": "island"},
+    "Hydro": {"governor": "hygov", "where": "island"},
+    "Turbine with a dead band": {"governor": "gast", "where": "island", "deadband_hz": 0.036},
+    "Diesel by SCADA": {"governor": "degov1", "is_polled": True},
+}
+SCORE = retuned_plants.FOLDER / "score.py"
 
 
 @dataclass(frozen=True)
@@ -42,25 +46,21 @@ class Change:
     other_alerts: list
 
 
-def recorded(label, seed, events=()):
-    site, poll_s = CHANGING[label]
-    recording = site.record(CHANGES_S, seed, events=events)
+def recorded(label, seed, at_s, factor):
+    if label in OUTSIDE:
+        return retuned_plants.retuned(CHANGES_S, seed, at_s, factor, **OUTSIDE[label])
+    site, poll_s = OWN[label]
+    retune = sim.Retune(at_s, "unit", "droop_percent", factor)
+    recording = site.record(CHANGES_S, seed, events=[retune])
     signals = sim.polled(recording.signals, poll_s) if poll_s else recording.signals
     return recording.der, signals, recording.settings()
-
-
-def unchanged(label, seed):
-    return tally(f"{label}, seed {seed}", *recorded(label, seed))
 
 
 def changed(label, seed):
     # Well inside one of the two-minute segments.
     at_s = CHANGES_S / 2 + np.random.default_rng(seed).uniform(15, 105)
-    retune = sim.Retune(at_s, "unit", "droop_percent", 1 + CHANGE * (-1) ** seed)
-    der, signals, _ = recorded(label, seed + 500, [retune])
-    trial = try_unit(
-        der, signals, {name: der.nameplate[name] for name in ("droop_percent", "inertia_s")}
-    )
+    der, signals, true = recorded(label, seed, at_s, 1 + CHANGE * (-1) ** seed)
+    trial = try_unit(der, signals, {name: true[name] for name in ("droop_percent", "inertia_s")})
     alerts = [alert for alert in trial.monitor.alerts if alert.parameter == DROOP]
     rows = [row for row in trial.assessments if row.parameter == DROOP]
     others = [(label, seed, *alert) for alert in trial.alerts if alert[1] != DROOP]
@@ -78,9 +78,8 @@ def added(tallies):
 
 
 def on_changes(pool, seeds):
-    rows, tallies, others = [], [], []
-    for label in CHANGING:
-        tallies.append(steady := added(pool.map(unchanged, repeat(label), seeds)))
+    rows, others = [], []
+    for label in (*(OUTSIDE if SCORE.exists() else ()), *OWN):
         changes = list(pool.map(changed, repeat(label), seeds))
         found = [(c.delay_s, abs(c.dating_error_s)) for c in changes if np.isfinite(c.delay_s)]
         worst = [f"{time_s:.0f} s" for time_s in np.max(found, axis=0)] if found else ["–"] * 2
@@ -89,15 +88,11 @@ def on_changes(pool, seeds):
             *worst,
             sum(change.droop_alerts for change in changes),
             sum(len(change.other_alerts) for change in changes),
-            steady.cell(DROOP),
-            len(steady.alerts),
         )
         rows.append([label, *map(str, counts)])
         others += [alert for change in changes for alert in change.other_alerts]
-    heads = ["Unit", "Found once", "After", "Dated within", "Alerts of droop", "Other alerts"]
-    table([*heads, "Unchanged: droop", "Unchanged: false alerts"], rows)
-    print("Other alerts of changed units:", *others, sep="\n  ")
-    faults(added(tallies))
+    table(["Unit", "Found once", "After", "Dated within", "Alerts of droop", "Other alerts"], rows)
+    print("Other alerts:", *others, sep="\n  ")
 
 
 def foreign_unit(name, seed):

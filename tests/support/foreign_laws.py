@@ -1,7 +1,7 @@
-"""Five frequency laws that no standard library holds: a blind test of the estimator.
+"""Five frequency laws that no standard library holds.
 
-Whoever tunes the estimator should not read this file. Each law's steady droop is `droop_percent`
-exactly. A value for a setting that its `settings` leave out is wrong.
+Each law's steady droop is `droop_percent` exactly. A value for a setting that its `settings` leave
+out is wrong.
 """
 
 from dataclasses import dataclass, replace

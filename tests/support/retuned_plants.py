@@ -1,0 +1,55 @@
+"""The outside plants' gensets, with a droop that changes once."""
+
+import sys
+
+from pcsindy_core.signals import Der, Signals
+from tests.support import outside_data
+
+FOLDER = outside_data.FOLDER.parent / "plants"
+COLUMNS = {
+    "voltage_angle": "v_ang_rad",
+    "voltage_magnitude": "v_mag_pu",
+    "frequency": "frequency_hz",
+    "active_power": "p_pu",
+    "reactive_power": "q_pu",
+}
+
+
+class Changing:
+    """A number that a running governor multiplies or divides by, and that we can change."""
+
+    def __init__(self, value):
+        self.value = value
+
+    def __mul__(self, other):
+        return self.value * other
+
+    __rmul__ = __mul__
+
+    def __rtruediv__(self, other):
+        return other / self.value
+
+
+def retuned(seconds, seed, at_s, factor, governor, is_polled=False, **settings):
+    """The DER, its signals, and its settings at the start."""
+    sys.path.append(str(FOLDER))
+    import plants
+
+    law, inertia_s = plants.GOVERNORS[governor]
+
+    def changing_law(world, power, droop):
+        droop = Changing(droop)
+        running = law(world, power, droop)
+        output = next(running)
+        for _ in range(round((at_s + plants.LEAD_S) / world.dt)):
+            output = running.send((yield output))
+        droop.value *= factor
+        while True:
+            output = running.send((yield output))
+
+    plants.GOVERNORS["retuned"] = changing_law, inertia_s
+    frame = plants.genset(seconds, seed, "retuned", **settings)
+    truth, frame = frame.attrs["truth"], plants.scada(frame) if is_polled else frame
+    channels = {name: frame[c].to_numpy(copy=True) for name, c in COLUMNS.items() if c in frame}
+    der = Der("unit", "machine", 60, measured_at="terminal")
+    return der, Signals(0, 1 if is_polled else 30, channels), truth
