@@ -138,6 +138,8 @@ class QuickTerms(Relation):
         share = min(share, steady.unseen_share)
         droop, restored = steady.smooth
         if has_rotor:
+            # An AGC may also act in proportion, and only its steps tell that from the droop.
+            share = max(share, math.sqrt(found.unexplained))
             # Restoration passes through the governor's lag, which takes this much off the plateau.
             lag_s = _governor_lag_s(found.coefficients)
             lost = min(lag_s / (restored or Measure(math.inf, 0)).value, 0.5)
