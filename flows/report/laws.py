@@ -33,7 +33,8 @@ def laws_of(settings: Settings) -> Iterator[LawText]:
             f"E = Vset − {_short(droop / 100)}·Q",
         )
     for function in FUNCTIONS.values():
-        if text := _support_law(function, values, der.nominal_frequency_hz):
+        is_stepped = settings.plots().get(function.name, {}).get("is_stepped", False)
+        if text := _support_law(function, values, der.nominal_frequency_hz, is_stepped):
             yield text
     yield from _further_terms(values)
 
@@ -66,7 +67,7 @@ def _further_terms(values: Mapping[str, float]) -> Iterator[LawText]:
 
 
 def _support_law(
-    function: Function, values: Mapping[str, float], nominal_hz: float
+    function: Function, values: Mapping[str, float], nominal_hz: float, is_stepped: bool
 ) -> LawText | None:
     x = "f" if function.is_frequency else "V"
     y = "Q" if function.output == VOLT_VAR.output else "ΔP"
@@ -82,10 +83,12 @@ def _support_law(
         place = f"{knee} {function.unit}" if side.knee in values else knee
         if side.sign < 0:
             clauses.append(f"below {place} it raises its {function.output}")
-            ramps += f"{slope}·max({knee} − {x}, 0)"
+            step = f"({nominal_hz:g} − f)·[f < {knee}]"
+            ramps += f"{slope}·{step if is_stepped else f'max({knee} − {x}, 0)'}"
         else:
             clauses.append(f"above {place} it lowers its {function.output}")
-            ramps += f" − {slope}·max({x} − {knee}, 0)"
+            step = f"(f − {nominal_hz:g})·[f > {knee}]"
+            ramps += f" − {slope}·{step if is_stepped else f'max({x} − {knee}, 0)'}"
     if not clauses:
         return None
     words, ramps = f"{function.title}: {', and '.join(clauses)}.", ramps.strip()

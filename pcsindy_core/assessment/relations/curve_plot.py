@@ -57,7 +57,7 @@ def plot_of(der: Der, function: Function, proof: Proof, settings: Mapping[str, M
         if side.knee in found
     }
     lines = _lines(der, function, found, points, limits, is_stepped, 0.0)
-    return _drawn(der, function, points, lines, required) | {"ends": ends}
+    return _drawn(der, function, points, lines, required) | {"ends": ends, "is_stepped": is_stepped}
 
 
 def ceiling_plot(

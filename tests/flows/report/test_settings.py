@@ -111,6 +111,13 @@ def test_a_law_of_grid_support_has_only_the_sides_that_were_found():
     assert law.equation == "ΔP = (− 0.417·max(f − 60.050, 0)) / (1 + 2.00·s)"
 
 
+def test_a_step_band_is_written_as_a_line_through_nominal():
+    found = [assessment("over_deadband_hz", 0.01), assessment("over_droop_percent", 0.4)]
+    plots = {"grid_support": {"frequency_watt": {"points": [[60, 0]], "is_stepped": True}}}
+    [law] = laws_of(settings_of(SUPPORTING, found, pictures=plots))
+    assert law.equation == "ΔP = − 4.17·(f − 60)·[f > 60.010]"
+
+
 def test_a_setting_that_no_data_can_show_keeps_its_own_row():
     verdicts = [verdict(DROOP, "not_verified", 12.566, "a row a minute is too slow")]
     [row] = settings_of(FORMING, verdicts=verdicts).rows
