@@ -115,7 +115,7 @@ def compare(
         run_id = catalog.start_run(connection, flow_run.id)
     ingest(to_ingest, warehouse, period, run_id, workers, run_log)
     with warehouse.write() as connection:
-        run_log.summary.problems += overview.standing_problems(connection, fleet)
+        run_log.summary.problems += overview.unresolved_problems(connection, fleet)
         catalog.finish_run(connection, run_id)
 
     plan = _plan(fleet, variants, warehouse, period, run_log)

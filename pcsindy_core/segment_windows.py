@@ -60,7 +60,7 @@ class SegmentWindows:
         mode = MODES[int(np.bincount(means.values[MODE][own].astype(int)).argmax())]
         if mode in _IDLE:
             borrowed = Borrowed(Verdict(Status.UNEXCITED, _IDLE[mode][1], code=_IDLE[mode][0]))
-        elif mode is Mode.FOLLOWING and self.device.der.kind != "gfl":
+        elif mode is Mode.FOLLOWING and not self.device.follows_grid:
             text = f"it follows the grid; if it should be forming it, {self.device.wiring_hint}"
             borrowed = Borrowed(Verdict(Status.UNEXCITED, text, code=Code.OTHER_MODE))
         elif mode is Mode.FOLLOWING:
@@ -83,7 +83,7 @@ class SegmentWindows:
 
     def _forming(self, reading: Reading, from_s: float, until_s: float) -> Borrowed:
         device, dynamics = self.device, reading.dynamics
-        is_controller = device.der.measured_at != "terminal" and device.der.kind != "machine"
+        is_controller = device.der.measured_at != "terminal" and not device.has_rotor
         is_controller &= self.means.step_s <= STEP_S
         # A window's own fit leaves out the moments at which a limit acts or the setpoint jumps.
         is_alone = is_controller and (
@@ -148,7 +148,7 @@ class SegmentWindows:
     def _outlasts_segment(self, reading: Reading) -> bool:
         """A slow governor may have a still slower part, such as a boiler's, which minutes hide."""
         rates = [rate for rate, _ in lags_of(reading.proof.unknowns)] if reading.proof else []
-        return self.device.der.kind == "machine" and any(r < 1 / SLOW_GOVERNOR_S for r in rates)
+        return self.device.has_rotor and any(r < 1 / SLOW_GOVERNOR_S for r in rates)
 
     def _own_gain(
         self, reading: Reading, from_s: float, until_s: float

@@ -18,7 +18,7 @@ from data_contracts.drafting.power_channels import (
     reactive_lines,
 )
 from data_contracts.drafting.powers import Power
-from data_contracts.drafting.settings import Ask, Grounds, Question, Setting
+from data_contracts.drafting.settings import Ask, Justification, Question, Setting
 
 
 def draft_der(device: Device, nominal_hz: float, ask: Ask) -> DerDraft | None:
@@ -57,10 +57,10 @@ def draft_der(device: Device, nominal_hz: float, ask: Ask) -> DerDraft | None:
 
 def _choose(
     offers: Offers, device: Device, ask: Ask
-) -> tuple[list[Power], Grounds, Question | None]:
+) -> tuple[list[Power], Justification, Question | None]:
     """The unit's own power, if it has one; or an open question, and its answers."""
     if not offers.scales:
-        return [], Grounds(), None
+        return [], Justification(), None
     offered = list(offers.scales)
     if device.is_slow:
         # A controller logs its shares and targets too, but only the meter has a reactive power.
@@ -90,14 +90,14 @@ def _open_base(likely: list[Power], answers: list[PowerLines]) -> Setting:
     question = Question(
         f"What is its rating? The values suggest {pairs}", tuple(dict.fromkeys(bases))
     )
-    return Setting(answers[0].base.value, Grounds(open=question))
+    return Setting(answers[0].base.value, Justification(open=question))
 
 
 def _ask_kind(der: DerDraft, ask: Ask, is_asking: bool) -> None:
     """While the power is open, that may be all that is wrong: one question is enough."""
     kind = der.settings["kind"]
     if question := kind.grounds.open:
-        kind.grounds = Grounds(guessed=[question.text] * is_asking)
+        kind.grounds = Justification(guessed=[question.text] * is_asking)
         if not is_asking:
             kind.value = kind.grounds.settle(question, ask)
 
@@ -121,7 +121,7 @@ def _status(device: Device) -> Channels:
     if not words:
         return {}
     guessed = ["a C37.118 STAT word, from its name"] * (not words[0].series.column.channel)
-    return {"status": ChannelDraft(words[:1], grounds=Grounds(guessed=guessed))}
+    return {"status": ChannelDraft(words[:1], grounds=Justification(guessed=guessed))}
 
 
 def _holds_words(column: Candidate) -> bool:

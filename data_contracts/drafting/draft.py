@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from data_contracts.drafting.column_names import Label
 from data_contracts.drafting.sample import Series
-from data_contracts.drafting.settings import Grounds, Question, Setting
+from data_contracts.drafting.settings import Justification, Question, Setting
 from pcsindy_core.devices import KINDS
 from pcsindy_core.devices.base import Device
 
@@ -32,7 +32,7 @@ class ChannelDraft:
     unit: str | None = None
     imaginary: Sequence[Candidate] = ()
     keys: dict[str, str | float] = field(default_factory=dict)
-    grounds: Grounds = field(default_factory=Grounds)
+    grounds: Justification = field(default_factory=Justification)
     # Why it is written as a comment only.
     left_out: str | None = None
 

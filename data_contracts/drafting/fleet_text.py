@@ -13,7 +13,7 @@ from data_contracts.channels import CHANNELS
 from data_contracts.drafting.draft import Candidate, ChannelDraft, DerDraft
 from data_contracts.drafting.kinds import GFM, KIND_TITLES
 from data_contracts.drafting.microgrid import MicrogridDraft
-from data_contracts.drafting.settings import Grounds, Question, Setting
+from data_contracts.drafting.settings import Justification, Question, Setting
 from data_contracts.drafting.sources import DraftSource, paths_for, relative_database_url
 from data_contracts.fleet.sql import PASSWORD_VARIABLE
 from data_contracts.fleet.yaml_file import OPEN_MARK, OPEN_VALUE
@@ -85,7 +85,7 @@ def _asking(question: Question) -> str:
     return f"  # {OPEN_MARK}: {_comment(question.text)}. Replace {OPEN_VALUE} with {choices}"
 
 
-def _remarks(grounds: Grounds) -> str:
+def _remarks(grounds: Justification) -> str:
     if grounds.open:
         return _asking(grounds.open)
     marks = {"WARNING": grounds.warnings, "CONFIRMED": grounds.confirmed, "GUESS": grounds.guessed}

@@ -7,7 +7,7 @@ from data_contracts.drafting.column_values import TRANSMISSION_KV
 from data_contracts.drafting.devices import Device
 from data_contracts.drafting.movement import Movement
 from data_contracts.drafting.powers import Power, powers_among
-from data_contracts.drafting.settings import Grounds, Question, Setting
+from data_contracts.drafting.settings import Justification, Question, Setting
 from data_contracts.drafting.terminal import apparent_power
 from data_contracts.drafting.vocabulary import CONVERTERS
 from data_contracts.physics.droop import UNTRIED, DroopFit, fit_droop
@@ -120,7 +120,7 @@ def _by_voltage(device: Device, movement: Movement, power: Power | None) -> Sett
         return Setting.confirmed(GFL, "its reactive power follows the voltage")
     if power.fit.misfit > _UNRELATED:
         return Setting.guess(GFL, "its power does not move its frequency")
-    return Setting(GFL, Grounds(open=_WHICH_KIND))
+    return Setting(GFL, Justification(open=_WHICH_KIND))
 
 
 def _place(fit: DroopFit, movement: Movement) -> Setting:

@@ -10,7 +10,7 @@ from data_contracts.drafting import column_values
 from data_contracts.drafting.devices import Device
 from data_contracts.drafting.draft import Candidate, ChannelDraft
 from data_contracts.drafting.phasors import RADIANS, PhasorSet, likely_angle_unit
-from data_contracts.drafting.settings import Ask, Grounds, Question
+from data_contracts.drafting.settings import Ask, Justification, Question
 from data_contracts.physics import rotation
 from pcsindy_core.signals import FloatArray, IntArray
 
@@ -93,7 +93,7 @@ class Angle:
 def draft_frequency(
     column: Candidate, device: Device, angles: Sequence[Angle], nominal_hz: float, ask: Ask
 ) -> Motion:
-    series, grounds = column.series, Grounds()
+    series, grounds = column.series, Justification()
     readings = _readings(column, nominal_hz)
     if not readings[0].is_deviation and column_values.nominal_frequency(series):
         grounds.confirmed.append(f"its unit, by values near {series.typical:.5g}")
@@ -204,9 +204,9 @@ def draft_rocof(rocof: Candidate, motion: Motion, nominal_hz: float) -> ChannelD
     return draft
 
 
-def angle_unit(angle: Angle, motion: Motion, nominal_hz: float) -> tuple[str | None, Grounds]:
+def angle_unit(angle: Angle, motion: Motion, nominal_hz: float) -> tuple[str | None, Justification]:
     """The unit that physics proves, or else the stated one; None if nothing tells."""
-    grounds = Grounds(confirmed=[angle.proof] if angle.proof else [])
+    grounds = Justification(confirmed=[angle.proof] if angle.proof else [])
     units = sorted(angle.doubts, key=lambda unit: angle.doubts[unit])
     if motion.frequency and motion.time_ns is not None and motion.deviation_hz is not None:
         for unit in units:

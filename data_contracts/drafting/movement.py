@@ -7,7 +7,7 @@ from data_contracts.drafting.devices import Device
 from data_contracts.drafting.draft import Candidate, ChannelDraft, Channels
 from data_contracts.drafting.motion import Angle, Motion
 from data_contracts.drafting.phasors import PhasorSet, likely_angle_unit
-from data_contracts.drafting.settings import Ask, Grounds
+from data_contracts.drafting.settings import Ask, Justification
 from data_contracts.physics import rotation
 
 UNTOLD = "nothing tells its unit"
@@ -77,7 +77,7 @@ class Movement:
     def _voltage(self, bus: PhasorSet) -> terminal.Meter:
         column, currents = bus.phases[0].second, self._device.phasors["current"]
         if not self.bus_angle or not column:
-            return terminal.read_voltage(bus, "rad", Grounds())
+            return terminal.read_voltage(bus, "rad", Justification())
         unit, grounds = motion.angle_unit(self.bus_angle, self.motion, self._nominal_hz)
         proven = [each for each in map(Angle.of_phasor, currents) if each and each.proof]
         if unit is None and proven:
@@ -111,11 +111,11 @@ def _current(phasors: PhasorSet, voltage: terminal.Meter) -> terminal.Meter:
     angle, stated = Angle.of_phasor(phasors), phasors.candidates[1].label.unit
     assert angle is not None
     if angle.proof:
-        unit, grounds = next(iter(angle.doubts)), Grounds(confirmed=[angle.proof])
+        unit, grounds = next(iter(angle.doubts)), Justification(confirmed=[angle.proof])
     elif stated in angle.doubts and stated != voltage.phasors.candidates[1].label.unit:
-        unit, grounds = str(stated), Grounds()
+        unit, grounds = str(stated), Justification()
     else:
         unit = voltage.angle_unit
-        grounds = Grounds(guessed=["its unit, as the voltage's"] * (stated != unit))
+        grounds = Justification(guessed=["its unit, as the voltage's"] * (stated != unit))
         grounds.open = voltage.angle_grounds.open
     return terminal.read_current(phasors, voltage, unit, grounds)

@@ -11,7 +11,7 @@ from data_contracts.drafting.devices import Device
 from data_contracts.drafting.draft import Candidate, ChannelDraft, Channels
 from data_contracts.drafting.powers import Power, powers_among
 from data_contracts.drafting.scales import WATTS, Scales, largest_value
-from data_contracts.drafting.settings import Grounds, Setting
+from data_contracts.drafting.settings import Justification, Setting
 from data_contracts.drafting.terminal import apparent_power, meter_channels
 from data_contracts.physics.power import MAX_POWER_MISMATCH, ratio_between
 from pcsindy_core.devices.gfl import GridFollowing
@@ -35,7 +35,7 @@ class PowerLines:
 def power_lines(
     power: Power,
     scales: Scales,
-    grounds: Grounds,
+    grounds: Justification,
     device: Device,
     time_ns: IntArray,
 ) -> PowerLines:

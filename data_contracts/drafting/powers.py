@@ -11,7 +11,7 @@ from data_contracts.drafting.column_names import Words, owner_of
 from data_contracts.drafting.devices import Device
 from data_contracts.drafting.draft import Candidate
 from data_contracts.drafting.motion import Motion
-from data_contracts.drafting.settings import Grounds, Question
+from data_contracts.drafting.settings import Justification, Question
 from data_contracts.drafting.terminal import Meter
 from data_contracts.drafting.vocabulary import NOT_PHASES, PHASE_SETS, POSITIVE_SEQUENCE
 from data_contracts.physics.droop import UNTRIED, DroopFit, fit_droop
@@ -112,9 +112,9 @@ def could_be_power(power: Power, motion: Motion, nominal_hz: float) -> bool:
     return bool(moved > 3 * motion.deviation_hz.std() / nominal_hz)
 
 
-def likeliest(powers: Sequence[Power], host: Words) -> tuple[list[Power], Grounds]:
+def likeliest(powers: Sequence[Power], host: Words) -> tuple[list[Power], Justification]:
     """Those that neither physics nor their names tell apart, and why the rest are out."""
-    grounds, left = Grounds(), sorted(powers, key=lambda power: power.fit.misfit)
+    grounds, left = Justification(), sorted(powers, key=lambda power: power.fit.misfit)
     if left[0].fit.explains:
         # A larger power in step with the unit's own fits better just by having less noise.
         worst = max(_CLEARLY_BETTER * left[0].fit.misfit, left[0].fit.misfit + _LEAST_LEAD)

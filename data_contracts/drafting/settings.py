@@ -17,7 +17,7 @@ Ask = Callable[[Question], str | None]
 
 
 @dataclass
-class Grounds:
+class Justification:
     """Why a line of the draft says what it does."""
 
     confirmed: list[str] = field(default_factory=list)
@@ -26,7 +26,7 @@ class Grounds:
     warnings: list[str] = field(default_factory=list)
     open: Question | None = None
 
-    def add(self, other: "Grounds") -> None:
+    def add(self, other: "Justification") -> None:
         self.confirmed += other.confirmed
         self.guessed += other.guessed
         self.warnings += other.warnings
@@ -45,12 +45,12 @@ class Grounds:
 @dataclass
 class Setting:
     value: str | float
-    grounds: Grounds = field(default_factory=Grounds)
+    grounds: Justification = field(default_factory=Justification)
 
     @classmethod
     def guess(cls, value: str | float, why: str) -> "Setting":
-        return cls(value, Grounds(guessed=[why]))
+        return cls(value, Justification(guessed=[why]))
 
     @classmethod
     def confirmed(cls, value: str | float, why: str) -> "Setting":
-        return cls(value, Grounds(confirmed=[why]))
+        return cls(value, Justification(confirmed=[why]))

@@ -12,7 +12,7 @@ from data_contracts.channels import CHANNELS, PHASORS
 from data_contracts.drafting import column_values
 from data_contracts.drafting.draft import Candidate, ChannelDraft, Channels
 from data_contracts.drafting.phasors import RADIANS, PhasorSet
-from data_contracts.drafting.settings import Grounds
+from data_contracts.drafting.settings import Justification
 from data_contracts.drafting.vocabulary import LINE_PAIRS, PHASE_SETS
 from data_contracts.physics.power import ratio_between
 from data_contracts.physics.ratings import HIGHEST_V
@@ -32,7 +32,7 @@ class Meter:
     phasors: PhasorSet
     unit: str
     angle_unit: str
-    angle_grounds: Grounds
+    angle_grounds: Justification
     # Turns it to stand for the same phase as the other phasor.
     shift_deg: float = 0.0
     # For a voltage: the line-to-line level, and whether its values are line or phase volts.
@@ -59,7 +59,7 @@ class Meter:
 def read_voltage(
     phasors: PhasorSet,
     angle_unit: str,
-    angle_grounds: Grounds,
+    angle_grounds: Justification,
     unit: str | None = None,
     volts: str | None = None,
 ) -> Meter:
@@ -85,7 +85,7 @@ def level_of(phasors: PhasorSet, usual_kv: float, volts: str | None = None) -> t
 
 
 def read_current(
-    phasors: PhasorSet, voltage: Meter, angle_unit: str, angle_grounds: Grounds
+    phasors: PhasorSet, voltage: Meter, angle_unit: str, angle_grounds: Justification
 ) -> Meter:
     unit = phasors.label.unit
     if unit not in CHANNELS["current_magnitude"].accepted_units:

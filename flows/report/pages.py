@@ -16,7 +16,7 @@ from flows.report.sections import Summary, build_sections
 from flows.tracking.mlflow_store import mlflow_link
 from flows.warehouse.archive.catalog import code_version, stored_fleet, workspace_id
 from flows.warehouse.database.workspace import Workspace
-from flows.warehouse.output.overview import standing_problems
+from flows.warehouse.output.overview import unresolved_problems
 from flows.warehouse.output.report_queries import read_versions
 from flows.warehouse.results.review import awaiting_review
 from pcsindy_core.signals import NS_PER_S
@@ -49,7 +49,7 @@ def write_report(
     with workspace.warehouse.read() as connection:
         fleet = stored_fleet(connection)
         results = read_versions(connection)
-        problems = standing_problems(connection, fleet)
+        problems = unresolved_problems(connection, fleet)
         unreviewed = awaiting_review(connection)
         origin = [workspace_id(connection), code_version(), _own_code_digest()]
     common = {

@@ -11,7 +11,7 @@ from flows.warehouse.output import overview
 def finish_run(fleet: Fleet, workspace: Workspace, run_id: int, summary: RunSummary) -> None:
     with workspace.warehouse.write() as connection:
         readings.expire_old(connection, fleet)
-        summary.problems += overview.standing_problems(connection, fleet)
+        summary.problems += overview.unresolved_problems(connection, fleet)
         summary.ders = overview.der_overviews(connection, fleet)
         catalog.finish_run(connection, run_id)
     with workspace.warehouse.read() as connection:

@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from pcsindy_core.assessment.frames import FREQUENCY, IN_SERVICE, POWER, REACTIVE
 from pcsindy_core.assessment.means import Means
+from pcsindy_core.devices import device_for
 from pcsindy_core.estimators.field.trace import Sensor
 from pcsindy_core.estimators.noise_aware.repair import runs
 from pcsindy_core.results import Mode
@@ -27,10 +28,10 @@ AT_RATING_PU = 0.015
 
 def with_modes(der: Der, means: Means) -> Means:
     """With the signal `MODE`, whose values are places in `MODES`."""
-    usual = Mode.FOLLOWING if der.kind == "gfl" else Mode.FORMING
+    usual = Mode.FOLLOWING if device_for(der).follows_grid else Mode.FORMING
     modes = np.full(len(means), float(MODES.index(usual)))
     values, is_off = means.values, _is_off(der, means)
-    if der.kind != "machine" and {FREQUENCY, POWER} <= values.keys():
+    if not device_for(der).has_rotor and {FREQUENCY, POWER} <= values.keys():
         for part in _parts(means, is_off):
             modes[part] = MODES.index(_answer_to_frequency(der, means.part(part)) or usual)
     if POWER in values:
@@ -39,7 +40,9 @@ def with_modes(der: Der, means: Means) -> Means:
         is_limited = np.abs(apparent - 1) < AT_RATING_PU
         if is_forming.any() and FREQUENCY in values:
             is_limited = np.where(is_forming, _is_held(der, means), is_limited)
-        modes[is_limited & (der.kind == "gfl" or is_forming)] = MODES.index(Mode.AT_LIMIT)
+        modes[is_limited & (device_for(der).follows_grid or is_forming)] = MODES.index(
+            Mode.AT_LIMIT
+        )
     modes[is_off] = MODES.index(Mode.OFF)
     # Stored in steps of half the noise, so as whole numbers.
     return means.with_signal(MODE, modes, Sensor(2.0))
@@ -64,7 +67,7 @@ def _is_off(der: Der, means: Means) -> BoolArray:
         )
         near = np.minimum(np.abs(values[name]), np.abs(values[name] - level * (abs(level) < 0.03)))
         is_idle &= ~(near > limit)
-    if der.kind == "gfl":
+    if device_for(der).follows_grid:
         # Storage rests at zero within its dead band, and is not off then.
         return is_idle & (
             means.step_s > SHORTEST_OFF_S
@@ -115,7 +118,7 @@ def _answer_to_frequency(der: Der, means: Means) -> Mode | None:
     frequency_hz, power = frequency_hz[known], power[known] / der.rating_pu
     sensor, power_noise = means.sensors[FREQUENCY], means.sensors[POWER].noise / der.rating_pu
     weakest = 1 / (MOST_DROOP_PU * der.nominal_frequency_hz)
-    if der.kind != "gfl" and not sensor.coarseness and means.step_s < 1:
+    if not device_for(der).follows_grid and not sensor.coarseness and means.step_s < 1:
         # The quick changes, which no frequency-watt follows.
         quick_hz, quick = (
             np.abs(x - ndimage.median_filter(x, 7, mode="nearest")) for x in (frequency_hz, power)

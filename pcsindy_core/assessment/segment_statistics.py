@@ -82,7 +82,9 @@ def _examine(der: Der, segment: Segment) -> Examined:
     # At a terminal, two minutes without probing say little of the quick terms. They do show
     # whether a converter's restoration is smooth, and they sharpen its droop.
     is_vague = bool(steady and (steady.unseen_share or steady.droop.relative_error > SHARP_ERROR))
-    is_useful = probed or (is_vague and der.kind != "machine") or segment.is_present.mean() <= 0.4
+    is_useful = (
+        probed or (is_vague and not device_for(der).has_rotor) or segment.is_present.mean() <= 0.4
+    )
     if der.measured_at != "terminal" or is_useful:
         droop.add_dynamics(reading, steady, statistics)
     if not spectra:
@@ -103,7 +105,7 @@ class SegmentPool(Pool):
             )
             for one in relations_of(der)
         ]
-        usual = (FREQUENCY_WATT.parameters + VOLT_VAR.parameters) * (der.kind == "gfl")
+        usual = (FREQUENCY_WATT.parameters + VOLT_VAR.parameters) * (device_for(der).follows_grid)
         declared = (name for function in der.functions for name in FUNCTIONS[function].parameters)
         self._expected = {
             *device_for(der).main_names,

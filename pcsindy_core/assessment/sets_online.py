@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 
+from pcsindy_core.devices import device_for
 from pcsindy_core.devices.gfm import DROOP
 from pcsindy_core.devices.machine import INERTIA
 from pcsindy_core.estimators.field.proof import Measure
@@ -19,7 +20,7 @@ def sets_unknown(
     der: Der, before: Mapping[str, Measure], after: Mapping[str, Measure]
 ) -> Reason | None:
     """Why the difference between these may be no fault. A retune leaves the inertia alone."""
-    if der.kind != "machine" or not all(
+    if not device_for(der).has_rotor or not all(
         name in each and each[name].value > 0
         for name in (DROOP, INERTIA)
         for each in (before, after)

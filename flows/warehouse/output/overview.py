@@ -14,7 +14,7 @@ from pcsindy_core.devices.wording import parameters_of
 from pcsindy_core.signals import Der
 
 
-def standing_problems(connection: DuckDBPyConnection, fleet: Fleet) -> list[Problem]:
+def unresolved_problems(connection: DuckDBPyConnection, fleet: Fleet) -> list[Problem]:
     """Rejected files and faulty mappings, whichever run found them."""
     rows = connection.execute(
         """

@@ -93,7 +93,7 @@ class GridSupport(Relation):
         # Reactive power goes first at the rating, so a limit on active power does not stop it.
         usable |= (
             is_in(means, Mode.AT_LIMIT)
-            & (self.der.kind == "gfl")
+            & (self.device.follows_grid)
             & np.isfinite(values[VOLTAGE] + values[REACTIVE])
         )
         power, size = (

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pcsindy_core.devices import device_for
 from pcsindy_core.estimators.field.fitting import solve
 from pcsindy_core.estimators.field.law import Numbers, lags_of, steady_gain
 from pcsindy_core.estimators.field.proof import Measure, Proof, Quantity
@@ -55,7 +56,7 @@ class Steady:
 
 def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> Steady:
     """`step_s` is that of the finest data, in which moves of `unseen_move` pu per Hz would show."""
-    has_rotor, lags = der.kind == "machine", list(lags_of(proof.unknowns))
+    has_rotor, lags = device_for(der).has_rotor, list(lags_of(proof.unknowns))
     period_s = proof.fit.disturbance.period_s
     slow = max(
         sum(rate < 1 / (INTEGRATING_S if has_rotor else SLOWEST_CONVERTER_S) for rate, _ in lags), 1
@@ -143,7 +144,7 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
 
 def _is_isochronous(der: Der, level: Measure, reset: Measure) -> bool | None:
     """Both are a gain and an integrator. Where the data cannot tell, the nameplate may."""
-    if der.kind != "machine":
+    if not device_for(der).has_rotor:
         return reset.value < QUICKEST_CONVERTER_RESTORATION_S
     if not 0 < level.value < MOST_PLATEAU_PU * der.nominal_rad_s:
         return True

@@ -43,7 +43,7 @@ class QuickTerms(Relation):
     @property
     def is_of_controller(self) -> bool:
         """Whether the signals are a converter's own, and so obey its law at any speed."""
-        return self.der.measured_at != "terminal" and self.der.kind != "machine"
+        return self.der.measured_at != "terminal" and not self.device.has_rotor
 
     @property
     def quick_parameters(self) -> Sequence[str]:
