@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from flows.cli.scenarios import RecordingPlan, Scenario, SiteScenario, SupportScenario
 from flows.cli.simulated_archive import FLEET_FILE, write_archive
 from flows.warehouse.archive.catalog import microgrid_names
 from flows.warehouse.database.workspace import Workspace
 from pcsindy_core.errors import UsageError
 from pcsindy_core.simulation import Breaker, LoadStep, PmuFault, Retune, SetpointStep, creep
 from pcsindy_core.simulation.grid_support import SupportSettings
+from pcsindy_core.simulation.scenarios import RecordingPlan, Scenario, SiteScenario, SupportScenario
 from pcsindy_core.simulation.sites import genset_island, hybrid_island
 
 _ARCHIVE = "demo-archive"

@@ -15,8 +15,8 @@ import pyarrow.parquet
 import yaml
 
 from data_contracts.channels import CHANNELS
-from flows.cli.scenarios import AnyScenario, Recorded, RecordingPlan, Scenario
 from pcsindy_core.signals import NS_PER_S, Signals
+from pcsindy_core.simulation.scenarios import AnyScenario, Recorded, RecordingPlan, Scenario
 
 __all__ = ["FLEET_FILE", "TRUTH_FILE", "RecordingPlan", "Scenario", "write_archive"]
 

@@ -4,10 +4,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from flows.cli.scenarios import AnyScenario, RecordingPlan, Scenario, SiteScenario, SupportScenario
 from pcsindy_core import simulation as sim
 from pcsindy_core.errors import UsageError
 from pcsindy_core.simulation.cases import CELL_SIZE
+from pcsindy_core.simulation.scenarios import (
+    AnyScenario,
+    RecordingPlan,
+    Scenario,
+    SiteScenario,
+    SupportScenario,
+)
 
 
 @dataclass(frozen=True)

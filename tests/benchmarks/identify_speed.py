@@ -18,10 +18,10 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from flows.cli.scenarios import SiteScenario, SupportScenario
 from flows.cli.simulated_archive import FLEET_FILE, RecordingPlan, Scenario, write_archive
 from pcsindy_core import simulation as sim
 from pcsindy_core.simulation.grid_support import SupportSettings
+from pcsindy_core.simulation.scenarios import SiteScenario, SupportScenario
 from tests.benchmarks.whole_run import FIRST_RELEASE, release
 
 # Those that the first release knows.
