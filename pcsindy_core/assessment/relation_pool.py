@@ -221,6 +221,9 @@ class RelationPool:
                     or len(fresh.settings) > len(after.settings)
                     else after
                 )
+            if self._is_new_curve(before, after) and after_ns[1] - after_ns[0] <= SEGMENT_NS:
+                # The end of one segment may be a change of mode that its data could not tell.
+                after = Reading()
             if self._has_changed(before, after):
                 closed = self._enter(before, (span_ns[0], split_ns), now_ns)
                 if why := self.relation.is_other_equipment(before, after):
@@ -298,6 +301,11 @@ class RelationPool:
             or not before.settings.keys().isdisjoint(after.idle)
             or not after.settings.keys().isdisjoint(before.idle)
         )
+
+    def _is_new_curve(self, before: Reading, after: Reading) -> bool:
+        if not (before.proof and after.proof and self.relation.mode is Mode.FORMING):
+            return False
+        return before.proof.fit.law.sides != after.proof.fit.law.sides
 
     def _agree(self, before: Reading, after: Reading) -> bool:
         """Whether the later data tell the main setting, and give no sign of another value."""

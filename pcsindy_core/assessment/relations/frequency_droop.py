@@ -48,6 +48,8 @@ from pcsindy_core.signals import Der, FloatArray
 NO_LAW = "measured response"
 # A narrower band cannot be told from a governor's friction or a meter's rounding.
 LEAST_BAND_HZ = 0.003
+# With fewer, a law can fit any data, and its errors mean nothing.
+ROWS_PER_UNKNOWN = 4
 # With more rows left out as moves of the setpoint, a band may be hiding among them.
 MOST_BREAKS_SHARE = 0.08
 
@@ -110,6 +112,8 @@ class FrequencyDroop(QuickTerms):
         ):
             return self.refusal(Code.TOO_QUIET, self._movement(trace)), None
         proof, unseen_move = self._proof(trace, means, start)
+        if len(proof.fit.trace.rows) < ROWS_PER_UNKNOWN * len(proof.unknowns):
+            return self.too_short(means), None
         steady = outer_loop.steady_state(self.der, proof, means.step_s, unseen_move)
         reading = Reading(proof=proof, law=NO_LAW)
         if fault := self._fault(means, proof, steady):

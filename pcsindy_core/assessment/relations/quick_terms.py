@@ -75,6 +75,8 @@ class QuickTerms(Relation):
                 reading.is_beyond_library = self.is_of_controller and is_left
                 if not period_s:
                     self._doubt_droop(reading, found, why)
+                if steady and steady.unseen_share:
+                    self._allow_for_steps(reading, found)
             return
         assert isinstance(found, Dynamics)
         # A few seconds may seem to hold regular steps, but then no law would explain all else.
@@ -132,14 +134,12 @@ class QuickTerms(Relation):
             if not has_rotor and (not droop or (is_exact and own.error < droop.error)):
                 self.give(reading, DROOP, own, reading.reasons.get(DROOP))
             return 0.0
-        # Steps leave a sawtooth in every band, of which a governor passes only the slowest part.
-        left = math.sqrt(found.most_unexplained if has_rotor else 2 * found.unexplained)
+        # A governor passes only the slowest part of the steps' sawtooth.
+        left = math.sqrt(found.most_unexplained) if has_rotor else self._step_share(found)
         share = math.hypot(steady.unseen_share / SMALLER_STEPS_OF[has_rotor], left)
-        share = min(share, steady.unseen_share)
+        share = max(min(share, steady.unseen_share), self._step_share(found))
         droop, restored = steady.smooth
         if has_rotor:
-            # An AGC may also act in proportion, and only its steps tell that from the droop.
-            share = max(share, math.sqrt(found.unexplained))
             # Restoration passes through the governor's lag, which takes this much off the plateau.
             lag_s = _governor_lag_s(found.coefficients)
             lost = min(lag_s / (restored or Measure(math.inf, 0)).value, 0.5)
@@ -147,9 +147,30 @@ class QuickTerms(Relation):
             restored = restored and restored._replace(value=restored.value + lag_s)
         elif RESTORATION_S in found.settings and own.error < MOST_ERROR / 5 * own.value:
             droop, restored = own, restored and found.settings[RESTORATION_S]
-        if self.give(reading, DROOP, droop.widened(share * droop.value)) and restored:
+        # What the means gave had no allowance for this.
+        for name in (DROOP, RESTORATION_S):
+            reading.settings.pop(name, None)
+        if not self.give(reading, DROOP, droop.widened(share * droop.value)):
+            reading.settings.clear()
+            reading.reasons = dict.fromkeys(self.parameters, reading.reasons[DROOP])
+        elif restored:
             self.give(reading, RESTORATION_S, restored.widened(share * restored.value))
         return share
+
+    def _step_share(self, found: Dynamics) -> float:
+        """The bias of a droop from unseen setpoint steps, or an AGC's proportional part.
+
+        They leave a sawtooth in every band, of about that size beside the response.
+        """
+        return math.sqrt(found.unexplained * (1 if self.device.has_rotor else 2))
+
+    def _allow_for_steps(self, reading: Reading, found: Dynamics) -> None:
+        for name in (DROOP, RESTORATION_S):
+            if one := reading.settings.pop(name, None):
+                self.give(reading, name, one.widened(self._step_share(found) * one.value))
+        if DROOP not in reading.settings:
+            reading.settings.clear()
+            reading.reasons = dict.fromkeys(self.parameters, reading.reasons[DROOP])
 
     def _droop(self, found: Dynamics) -> Measure:
         percent = found.settings.get("droop_percent", Measure(np.nan, np.inf))
