@@ -1,5 +1,7 @@
 """What a unit was doing at each moment: off, following, forming, or at a limit."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage
 
@@ -12,6 +14,8 @@ from pcsindy_core.results import Mode
 from pcsindy_core.signals import BoolArray, Der, FloatArray
 
 MODE, MODES = "mode", tuple(Mode)
+# The signal that is 1 where nothing in the data bears out `forming`.
+PRESUMED = "presumed"
 # A unit that gives less than this for so long is off.
 NO_POWER_PU, SHORTEST_OFF_S = 0.004, 8.0
 # No unit forms a grid through more reactance, or with more droop.
@@ -30,10 +34,12 @@ def with_modes(der: Der, means: Means) -> Means:
     """With the signal `MODE`, whose values are places in `MODES`."""
     usual = Mode.FOLLOWING if device_for(der).follows_grid else Mode.FORMING
     modes = np.full(len(means), float(MODES.index(usual)))
-    values, is_off = means.values, _is_off(der, means)
+    values, is_off, is_presumed = means.values, _is_off(der, means), np.zeros(len(means))
     if not device_for(der).has_rotor and {FREQUENCY, POWER} <= values.keys():
         for part in _parts(means, is_off):
-            modes[part] = MODES.index(_answer_to_frequency(der, means.part(part)) or usual)
+            told = _answer_to_frequency(der, means.part(part))
+            modes[part] = MODES.index(told or usual)
+            is_presumed[part] = not told and usual is Mode.FORMING and _is_loose(means.part(part))
     if POWER in values:
         is_forming = modes == MODES.index(Mode.FORMING)
         apparent = np.hypot(values[POWER], np.nan_to_num(values.get(REACTIVE, 0.0))) / der.rating_pu
@@ -45,7 +51,24 @@ def with_modes(der: Der, means: Means) -> Means:
         )
     modes[is_off] = MODES.index(Mode.OFF)
     # Stored in steps of half the noise, so as whole numbers.
-    return means.with_signal(MODE, modes, Sensor(2.0))
+    means = means.with_signal(MODE, modes, Sensor(2.0))
+    return means.with_signal(PRESUMED, is_presumed, Sensor(2.0)) if is_presumed.any() else means
+
+
+def without_presumed(means: Means) -> Means:
+    """Without the power where `forming` was only presumed, for a unit that also follows."""
+    if PRESUMED not in means.values:
+        return means
+    hidden = np.where(means.values[PRESUMED] > 0, np.nan, 1)
+    scaled = {n: means.values[n] * hidden for n in means.values.keys() & {POWER, REACTIVE}}
+    return replace(means, values={**means.values, **scaled})
+
+
+def _is_loose(means: Means) -> bool:
+    """Whether fast data show no tie between the quick changes of power and frequency."""
+    known = np.isfinite(means.values[FREQUENCY] + means.values[POWER])
+    is_fine = means.step_s < 1 and not means.sensors[FREQUENCY].coarseness
+    return bool(is_fine and known.sum() >= 40 and not is_coupled(means.part(known)))
 
 
 def is_in(means: Means, *modes: Mode) -> BoolArray:

@@ -48,8 +48,11 @@ WATT_VAR_KNEES_PU = (0.2, 0.35, 0.5, 0.65)
 LEAST_RESPONSE_PU = {FREQUENCY: 0.002, VOLTAGE: 0.01}
 # Volt-var's knees may both lie on one side of nominal, by so much.
 KNEE_OVERLAP_PU = 0.025
-# Under clouds and beside a vaguer slope, knees far apart fit about equally well.
-KNEE_SLOPE_ERROR = 0.07
+# Under clouds, knees far apart fit about equally well. On simulated PV they were off by about this
+# many usual knees, times the slope's relative error.
+CLOUDED_KNEES = 2.0
+# A forming unit's droop acts within this time, and frequency-watt takes longer.
+QUICKEST_SUPPORT_S = 0.5
 SLOWEST_RESPONSE_S, STATIC_STEP_S = 60.0, 10.0
 
 
@@ -152,6 +155,10 @@ class GridSupport(Relation):
         )
         fit = _fitted(trace, candidates, start, disturbance)
         proof = Proof(fit, SLOWEST_RESPONSE_S / 4, odds=0.03)
+        may_form = function.is_frequency and not self.device.follows_grid and fit.law.sides
+        if may_form and _response_s(fit.unknowns, trace.step_s) < QUICKEST_SUPPORT_S:
+            text = "its power follows the frequency at once, so it may have been forming the grid"
+            return self.refusal(Code.OTHER_MODE, text)
         reading = Reading(law=function.name, proof=proof)
         is_storage = (
             POWER in data.means.values
@@ -209,15 +216,14 @@ class GridSupport(Relation):
         found = proof.measure(place).widened(
             knee_error(proof), trace.output_sensor.coarseness / gain(proof.unknowns) / 2
         )
+        if function.is_frequency and proof.fit.disturbance.is_wandering:
+            found = found.widened(CLOUDED_KNEES * function.usual_knee * slope.relative_error)
         if (
             np.sum(outward < knee) * trace.step_s < max(5.0, 4 * trace.step_s)
             and knee > function.usual_knee / 8
         ):
             text = f"{function.quantity} has not been seen inside the knee"
             reading.reasons[side.knee] = Reason(Code.KNEE_NOT_REACHED, text)
-        elif slope.relative_error > KNEE_SLOPE_ERROR and proof.fit.disturbance.is_smooth:
-            text = f"the slope beyond it is known only to {slope.relative_error:.0%}"
-            reading.reasons[side.knee] = Reason(Code.NOT_PREDICTED, text)
         elif self.give(reading, side.knee, found._replace(value=max(found.value, 0))):
             reading.quantities[side.knee] = place, scale_of(side.knee, found.value)
         return True

@@ -127,9 +127,9 @@ class Disturbance:
         return any(self.shares[1:])
 
     @property
-    def is_smooth(self) -> bool:
-        """Whether most of it is a walk with a smooth slope, as under clouds."""
-        return self.shares[3] > 0.5
+    def is_wandering(self) -> bool:
+        """Whether the sensor's noise is a small part of it, as under clouds."""
+        return self.shares[0] < 0.1
 
     @property
     def cost(self) -> float:
