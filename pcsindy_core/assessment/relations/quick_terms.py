@@ -147,9 +147,10 @@ class QuickTerms(Relation):
             restored = restored and restored._replace(value=restored.value + lag_s)
         elif RESTORATION_S in found.settings and own.error < MOST_ERROR / 5 * own.value:
             droop, restored = own, restored and found.settings[RESTORATION_S]
-        # What the means gave had no allowance for this.
-        for name in (DROOP, RESTORATION_S):
-            reading.settings.pop(name, None)
+        if share > steady.unseen_share:
+            # What the means gave had a smaller allowance, so it must not stand in.
+            reading.settings.pop(DROOP, None)
+            reading.settings.pop(RESTORATION_S, None)
         if not self.give(reading, DROOP, droop.widened(share * droop.value)):
             reading.settings.clear()
             reading.reasons = dict.fromkeys(self.parameters, reading.reasons[DROOP])
