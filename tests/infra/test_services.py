@@ -9,6 +9,7 @@ import tempfile
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import distributed
 import httpx
 import psutil
 import pytest
@@ -74,6 +75,11 @@ def native_services(state, fleet, cron):
             yield services, env, api
 
 
+def tasks_executed(scheduler):
+    with distributed.Client(scheduler, set_as_default=False) as client:
+        return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
 def kill_the_services_during_a_run_that_holds_a_slot(state, fleet):
     """Earlier releases gave the deployment this limit."""
     with native_services(state, fleet, "0 0 1 1 *") as (services, _, api):
@@ -121,12 +127,12 @@ def test_the_native_services_survive_a_crash_run_on_schedule_and_compare(state, 
 
         cluster = ("--scheduler", env["PCSINDY_SCHEDULER"], "--scratch", env["PCSINDY_SCRATCH"])
         options = ("--vary", "window_s=5,10", "-w", workspace, "--json", *cluster)
+        executed = tasks_executed(env["PCSINDY_SCHEDULER"])
         compared = runs.pcsindy("compare", fleet, *options, env=env)
         assert compared.returncode == 0, compared.stderr
         ranked = [client.get_run(row["mlflow_run_id"]) for row in json.loads(compared.stdout)]
         assert sorted(float(run.data.params["window_s"]) for run in ranked) == [5, 10]
-        [worker_log] = state.glob("logs/dask-worker*")
-        assert "compare-chunk north" in worker_log.read_text()
+        assert tasks_executed(env["PCSINDY_SCHEDULER"]) >= executed + 2
 
         assert not list(state.glob("**/prefect.db")) + list(state.glob("**/mlflow.db"))
         assert services.listening_addresses() == {"127.0.0.1"}
