@@ -22,7 +22,7 @@ from flows.cli.simulated_archive import FLEET_FILE, RecordingPlan, Scenario, wri
 from pcsindy_core import simulation as sim
 from pcsindy_core.simulation.grid_support import SupportSettings
 from pcsindy_core.simulation.scenarios import SiteScenario, SupportScenario
-from tests.benchmarks.whole_run import FIRST_RELEASE, release
+from tests.benchmarks.whole_run import release
 
 # Those that the first release knows.
 CHANNELS = {
@@ -32,7 +32,7 @@ CHANNELS = {
     "active_power": "pu",
 }
 SITES = {"island": sim.restored_island(), "diesel": sim.diesel(), "grid": sim.stiff_grid()}
-SECOND_RELEASE = "9656055"
+FIRST_RELEASE, SECOND_RELEASE = "b6b93c6", "9656055"
 
 
 def write_terminal(folder, duration_s):
