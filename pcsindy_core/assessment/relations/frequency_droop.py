@@ -217,7 +217,8 @@ class FrequencyDroop(QuickTerms):
                 f"unstable: the frequency rises with the power; {self.device.sign_hint}",
             )
         if abs(gain.value) + 4 * gain.error < weakest:
-            reach_hz = np.abs(frequency_hz).max()
+            # One brief excursion beyond a band is too little to show the response.
+            reach_hz = ranked(np.abs(frequency_hz), 0.9)
             if reach_hz < WIDEST_BAND_HZ:
                 text = (
                     f"the power does not respond within {1000 * reach_hz:.0f} mHz of nominal, as "
