@@ -52,7 +52,6 @@ class RelationPool:
             state,
             segment,
         )
-        self._main = relation.parameters[0]
         # Of each segment: its start, its weight, and its excitations.
         self._kept: list[list] = state.setdefault("segments", [])
         # By setting: [start, end, value, random error, systematic error, law] of the data that have
@@ -265,8 +264,8 @@ class RelationPool:
         return closed
 
     def _main_error(self, reading: Reading) -> float:
-        errors = (one.error for name, one in reading.settings.items() if name == self._main)
-        return next(errors, math.inf)
+        main = reading.settings.get(self.relation.parameters[0])
+        return main.error if main else math.inf
 
     def _sharper_shares(self, reading: Reading) -> list[float] | None:
         """Those of the disturbance in the sharpest reading so far, if this one is much vaguer."""

@@ -118,6 +118,10 @@ class QuickTerms(Relation):
             del reading.settings[DROOP]
             if self.give(reading, DROOP, droop.widened(found.unexplained * droop.value), why):
                 return
+        self._withdraw(reading, why)
+
+    def _withdraw(self, reading: Reading, why: Reason) -> None:
+        """The other settings rest on the droop, so they go with it."""
         reading.settings.clear()
         reading.reasons = dict.fromkeys(self.parameters, why)
 
@@ -152,8 +156,7 @@ class QuickTerms(Relation):
             reading.settings.pop(DROOP, None)
             reading.settings.pop(RESTORATION_S, None)
         if not self.give(reading, DROOP, droop.widened(share * droop.value)):
-            reading.settings.clear()
-            reading.reasons = dict.fromkeys(self.parameters, reading.reasons[DROOP])
+            self._withdraw(reading, reading.reasons[DROOP])
         elif restored:
             self.give(reading, RESTORATION_S, restored.widened(share * restored.value))
         return share
@@ -170,8 +173,7 @@ class QuickTerms(Relation):
             if one := reading.settings.pop(name, None):
                 self.give(reading, name, one.widened(self._step_share(found) * one.value))
         if DROOP not in reading.settings:
-            reading.settings.clear()
-            reading.reasons = dict.fromkeys(self.parameters, reading.reasons[DROOP])
+            self._withdraw(reading, reading.reasons[DROOP])
 
     def _droop(self, found: Dynamics) -> Measure:
         percent = found.settings.get("droop_percent", Measure(np.nan, np.inf))
