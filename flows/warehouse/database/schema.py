@@ -130,7 +130,18 @@ CREATE TABLE drift_checkpoints (
 HANDOVER = _script("handover.sql")
 _MODES = _script("schema_5.sql") + HANDOVER
 
-MIGRATIONS: tuple[str, ...] = (_ARCHIVE + _RESULTS, _DRIFT, _ASSESSMENTS, _CHECKPOINT_FILES, _MODES)
+_FLEET_LIFE = "".join(
+    _script(f"schema_6_{subject}.sql") for subject in ("archive", "register", "health", "events")
+)
+
+MIGRATIONS: tuple[str, ...] = (
+    _ARCHIVE + _RESULTS,
+    _DRIFT,
+    _ASSESSMENTS,
+    _CHECKPOINT_FILES,
+    _MODES,
+    _FLEET_LIFE,
+)
 
 
 def schema_version(connection: DuckDBPyConnection) -> int:

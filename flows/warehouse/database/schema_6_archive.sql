@@ -1,0 +1,1 @@
+-- Schema 6: stored measurements, their checksums and their clocks.

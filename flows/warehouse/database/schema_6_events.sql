@@ -1,0 +1,1 @@
+-- Schema 6: events, and the units' responses.

@@ -1,0 +1,1 @@
+-- Schema 6: health, and what people did about alerts.
