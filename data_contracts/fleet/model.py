@@ -1,13 +1,16 @@
 """The fleet file: which microgrids exist, where their archives lie and what each column means."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
     Field,
     PrivateAttr,
+    ValidationError,
     field_validator,
     model_validator,
 )
@@ -17,19 +20,35 @@ from data_contracts.channels import CHANNELS, PHASORS
 from data_contracts.fleet.channel import ChannelSpec, accepted_unit, check_layout
 from data_contracts.fleet.contracts_section import Contracts
 from data_contracts.fleet.drift_settings import DriftSettings
+from data_contracts.fleet.register import (
+    BEGINNING_NS,
+    END_NS,
+    DerChange,
+    Registered,
+    merged_spans,
+    time_ns,
+)
 from data_contracts.fleet.settings_file import FileSettings
 from data_contracts.fleet.source import Source
 from data_contracts.names import choose
 from data_contracts.physics.ratings import absurd_bases
-from data_contracts.section import Name, Positive, Section
+from data_contracts.section import Positive, Section
+from pcsindy_core.errors import UsageError
 from pcsindy_core.results import METHODS
 from pcsindy_core.signals import Der
 
 
-class DerSpec(Section):
-    """One converter."""
+class DerPeriod(NamedTuple):
+    """A DER as it is declared from `start_ns` until before `end_ns`. `spec` has no `changes`."""
 
-    name: Name
+    start_ns: int
+    end_ns: int
+    spec: "DerSpec"
+
+
+class DerSpec(Registered):
+    """One converter, as it was before the first of its `changes`."""
+
     kind: str
     """gfm (grid-forming), gfl (grid-following) or machine (synchronous, with a governor)."""
     channels: Annotated[dict[str, ChannelSpec], Field(min_length=1)]
@@ -49,6 +68,8 @@ class DerSpec(Section):
     """Whose frequency, rocof and angle the channels hold."""
     contracts: Contracts | None = None
     """Changed limits of the built-in rules, and expectations of your own."""
+    changes: list[DerChange] = Field(default_factory=list)
+    """Retunes, new ratings and new channels, each with the time from which it holds."""
 
     @field_validator("kind")
     @classmethod
@@ -65,6 +86,38 @@ class DerSpec(Section):
             check_layout(name, self.channels)
         return self
 
+    @model_validator(mode="after")
+    def _check_changes(self) -> Self:
+        self.changes.sort(key=lambda change: change.start)
+        for earlier, later in pairwise(self.changes):
+            if earlier.start == later.start:
+                raise ValueError(f"two changes are from {later.start.isoformat()}; make them one")
+        keys: dict[str, Any] = dict(self) | {"changes": []}
+        for change in self.changes:
+            keys = change.applied_to(keys)
+            try:
+                checked = DerSpec.model_validate(keys)
+            except ValidationError as error:
+                finding = error.errors()[0]
+                cause = finding.get("ctx", {}).get("error", "it would leave no channel")
+                raise ValueError(f"the change from {change.start.isoformat()}: {cause}") from None
+            change.kind = change.kind and checked.kind
+        return self
+
+    def periods(self) -> list[DerPeriod]:
+        """From BEGINNING_NS to END_NS without a gap, cut at each change."""
+        if not self.changes:
+            return [DerPeriod(BEGINNING_NS, END_NS, self)]
+        specs = [self.model_copy(update={"changes": []})]
+        for change in self.changes:
+            specs.append(self.model_copy(update=change.applied_to(dict(specs[-1]))))
+        bounds_ns = [BEGINNING_NS, *(time_ns(change.start) for change in self.changes), END_NS]
+        return list(map(DerPeriod, bounds_ns, bounds_ns[1:], specs))
+
+    def at(self, when_ns: int) -> "DerSpec":
+        """As it is declared at this time."""
+        return next(each.spec for each in self.periods()[::-1] if each.start_ns <= when_ns)
+
     @property
     def recorded_channels(self) -> list[str]:
         """Channels that come from files: those mapped, and the angles of rectangular phasors."""
@@ -72,16 +125,19 @@ class DerSpec(Section):
         return [*self.channels, *implied]
 
 
-class Microgrid(Section):
+class Microgrid(Registered):
     """Converters that share a network, and the archives that recorded them."""
 
-    name: Name
     nominal_frequency_hz: Annotated[float, Field(ge=10, le=1000)]
     """50 or 60."""
     base_power_mva: Positive | None = None
     """Three-phase power base of DERs that give none."""
     base_voltage_kv: Positive | None = None
     """Line-to-line voltage base of DERs that give none."""
+    load_shedding_hz: Positive | None = None
+    """The site's first under-frequency load-shedding threshold."""
+    stale_after_hours: Positive | None = None
+    """How long its archive may go without new data before that is a problem."""
     sources: Annotated[list[Source], Field(min_length=1)]
     ders: Annotated[list[DerSpec], Field(min_length=1)]
     contracts: Contracts | None = None
@@ -91,21 +147,49 @@ class Microgrid(Section):
     def _check_ders(self) -> Self:
         source_names = [source.name for source in self.sources if source.name]
         _check_unique(source_names, "source")
-        _check_unique((der.name for der in self.ders), "DER")
+        _check_names(self.ders, "DER")
+        if (self.load_shedding_hz or 0) >= self.nominal_frequency_hz:
+            raise ValueError("load_shedding_hz must be below nominal_frequency_hz")
         for der in self.ders:
             der.base_power_mva = der.base_power_mva or self.base_power_mva
             der.base_voltage_kv = der.base_voltage_kv or self.base_voltage_kv
-            _check_bases(der)
-            for spec in der.channels.values():
-                if spec.source is not None:
-                    choose(spec.source, source_names, "source name")
-        self.core_ders()
+            for start_ns, _, dated in der.periods():
+                _check_bases(dated)
+                for spec in dated.channels.values():
+                    if spec.source is not None:
+                        choose(spec.source, source_names, "source name")
+                try:
+                    self.core_der(dated)
+                except UsageError as error:
+                    where = "" if start_ns == BEGINNING_NS else f"a change of DER {der.name!r}: "
+                    raise UsageError(f"{where}{error}") from None
         return self
+
+    @property
+    def change_times_ns(self) -> list[int]:
+        """When any of its DERs changes, in order."""
+        return sorted({time_ns(change.start) for der in self.ders for change in der.changes})
+
+    def at(self, when_ns: int) -> "Microgrid":
+        """With each DER as it is declared at this time."""
+        return self.model_copy(update={"ders": [der.at(when_ns) for der in self.ders]})
+
+    def left_out_ns(self, der: DerSpec) -> list[tuple[int, int]]:
+        """The DER's outages and retirement, and the site's: (start, end before) in order."""
+        spans = [outage.span_ns for outage in (*self.outages, *der.outages)]
+        if (retired_ns := min(self.retired_ns, der.retired_ns)) < END_NS:
+            spans.append((retired_ns, END_NS))
+        return merged_spans(spans)
+
+    def tags_of(self, der: DerSpec) -> dict[str, str]:
+        """The site's tags and the DER's latest, which take precedence."""
+        return self.tags | der.at(END_NS).tags
 
     @property
     def joins_phases(self) -> bool:
         """Whether some channel is made of several columns, which must then be read together."""
-        return any(len(spec.columns) > 1 for der in self.ders for spec in der.channels.values())
+        dated = (period.spec for der in self.ders for period in der.periods())
+        return any(len(spec.columns) > 1 for der in dated for spec in der.channels.values())
 
     @property
     def notes(self) -> list[str]:
@@ -118,27 +202,32 @@ class Microgrid(Section):
 
     def core_ders(self) -> list[Der]:
         """The DERs as the estimators take them, with nameplates in canonical parameters."""
-        from dataclasses import replace
+        return [self.core_der(der) for der in self.ders]
 
+    def core_der(self, spec: DerSpec) -> Der:
         from pcsindy_core.devices import canonical_nameplate
 
-        ders = [
-            Der(
-                der.name,
-                der.kind,
-                self.nominal_frequency_hz,
-                der.output_filter,
-                der.measured_at,
-                filed.nameplate | (der.nameplate or {}),
-                filed.functions,
-                tuple(filed.unverified),
-                rating_pu=filed.rating_pu,
-                var_limits_pu=filed.var_limits_pu,
-            )
-            for der in self.ders
-            for filed in [der.file_settings or FileSettings()]
-        ]
-        return [replace(der, nameplate=canonical_nameplate(der)) for der in ders]
+        filed = spec.file_settings or FileSettings()
+        der = Der(
+            spec.name,
+            spec.kind,
+            self.nominal_frequency_hz,
+            spec.output_filter,
+            spec.measured_at,
+            filed.nameplate | (spec.nameplate or {}),
+            filed.functions,
+            tuple(filed.unverified),
+            rating_pu=filed.rating_pu,
+            var_limits_pu=filed.var_limits_pu,
+        )
+        return replace(der, nameplate=canonical_nameplate(der))
+
+
+class EventSettings(Section):
+    """What counts as an event."""
+
+    min_change_hz: Positive | None = None
+    """The change of frequency within about 10 s that makes an event."""
 
 
 class Fleet(Section):
@@ -160,6 +249,7 @@ class Fleet(Section):
     mlflow_experiment: Annotated[str, Field(min_length=1, max_length=240)] | None = None
     """The MLflow experiment to log to. If left out, MLFLOW_EXPERIMENT_NAME, or else `pcsindy`."""
     drift: DriftSettings = DriftSettings()
+    events: EventSettings = EventSettings()
     contracts: Contracts | None = None
     """Changed limits of the built-in rules, and expectations of your own."""
     microgrids: Annotated[list[Microgrid], Field(min_length=1)]
@@ -173,7 +263,7 @@ class Fleet(Section):
 
     @model_validator(mode="after")
     def _check_names(self) -> Self:
-        _check_unique((microgrid.name for microgrid in self.microgrids), "microgrid")
+        _check_names(self.microgrids, "microgrid")
         return self
 
     @property
@@ -186,6 +276,19 @@ def _check_unique(names: Iterable[str], what: str) -> None:
     for name, count in Counter(names).items():
         if count > 1:
             raise ValueError(f"the {what} name {name!r} is used {count} times; rename one")
+
+
+def _check_names(entries: Sequence[Registered], what: str) -> None:
+    """A name, present or former, must tell whose history it is."""
+    _check_unique((entry.name for entry in entries), what)
+    owners = {entry.name: entry.name for entry in entries}
+    for entry in entries:
+        for former in entry.former_names:
+            if (owner := owners.setdefault(former, entry.name)) != entry.name:
+                raise ValueError(
+                    f"the {what}s {owner!r} and {entry.name!r} both claim the name {former!r}; "
+                    "a former name cannot be another's name, present or former"
+                )
 
 
 def _check_bases(der: DerSpec) -> None:
