@@ -5,7 +5,9 @@ import numpy as np
 from data_contracts.formats.base import NO_TIME, ReadLog, Rows
 from pcsindy_core.signals import NS_PER_S, BoolArray
 
+STRAYS_DROPPED = "stray_dates_dropped"
 _DAY_NS = 86_400 * NS_PER_S
+_FEWEST_ROWS = 10
 
 
 def keep(rows: Rows, kept: BoolArray, repair: str, log: ReadLog) -> Rows:
@@ -17,10 +19,13 @@ def with_time(rows: Rows, log: ReadLog) -> Rows:
     return keep(rows, rows.stamps_ns != NO_TIME, "rows_without_time_dropped", log)
 
 
-def without_strays(rows: Rows, log: ReadLog) -> Rows:
-    """Drop rows dated years from the rest, and lone ones that are days from a fast recording."""
+def split_strays(rows: Rows, log: ReadLog) -> tuple[Rows, list[Rows]]:
+    """The main rows, and apart each recording that is dated years from them.
+
+    Lone rows that are years from the rest, or days from a fast recording, are dropped.
+    """
     if not len(rows) or int(rows.stamps_ns.max()) - int(rows.stamps_ns.min()) < _DAY_NS:
-        return rows
+        return rows, []
     seconds = rows.stamps_ns // NS_PER_S
     ordered = np.sort(seconds)
     starts = np.flatnonzero(np.diff(ordered, prepend=ordered[0] - 86_401) > 86_400)
@@ -29,10 +34,13 @@ def without_strays(rows: Rows, log: ReadLog) -> Rows:
     main = np.argmax(np.where(is_reset, 0.5, sizes))
     far = np.abs(ordered[starts] - ordered[starts[main]]) > 366 * 86_400
     is_fast = np.median(np.diff(ordered)) == 0
-    stray = (far & (is_reset | (sizes < 0.25 * sizes[main]))) | (is_fast & (sizes < 10))
+    stray = (far & (is_reset | (sizes < 0.25 * sizes[main]))) | (is_fast & (sizes < _FEWEST_ROWS))
     stray[main] = False
     cluster = np.searchsorted(ordered[starts], seconds, side="right") - 1
-    return keep(rows, ~stray[cluster], "stray_dates_dropped", log)
+    parts = (rows.take(cluster == each) for each in np.flatnonzero(stray & (sizes >= _FEWEST_ROWS)))
+    recordings = [part for part in parts if len(np.unique(part.stamps_ns)) >= _FEWEST_ROWS]
+    log.count(STRAYS_DROPPED, sizes[stray].sum() - sum(map(len, recordings)))
+    return rows.take(~stray[cluster]), recordings
 
 
 def without_leap_second(rows: Rows, log: ReadLog) -> Rows:

@@ -1,6 +1,7 @@
 """Puts a file's rows in order on their grid, and counts everything that it changes or drops."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,12 +11,13 @@ from data_contracts.errors import TimeError
 from data_contracts.formats.base import ReadLog, Rows
 from data_contracts.timing import irregular
 from data_contracts.timing.bad_rows import (
+    STRAYS_DROPPED,
     keep,
     same_as_previous,
+    split_strays,
     with_time,
     without_leap_second,
     without_repeats,
-    without_strays,
 )
 from data_contracts.timing.coarse import is_squeezed, place_coarse
 from data_contracts.timing.grid import STANDARD_RATES_HZ, Placement, place_by_order, place_stamps
@@ -39,11 +41,23 @@ class Frames:
     first_stamp_ns: int
 
 
-def repair_time(rows: Rows, rate_hz: float | None, log: ReadLog) -> Iterator[Frames]:
-    """The rows on their grids. `rate_hz` is the fleet file's word, and overrides the stamps."""
-    rows = without_strays(with_time(rows, log), log)
+def repair_time(
+    rows: Rows, rate_hz: float | None, log: ReadLog, keeps_far_dates: bool = False
+) -> Iterator[Frames]:
+    """The rows on their grids. `rate_hz` is the fleet file's word, and overrides the stamps.
+
+    A part that is dated years from the rest is dropped, unless the caller will judge its clock.
+    """
+    rows, strays = split_strays(with_time(rows, log), log)
     for part in by_cadence(rows) if len(rows) else ():
         yield from _repair(part, rate_hz, log)
+    for stray in strays:
+        kept = []
+        if keeps_far_dates:
+            with suppress(TimeError):
+                kept = [each for part in by_cadence(stray) for each in _repair(part, rate_hz, log)]
+        log.count(STRAYS_DROPPED, 0 if kept else len(stray))
+        yield from kept
 
 
 def _repair(rows: Rows, rate_hz: float | None, log: ReadLog) -> Iterator[Frames]:
