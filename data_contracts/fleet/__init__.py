@@ -1,7 +1,8 @@
 """The fleet file, and settings files."""
 
 from data_contracts.fleet.channel import ChannelSpec
-from data_contracts.fleet.loading import fleet_schema, load_fleet, make_fleet, make_source
+from data_contracts.fleet.json_schema import fleet_schema
+from data_contracts.fleet.loading import load_fleet, make_fleet, make_source
 from data_contracts.fleet.model import DerSpec, Fleet, Microgrid
 from data_contracts.fleet.source import Source
 from data_contracts.formats.options import TimeSpec

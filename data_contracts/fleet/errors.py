@@ -1,11 +1,14 @@
-"""Pydantic's findings as one line that names each key and its fix."""
+"""Pydantic's findings as one line that names each key, its file and line, and its fix."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pydantic import ValidationError
 
+from data_contracts.fleet.places import Place, located, place_of
 from data_contracts.names import nearest, unknown_name
+
+Location = tuple[str | int, ...]
 
 _MOST_SHOWN = 5
 _EXPECTED = {
@@ -17,25 +20,36 @@ _EXPECTED = {
 }
 
 
-def describe_errors(error: ValidationError, document: Any, schema: Mapping[str, Any]) -> str:
+def describe_errors(
+    error: ValidationError,
+    document: Any,
+    schema: Mapping[str, Any],
+    narrowed: Callable[[Location, str], Location] = lambda location, text: location,
+) -> str:
+    """`narrowed` gives the key within a location that a message is about."""
     # Unknown keys come first: a misspelt key is also the cause of a missing one.
     findings = sorted(error.errors(), key=lambda finding: finding["type"] != "extra_forbidden")
-    messages: dict[str, str] = {}
+    texts: dict[Location, str] = {}
     explained = set()
     for finding in findings:
         location = finding["loc"]
         if finding["type"] == "default_factory_not_called" or location in explained:
             continue
-        path = _key_path(location, document)
         if finding["type"] == "extra_forbidden":
             keys = _keys_at(location[:-1], schema)
             explained.add((*location[:-1], nearest(str(location[-1]), keys)))
-            messages[path] = unknown_name(str(location[-1]), keys, "key")
+            texts[location] = unknown_name(str(location[-1]), keys, "key")
         else:
-            messages.setdefault(path, _describe(finding, schema))
-    lines = [f"{path}: {text}" if path else text for path, text in messages.items()]
-    rest = len(lines) - _MOST_SHOWN
-    return " | ".join(lines[:_MOST_SHOWN]) + (f" | and {rest} more" if rest > 0 else "")
+            texts.setdefault(location, _describe(finding, schema))
+    # A mistake in a template is found once for each entry that uses it.
+    messages: dict[object, str] = {}
+    for count, (location, text) in enumerate(texts.items()):
+        if len(messages) == _MOST_SHOWN:
+            return " | ".join([*messages.values(), f"and {len(texts) - count} more"])
+        path, place = key_path(narrowed(location, text), document)
+        message = located(place, f"{path}: {text}" if path else text)
+        messages.setdefault((place, path.rpartition(".")[2], text) if place else path, message)
+    return " | ".join(messages.values())
 
 
 def _describe(finding: Mapping[str, Any], schema: Mapping[str, Any]) -> str:
@@ -53,10 +67,11 @@ def _describe(finding: Mapping[str, Any], schema: Mapping[str, Any]) -> str:
     return finding["msg"].replace("Input should", "must") + given
 
 
-def _key_path(location: Sequence[str | int], node: Any) -> str:
-    """As `microgrids[campus].ders[pv1].kind`, naming list entries where they have a name."""
-    path = ""
+def key_path(location: Sequence[str | int], node: Any) -> tuple[str, Place | None]:
+    """As `microgrids[campus].ders[pv1].kind`, and the place of the last step that is written."""
+    path, place = "", None
     for step in location:
+        place = place_of(node, step) or place
         if isinstance(node, list) and isinstance(step, int):
             node = node[step]
             name = node.get("name") if isinstance(node, dict) else None
@@ -64,7 +79,7 @@ def _key_path(location: Sequence[str | int], node: Any) -> str:
         elif isinstance(node, dict):
             node = node.get(step)
             path += f".{step}"
-    return path.lstrip(".")
+    return path.lstrip("."), place
 
 
 def _keys_at(location: Sequence[str | int], schema: Mapping[str, Any]) -> dict[Any, Any]:

@@ -1,52 +1,73 @@
 """From a fleet file, or its keys, to a checked fleet."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
-from data_contracts.channels import CHANNELS
 from data_contracts.fleet.contracts import resolve_contracts
-from data_contracts.fleet.errors import describe_errors
+from data_contracts.fleet.culprits import narrowed
+from data_contracts.fleet.errors import describe_errors, key_path
+from data_contracts.fleet.includes import with_included
+from data_contracts.fleet.json_schema import every_key
 from data_contracts.fleet.model import DerSpec, Fleet
+from data_contracts.fleet.places import files_of, located
 from data_contracts.fleet.settings_file import FileSettings, read_settings_file
 from data_contracts.fleet.source import Source
-from data_contracts.fleet.stray_text import stray_text
-from data_contracts.fleet.yaml_file import OpenQuestionError, parse_yaml, read_text
+from data_contracts.fleet.templates import written_out
+from data_contracts.fleet.yaml_file import read_document, with_hidden_cause
 from pcsindy_core.devices import KINDS
 from pcsindy_core.errors import UsageError
-from pcsindy_core.results import METHODS
 
 
 def load_fleet(path: str | Path) -> Fleet:
-    """Read and check a fleet file. Raises UsageError naming the key and the fix."""
+    """Read and check a fleet file. Raises UsageError naming the file, line and key, and the fix."""
     path = Path(path)
-    text = read_text(path)
+    document = with_included(read_document(path), path.parent)
     try:
-        document = parse_yaml(text, str(path))
-        try:
-            return make_fleet(document, path.absolute().parent)
-        except UsageError as error:
-            raise UsageError(f"{path}: {error}") from None
+        return make_fleet(document, path.absolute().parent)
     except UsageError as error:
-        if not isinstance(error, OpenQuestionError) and (cause := stray_text(text)):
-            rest = str(error).removeprefix(str(path)).lstrip(",: ")
-            raise UsageError(f"{path}: {cause} | {rest}") from None
-        raise
+        named = (file for file in files_of(document) if str(error).startswith(f"{file}, "))
+        if file := next(named, None):
+            raise with_hidden_cause(error, Path(file)) from None
+        raise with_hidden_cause(UsageError(f"{path}: {error}"), path) from None
 
 
 def make_fleet(document: dict[str, Any], directory: Path) -> Fleet:
     """A fleet from a fleet file's keys, with paths relative to `directory`. Raises UsageError."""
+    document = written_out(with_included(document, directory))
     try:
         fleet = Fleet.model_validate(document)
     except ValidationError as error:
-        raise UsageError(describe_errors(error, document, fleet_schema())) from None
+        message = describe_errors(error, document, every_key(), partial(narrowed, document))
+        raise UsageError(message) from None
     fleet._directory = directory
-    resolve_contracts(fleet)
-    for microgrid in fleet.microgrids:
-        for der in microgrid.ders:
-            der.file_settings = _file_settings(der, directory)
+    _resolve_contracts(fleet, document)
+    for site, microgrid in enumerate(fleet.microgrids):
+        for unit, der in enumerate(microgrid.ders):
+            try:
+                der.file_settings = _file_settings(der, directory)
+                for change, period in zip(der.changes, der.periods()[1:], strict=True):
+                    change.file_settings = _file_settings(period.spec, directory)
+            except UsageError as error:
+                _, place = key_path(("microgrids", site, "ders", unit, "nameplate_file"), document)
+                raise UsageError(located(place, str(error))) from None
     return fleet
+
+
+def _resolve_contracts(fleet: Fleet, document: dict[str, Any]) -> None:
+    try:
+        resolve_contracts(fleet)
+    except UsageError as error:
+        owners: list[tuple[str | int, ...]] = [()]
+        for site, microgrid in enumerate(fleet.microgrids):
+            owners.append(("microgrids", site))
+            owners += [("microgrids", site, "ders", unit) for unit in range(len(microgrid.ders))]
+        # Its message starts with the path of the key.
+        keys = (key_path((*owner, "contracts"), document) for owner in owners)
+        place = next((place for path, place in keys if str(error).startswith(path)), None)
+        raise UsageError(located(place, str(error))) from None
 
 
 def _file_settings(der: DerSpec, directory: Path) -> FileSettings | None:
@@ -63,15 +84,3 @@ def make_source(settings: dict[str, Any]) -> Source:
         return Source.model_validate(settings)
     except ValidationError as error:
         raise UsageError(describe_errors(error, settings, Source.model_json_schema())) from None
-
-
-def fleet_schema() -> dict[str, Any]:
-    """The fleet file's JSON Schema, with the names that validators check listed for editors."""
-    from pcsindy_core.devices import KINDS
-
-    schema = Fleet.model_json_schema()
-    der = schema["$defs"]["DerSpec"]["properties"]
-    der["kind"]["enum"] = list(KINDS)
-    der["channels"]["propertyNames"] = {"enum": list(CHANNELS)}
-    schema["properties"]["methods"]["items"]["enum"] = list(METHODS)
-    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

@@ -70,10 +70,10 @@ def test_the_published_schema_is_current_and_judges_as_we_do():
         jsonschema.validate(yaml.safe_load(GOOD.replace("active_power", "power")), schema)
 
 
-def test_the_example_in_the_docs_loads(tmp_path):
+def test_the_examples_in_the_docs_load(tmp_path):
     page = (DOCS / "fleet-file.md").read_text(encoding="utf-8")
-    example = page.split("```yaml\n")[1].split("```")[0]
-    assert len(load(tmp_path, example).microgrids[0].ders) == 2
+    fleets = [load(tmp_path, part.split("```")[0]) for part in page.split("```yaml\n")[1:]]
+    assert [[len(site.ders) for site in one.microgrids] for one in fleets] == [[2], [4, 4, 5]]
 
 
 @pytest.mark.parametrize(
