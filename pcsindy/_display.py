@@ -1,6 +1,5 @@
 """How a model looks in a notebook."""
 
-import math
 from collections.abc import Sequence
 from html import escape
 from typing import TYPE_CHECKING
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pcsindy_core.quantities import INTERVAL_HEADING, with_interval
 from pcsindy_core.signals import FloatArray
 
 if TYPE_CHECKING:
@@ -20,26 +20,19 @@ def as_html(heading: str, settings: pd.DataFrame, words: str, equations: str, re
     """It sets no colours, so that it suits light and dark notebooks."""
     rows = [
         f"<tr><td {_LEFT}>{escape(row.title)}</td>"
-        f"<td {_RIGHT}>{_with_error(row.value, row.std_error)}</td>"
+        f"<td {_RIGHT}>{with_interval(row.value, row.std_error)}</td>"
         f"<td {_LEFT}>{escape(row.unit)}</td><td {_LEFT}><code>{escape(row.Index)}</code></td></tr>"
         for row in settings.itertuples()
     ]
     parts = [
         f"<p><strong>{escape(heading)}</strong> {escape(words)}</p>",
-        f"<table><thead><tr><th {_LEFT}>Setting</th><th {_RIGHT}>Value ± standard error</th>"
+        f"<table><thead><tr><th {_LEFT}>Setting</th><th {_RIGHT}>Value {INTERVAL_HEADING}</th>"
         f"<th {_LEFT}>Unit</th><th {_LEFT}>Key</th></tr></thead>"
         f"<tbody>{''.join(rows)}</tbody></table>",
         equations and f"<pre>{escape(equations)}</pre>",
         reason and f"<p><small>{escape(reason[0].upper() + reason[1:])}</small></p>",
     ]
     return f"<div>{''.join(parts)}</div>"
-
-
-def _with_error(value: float, error: float) -> str:
-    if not 0 < error < math.inf:
-        return f"{value:.5g}"
-    decimals = max(1 - math.floor(math.log10(error)), 0)
-    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 
 def plot_fit(

@@ -11,14 +11,15 @@ from data_contracts.channels import CHANNELS
 from flows.report import charts
 from flows.report.canvas import Chart
 from flows.report.laws import laws_of
-from flows.report.rendering import render, unit, with_margin
+from flows.report.rendering import render
 from flows.report.settings import Settings
 from flows.report.tally import Tally
 from flows.warehouse.output.report_queries import Conclusions, Row
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.grid_support import FUNCTIONS
-from pcsindy_core.drift.alerts import Z_95, Kind, State
+from pcsindy_core.drift.alerts import Kind, State
 from pcsindy_core.metrics import correlation, norm_ratio
+from pcsindy_core.quantities import shown_unit, with_interval
 from pcsindy_core.signals import FloatArray
 
 
@@ -138,7 +139,7 @@ class DerView:
         if name is not None and name in CHANNELS:
             return CHANNELS[name].unit
         parameter = self.settings.parameters.get(name or "")
-        return unit(parameter.unit) if parameter else ""
+        return shown_unit(parameter.unit) if parameter else ""
 
     def window_html(self, method: str) -> str:
         """Kept in the sample, and drawn again when its reference changes."""
@@ -150,10 +151,9 @@ class DerView:
     def window_estimates(self) -> list[tuple[str, str]]:
         found = self.window["estimates"]
         return [
-            (self.settings.title(name), f"{with_margin(value, margin)} {self.unit_of(name)}")
+            (self.settings.title(name), f"{with_interval(*found[name])} {self.unit_of(name)}")
             for name in self.settings.parameters
             if name in found
-            for value, margin in [(found[name][0], Z_95 * (found[name][1] or 0))]
         ]
 
     def xi_table(self) -> XiTable:

@@ -13,6 +13,7 @@ from flows.report.charts import COLOURS
 from pcsindy_core.assessment.records import Outcome
 from pcsindy_core.devices import KINDS
 from pcsindy_core.devices.base import SYMBOLS
+from pcsindy_core.quantities import INTERVAL_HEADING, INTERVAL_MEANING
 from pcsindy_core.results import Mode, Status
 from pcsindy_core.signals import NS_PER_S
 
@@ -50,14 +51,6 @@ def number(value: float | None, digits: int = 4, trim: bool = False) -> str:
     return text.replace("-", "−")
 
 
-def with_margin(value: float, margin: float) -> str:
-    """Both to the second digit of the margin."""
-    if not 0 < margin < math.inf:
-        return number(value)
-    decimals = min(max(1 - math.floor(math.log10(float(f"{margin:.2g}"))), 0), 8)
-    return f"{value:,.{decimals}f} ± {margin:,.{decimals}f}".replace("-", "−")
-
-
 def percent(share: float | None) -> str:
     """Never rounds to 0% or 100% unless it is so."""
     if share is None or not math.isfinite(share):
@@ -79,10 +72,6 @@ def duration(span_ns: int) -> str:
 
 def label(name: str) -> str:
     return LABELS.get(name, name.replace("_", " ").capitalize())
-
-
-def unit(text: str) -> str:
-    return "" if text == "1" else text
 
 
 def millihertz(error_hz: float) -> str:
@@ -110,13 +99,13 @@ def _environment() -> jinja2.Environment:
         moment,
         duration,
         label,
-        unit,
         millihertz,
         counted,
         redact,
     )
     environment.filters |= {function.__name__: function for function in filters}
     environment.globals |= {"COLOURS": COLOURS, "SYMBOLS": SYMBOLS, "STATUSES": list(Status)}
+    environment.globals |= {"INTERVAL": INTERVAL_HEADING, "INTERVAL_MEANING": INTERVAL_MEANING}
     return environment
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from data_contracts.channels import CHANNELS
-from flows.report.rendering import label, number, unit, with_margin
+from flows.report.rendering import label, number
 from flows.warehouse.output.report_queries import Conclusions, Row
 from pcsindy_core.assessment.records import Outcome
 from pcsindy_core.assessment.segments import SEGMENT_NS
@@ -17,7 +17,8 @@ from pcsindy_core.devices import device_for
 from pcsindy_core.devices.gfm import DROOP
 from pcsindy_core.devices.grid_support import FUNCTIONS
 from pcsindy_core.devices.wording import parameters_of
-from pcsindy_core.drift.alerts import Z_95, Course, Kind, State
+from pcsindy_core.drift.alerts import Course, Kind, State
+from pcsindy_core.quantities import Z_95, shown_unit, with_interval
 from pcsindy_core.signals import Der, FloatArray
 
 # Stands for the verdict on an assessment that an alert has overtaken.
@@ -144,18 +145,18 @@ class Settings:
 
     def _setting(self, name: str) -> SettingRow:
         shown, factor = self._shown_as.get(name, (name, 1.0))
-        suffix = unit(self.parameters[shown].unit)
+        suffix = shown_unit(self.parameters[shown].unit)
         verdict = self._verdicts.get(name) or self._verdicts.get(shown) or {}
         found, restated, since_ns, detail = "", "", None, verdict.get("detail", "")
         if name in self._inactive:
             found, (since_ns, detail) = "does not act", self._inactive[name]
         elif row := self.present.get(name):
-            value, margin, since_ns = row["value"], Z_95 * row["std_error"], row["span_start_ns"]
-            found = f"{with_margin(factor * value, factor * margin)} {suffix}"
+            value, error, since_ns = row["value"], row["std_error"], row["span_start_ns"]
+            found = f"{with_interval(factor * value, factor * error)} {suffix}"
             if name == DROOP and value == 0:
                 restated = "isochronous"
             elif shown != name:
-                restated = f"{with_margin(value, margin)} {self.parameters[name].unit}"
+                restated = f"{with_interval(value, error)} {self.parameters[name].unit}"
         outcome = verdict.get("outcome", "")
         if name in self._overtaken:
             outcome = outcome and CHANGED

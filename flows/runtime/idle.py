@@ -94,13 +94,18 @@ def _state_hash(fleet: Fleet, workspace: Workspace, period: Period) -> str:
     ]
     # Another command may have written to a database, as `baseline accept` does.
     databases = [*root.glob("warehouse.duckdb*"), checkpointed_database(workspace)]
-    # Someone may have deleted files that a run writes again.
+    # Someone may have deleted or damaged files that a run writes again.
     folders = (root / "measurements", workspace.results_dir, workspace.report_dir)
-    written = [sorted(names) for folder in folders for _, _, names in sorted(os.walk(folder))]
+    paths = (Path(at, name) for top in folders for at, _, names in os.walk(top) for name in names)
+    written = sorted((str(path), _size_and_time(path)) for path in paths)
     # A server at the same address may have lost the experiment.
     experiment = open_tracking(workspace).identity if configured_uri() else None
     return digest([settings, list(map(_size_and_time, sorted(databases))), written, experiment])
 
 
-def _size_and_time(path: Path) -> tuple[int, int] | None:
-    return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
+def _size_and_time(path: Path) -> list[int]:
+    try:
+        found = path.stat()
+    except FileNotFoundError:
+        return []
+    return [found.st_size, found.st_mtime_ns, found.st_ctime_ns]

@@ -123,7 +123,7 @@ def test_a_law_whose_settings_are_missing_predicts_nothing(island, term, cause):
 def test_a_notebook_shows_settings_and_law_and_keeps_text_as_text(island):
     known = {"parameters": {"droop_percent": 4.00123}, "std_errors": {"droop_percent": 0.0312}}
     page = replace(island[1], **known, reason="<b>")._repr_html_()
-    assert "4.001 ± 0.031" in page
+    assert "4.001 ± 0.061" in page
     assert "secondary control restores the frequency" in page
     assert "<b>" not in page
 

@@ -18,7 +18,9 @@ def unresolved_problems(connection: DuckDBPyConnection, fleet: Fleet) -> list[Pr
     """Rejected files and faulty mappings, whichever run found them."""
     rows = connection.execute(
         """
-        FROM (FROM archive_problems UNION SELECT microgrid, error FROM files)
+        FROM (
+            SELECT microgrid, problem FROM archive_problems
+            UNION SELECT microgrid, error FROM files)
         WHERE problem IS NOT NULL AND microgrid IN ? ORDER BY ALL
         """,
         [[microgrid.name for microgrid in fleet.microgrids]],

@@ -6,9 +6,10 @@ import pytest
 
 from flows.report.charts import step_chart
 from flows.report.laws import laws_of
-from flows.report.rendering import render, with_margin
+from flows.report.rendering import render
 from flows.report.settings import Settings
 from flows.warehouse.output.report_queries import Conclusions
+from pcsindy_core.quantities import with_interval
 from pcsindy_core.signals import Der
 
 DROOP = "droop_rad_s_per_pu"
@@ -156,10 +157,10 @@ def test_an_alert_has_titles_for_keys(der, parameter, message, headline):
 
 @pytest.mark.parametrize(
     ("value", "margin", "text"),
-    [(3200.34, 6.44, "3,200.3 ± 6.4"), (1.5, 0.0997, "1.50 ± 0.10"), (-12.0, 0.0, "−12.00")],
+    [(3200.34, 6.44, "3,200.3 ± 6.4"), (1.5, 0.0997, "1.50 ± 0.10"), (-12.0, 0.0, "−12")],
 )
 def test_a_value_has_the_digits_that_its_margin_allows(value, margin, text):
-    assert with_margin(value, margin) == text
+    assert with_interval(value, margin / 1.96) == text
 
 
 def test_a_message_stays_text_also_between_backticks():
