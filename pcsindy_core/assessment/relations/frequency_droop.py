@@ -90,6 +90,13 @@ class FrequencyDroop(QuickTerms):
     def read(self, data: Statistics, start: Law | None, before: Mapping[str, float]) -> Reading:
         reading, steady = self.read_steady(data.means, start, before)
         self.add_dynamics(reading, steady, data)
+        if reading.proof and DROOP in reading.settings:
+            fit = reading.proof.fit
+            reading.plot["steady_law"] = {
+                "unknowns": {name: float(value) for name, value in fit.unknowns.items()},
+                "is_stepped": fit.law.is_stepped,
+                "step_s": fit.trace.step_s,
+            }
         if reading.proof and DROOP in reading.settings and reading.settings[DROOP].value:
             reading.plot["step_response"] = self._step_response(
                 reading.proof, reading.settings[DROOP].value

@@ -88,6 +88,7 @@ class QuickTerms(Relation):
         reading.plot["coefficients"] = {
             name: float(f"{value:.6g}") for name, value in found.coefficients.items()
         }
+        reading.plot |= {"covariance": found.covariance, "unexplained": found.unexplained}
         # What moves the setpoint between the spectra's frames blurs the quick terms too.
         share = math.sqrt(found.most_unexplained) / 2 if has_steps else share
         absent = Reason(Code.NOT_IN_LAW, "no such term shows in its law")

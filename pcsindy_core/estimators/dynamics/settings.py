@@ -53,6 +53,8 @@ class Dynamics:
     is_plain: bool
     hints: tuple[str, ...]
     clock_offsets: Mapping[str, Measure]
+    # Of the coefficients, in their order. Earlier releases stored none.
+    covariance: Sequence[Sequence[float]] = ()
 
     @classmethod
     def of_plain(cls, plain: Mapping[str, Any]) -> "Dynamics":
@@ -139,6 +141,7 @@ def dynamics_of(
         terms == device.plain_terms and not is_terminal,
         tuple(dict.fromkeys(hints)),
         {name: Measure(fit.unknowns[name], fit.errors[name]) for name in offsets},
+        _covariance(fit, x),
     )
 
 
@@ -170,6 +173,15 @@ def _coefficients(fit: Fit, x: Mapping[str, float]) -> dict[str, float]:
     logarithms = {time.name for term in own for time in term.times}
     names = (name for term in own for name in term.unknowns)
     return {name: math.exp(min(x[name], 20)) if name in logarithms else x[name] for name in names}
+
+
+def _covariance(fit: Fit, coefficients: Mapping[str, float]) -> list[list[float]]:
+    """Of `_coefficients`, whose times were fitted as logarithms."""
+    times = {time.name for term in fit.terms for time in term.times}
+    places = [list(fit.unknowns).index(name) for name in coefficients]
+    slopes = [value if name in times else 1.0 for name, value in coefficients.items()]
+    covariance = fit.covariance[np.ix_(places, places)] * np.outer(slopes, slopes)
+    return [[float(value) for value in row] for row in np.nan_to_num(covariance)]
 
 
 def _read(fit: Fit, x: Mapping[str, float]) -> Mapping[str, float]:
