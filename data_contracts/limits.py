@@ -30,6 +30,9 @@ IP_FRAGMENTS = 256
 
 # From this rate on, a recording is treated as a PMU's. Below it, it is a slow log.
 FAST_RATE_HZ = 10
+# Waveforms have at least this many samples a second, and last this long.
+WAVEFORM_RATE_HZ = 400
+SHORTEST_WAVEFORM_S = 3
 # A slow log has a row at least this often.
 LONGEST_STEP_S = 120
 # How long a slow log's value may stand for the time after it, or stay the same and be believed.

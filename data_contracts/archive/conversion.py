@@ -17,6 +17,8 @@ from data_contracts.physics.rotation import angle_unit, holds_nominal_rotation, 
 from pcsindy_core.signals import NS_PER_S, ComplexArray, FloatArray
 
 _ROOT_3 = math.sqrt(3)
+# The bases of the quantities that instrument transformers scale.
+_TRANSFORMED = ("power", "voltage", "current")
 # Smaller phasors are those of a dead bus or an idle unit, and may be anything.
 _LEAST_VOLTAGE_PU, _LEAST_CURRENT_PU = 0.1, 0.05
 # A healthy voltage over the line-to-line base.
@@ -82,7 +84,7 @@ class Converter:
             ratio = 1 / column.stated_scale
             if spec.scale in (None, 1, -1):  # any other scale overrules the file
                 self._check_unit(name, spec, column.unit, label, values)
-                ratio = column.to_primary
+                ratio = column.to_primary if unit.base in _TRANSFORMED else 1.0
                 self._log.count("secondary_values_made_primary", len(values) * (ratio != 1))
             parts.append(values if factor * ratio == 1 else values * (factor * ratio))
         return parts

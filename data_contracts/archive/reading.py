@@ -199,6 +199,26 @@ def missing_columns(microgrid: Microgrid, files: Sequence[ArchiveFile]) -> list[
     ]
 
 
+def reads_secondary_power(file: ArchiveFile, microgrid: Microgrid) -> bool:
+    """Whether a mapped column is in secondary values, and is not said to be in volts or amperes.
+
+    Workspaces before schema 6 hold such columns without their ratio.
+    """
+    specs = _specs_by_der(microgrid, file.source_index)
+    wanted = [
+        column
+        for channels in specs.values()
+        for name, spec in channels.items()
+        if spec.scale in (None, 1, -1)
+        and CHANNELS[name].accepted_units[str(spec.unit)].base not in (None, "frequency")
+        for column in spec.columns
+    ]
+    if not wanted or file.piece:
+        return False
+    found = find_columns(wanted, _columns_in(file, microgrid, ()))
+    return any(c.to_primary != 1 and c.unit not in ("V", "kV", "A", "kA") for c in found.values())
+
+
 class _SeenEnough(Exception):
     """Ends the search of a file for columns."""
 

@@ -9,10 +9,12 @@ import numpy as np
 
 from data_contracts import limits
 from data_contracts.archive.contents import contents_of
+from data_contracts.drafting.column_names import PHASOR_QUANTITIES, read_names
 from data_contracts.drafting.sources import DraftSource
 from data_contracts.errors import ArchiveError
 from data_contracts.formats.base import Column, Request
 from data_contracts.formats.registry import read_content
+from data_contracts.physics.power import POWERS
 from data_contracts.timing.repair import Frames, repair_time
 from data_contracts.timing.segmenting import first_segments
 from pcsindy_core.signals import NS_PER_S, FloatArray, IntArray
@@ -87,7 +89,8 @@ def read_sample(source: DraftSource) -> list[Series]:
                 known = np.flatnonzero(np.isfinite(values))[::stride][:SAMPLE_FRAMES]
                 held = len(found[name].values) if name in found else 0
                 if len(known) > held and name in source.found.columns:
-                    column, time_ns = frames.rows.columns[name], frames.rows.stamps_ns[known]
+                    column = _with_due_ratio(frames.rows.columns[name])
+                    time_ns = frames.rows.stamps_ns[known]
                     rate_hz = frames.rate_hz / stride or _RATE_IF_UNKNOWN_HZ
                     primary = values[known] * column.to_primary
                     found[name] = Series(column, source, time_ns, primary, rate_hz)
@@ -97,6 +100,15 @@ def read_sample(source: DraftSource) -> list[Series]:
             time_ns = np.arange(len(values)) * round(NS_PER_S / _RATE_IF_UNKNOWN_HZ)
             found[name] = Series(summary.column, source, time_ns, values, _RATE_IF_UNKNOWN_HZ)
     return [found[name] for name in source.found.columns if name in found]
+
+
+def _with_due_ratio(column: Column) -> Column:
+    """Where no unit says whether a transformer scales a column, its name must."""
+    if column.to_primary == 1 or column.unit:
+        return column
+    [label] = read_names([column])
+    is_scaled = label.quantity in (*POWERS, "power_setpoint", *PHASOR_QUANTITIES)
+    return column if is_scaled and label.role != "angle" else replace(column, to_primary=1.0)
 
 
 def _first_frames(source: DraftSource) -> Iterator[Frames]:

@@ -14,7 +14,7 @@ from pcsindy_core.errors import UsageError
 
 _POINTS = "1234"
 _RANGES = {
-    **dict.fromkeys(("NP_P_MAX", "NP_VA_MAX"), (1, 1e11, "W or VA")),
+    **dict.fromkeys(("NP_P_MAX", "NP_VA_MAX"), (0.01, 1e11, "W or VA")),
     "NP_AC_V_NOM": (1, 2e6, "V"),
     **dict.fromkeys(("PF_DBOF", "PF_DBUF"), (0, 5, "Hz")),
     **dict.fromkeys(("PF_KOF", "PF_KUF"), (0.001, 1, "pu (5% is 0.05)")),
@@ -37,6 +37,12 @@ _REACTIVE_MODES = (
 )
 # Voltage bases further apart than this lie on either side of a transformer, and are the same 1 pu.
 _SAME_LEVEL = 0.15
+# A file does not state its unit. EPRI's own are in kW up to OpenDER 1.0, and in W since. For each
+# unit in W: the factor within which the rating must lie of the base. That for kW is narrow, lest
+# a small unit on a system's base pass for a large one.
+_RATING_UNITS = {1.0: 10, 1e3: 2}
+# NP_P_MAX and NP_VA_MAX that differ by more than this factor are in two units.
+_MOST_APART = 100
 
 
 class FileSettings(Section):
@@ -88,7 +94,7 @@ def read_settings_file(
     """
     try:
         rows = read_rows(path)
-        declaration = _Declaration(rows)
+        declaration = _Declaration(rows, base_power_mva if is_verifiable else None)
     except UsageError as error:
         raise UsageError(f"nameplate_file {path}: {error}") from None
     if not is_verifiable:
@@ -96,10 +102,15 @@ def read_settings_file(
     return declaration.on_bases(base_power_mva, base_voltage_kv)
 
 
+def _is_within(value: float, other: float, factor: float) -> bool:
+    return other / factor <= value <= other * factor
+
+
 class _Declaration:
-    def __init__(self, rows: dict[str, Row]) -> None:
+    def __init__(self, rows: dict[str, Row], base_power_mva: float | None) -> None:
         self.rows = rows
         self.numbers = {k: row.number(*_RANGES[k]) for k, row in rows.items() if k in _RANGES}
+        self.ratings = self._ratings(base_power_mva)
         switches = (*_SWITCHES, *_REACTIVE_MODES, "QV_VREF_AUTO_MODE")
         self.is_on = {label: rows[label].switch() for label in switches if label in rows}
         self.used = {"NP_P_MAX", "NP_VA_MAX", "NP_AC_V_NOM", *_SWITCHES}
@@ -113,19 +124,37 @@ class _Declaration:
             self._check_curve()
 
     def on_bases(self, base_power_mva: float | None, base_voltage_kv: float | None) -> FileSettings:
-        bases = Bases.between(self.numbers, base_power_mva, base_voltage_kv)
+        bases = Bases.between(self.ratings, base_power_mva, base_voltage_kv)
         if self.is_on.get("PF_MODE_ENABLE", True):
             self._frequency_watt(bases.watts)
         if self.is_on.get("QV_MODE_ENABLE", True):
             self._volt_var(bases.vars, bases.volts)
         self.settings.rating_pu = bases.vars
-        meanings = {label: self.rows[label].meaning for label in RATINGS if label in self.rows}
-        self.settings.ratings = {k: v for k, v in meanings.items() if isinstance(v, float)}
+        self.settings.ratings = self.ratings
         self.settings.functions = {
             name: self.is_on[label] for label, name in _SWITCHES.items() if label in self.is_on
         }
         self.settings.unverified = [label for label in self.rows if label not in self.used]
         return self.settings
+
+    def _ratings(self, base_power_mva: float | None) -> dict[str, float]:
+        """In W, VA, var and V."""
+        meanings = {label: self.rows[label].meaning for label in RATINGS if label in self.rows}
+        ratings = {k: v for k, v in meanings.items() if isinstance(v, float)}
+        labels = [label for label in ("NP_VA_MAX", "NP_P_MAX") if label in ratings]
+        if labels and not _is_within(ratings[labels[0]], ratings[labels[-1]], _MOST_APART):
+            raise UsageError(
+                f"{self.rows[labels[1]]} contradicts {self.rows[labels[0]]}: give them in W and VA"
+            )
+        if not labels or not base_power_mva:
+            return ratings
+        for watts, factor in _RATING_UNITS.items():
+            if _is_within(watts * ratings[labels[0]], 1e6 * base_power_mva, factor):
+                return {k: v if k == "NP_AC_V_NOM" else watts * v for k, v in ratings.items()}
+        raise UsageError(
+            f"{self.rows[labels[0]]} is far from the DER's base_power_mva of {base_power_mva:g}, "
+            "in W as in kW; correct the rating, or set the DER's base to it"
+        )
 
     def _check_curve(self) -> None:
         for letter, sign, rule in (("V", 1, "must rise"), ("Q", -1, "must not rise")):

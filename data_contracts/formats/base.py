@@ -40,6 +40,10 @@ class Column:
     description: str = ""
     # How it behaves between rows, if known: smooth, held, bits, or an angle in deg or rad.
     kind: str | None = None
+    # How long after its row's time a waveform was sampled.
+    skew_s: float = 0.0
+    # Whether its cells carry their own units, and were converted to `unit`.
+    has_units_in_cells: bool = False
 
 
 @dataclass(frozen=True)

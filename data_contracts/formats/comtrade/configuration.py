@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from data_contracts import limits
-from data_contracts.channels import standard_unit
+from data_contracts.channels import CHANNELS, standard_unit
 from data_contracts.errors import ArchiveError
 from data_contracts.formats.base import Column, distinct_columns
 
@@ -14,7 +14,10 @@ CHANNEL_COUNTS = re.compile(r"\s*\d+\s*,\s*(\d+)\s*A\s*,\s*(\d+)\s*D\s*", re.IGN
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _SYNCHROPHASOR_FIELDS = ("pm", "pa", "f", "df")
 _PHASOR_KINDS = {"V": "voltage", "kV": "voltage", "A": "current", "kA": "current"}
-_WAVEFORM_RATE_HZ = 400
+# Relays repeat a transformer's ratio on channels that it does not scale.
+_WITHOUT_RATIO = {
+    unit for name in ("frequency", "rocof", "angle") for unit in CHANNELS[name].accepted_units
+}
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Analog:
     adder: float
     maximum: float
     to_primary: float
+    skew_s: float
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class Configuration:
 
     @property
     def holds_waveforms(self) -> bool:
-        is_fast = any(rate_hz >= _WAVEFORM_RATE_HZ for rate_hz, _ in self.rates)
+        is_fast = any(rate_hz >= limits.WAVEFORM_RATE_HZ for rate_hz, _ in self.rates)
         are_raw = all(analog.unit in _PHASOR_KINDS for analog in self.analogs)
         return is_fast and are_raw and not self.has_synchrophasors
 
@@ -102,7 +106,8 @@ def _analog_columns(analogs: Sequence[Analog]) -> Iterator[Column]:
         if uses[name] > 1 and analog.phase:
             name, aliases = f"{name}:{analog.phase.capitalize()}", (name,)
         unit = analog.unit or ("rad" if analog.phase == "pa" else None)
-        yield Column(name, unit, aliases, channels.get(analog.phase), analog.to_primary)
+        channel = channels.get(analog.phase)
+        yield Column(name, unit, aliases, channel, analog.to_primary, skew_s=analog.skew_s)
 
 
 def parse_configuration(text: str) -> Configuration:
@@ -198,11 +203,14 @@ def _parse(lines: _Lines) -> Configuration:
 
 
 def _analog(fields: list[str]) -> Analog:
-    number, name, phase, _, unit, multiplier, adder, _, _, maximum, primary, secondary, side = (
+    number, name, phase, _, unit, multiplier, adder, skew, _, maximum, primary, secondary, side = (
         fields[:13]
     )
     known_unit = standard_unit(unit)
-    is_secondary = side.lower() == "s" and known_unit in _PHASOR_KINDS
+    has_ratio = known_unit not in _WITHOUT_RATIO and phase.lower() not in ("pa", "f", "df")
+    is_secondary = side.lower() == "s" and has_ratio
+    if known_unit not in _PHASOR_KINDS and not all(map(_NUMBER.fullmatch, (primary, secondary))):
+        is_secondary = False
     ratio = float(primary or 1) / (float(secondary or 1) or 1) if is_secondary else 1
     return Analog(
         name or f"analog {number}",
@@ -212,6 +220,7 @@ def _analog(fields: list[str]) -> Analog:
         float(adder or 0),
         float(maximum or 0),
         ratio or 1.0,
+        1e-6 * float(skew) if _NUMBER.fullmatch(skew) else 0.0,
     )
 
 

@@ -72,6 +72,20 @@ def test_a_spreadsheets_habits_change_nothing(read, saved):
     assert read(saved) == read(WHOLE)
 
 
+@pytest.mark.parametrize("base_mva", [0.08, 0.1, 0.2])
+def test_ratings_in_kilowatts_are_told_by_the_base(read, base_mva):
+    in_kw = WHOLE.replace(",80000", ",80").replace(",100000", ",100") + "NP_Q_MAX_INJ,44\n"
+    settings = read(in_kw, base_mva, 0.48)
+    assert settings == read(WHOLE + "NP_Q_MAX_INJ,44000\n", base_mva, 0.48)
+    assert settings.nameplate["over_droop_percent"] == pytest.approx(4 * base_mva / 0.08)
+
+
+@pytest.mark.parametrize("base_mva", [0.005, 2, 30])
+def test_a_rating_far_from_the_base_is_refused(read, base_mva):
+    with pytest.raises(UsageError, match=r"row 4 \(NP_VA_MAX.*far from the DER's base_power_mva"):
+        read(WHOLE, base_mva)
+
+
 def test_a_disabled_function_declares_no_settings(read):
     settings = read(WHOLE.replace("ENABLED", "DISABLED"))
     assert settings.functions == {"volt_var": False}
@@ -88,6 +102,7 @@ def test_a_disabled_function_declares_no_settings(read):
         ("V3-AS,1.02", "V3-AS,0.96", "row 14.*contradicts row 13"),
         ("OV1_TRIP_V-AS,1.1", "PF_KOF-SS,0.05", "row 19.*contradicts row 8"),
         ("OV1_TRIP_V-AS,1.1", "CONST_PF_MODE_ENABLE-AS,ENABLED", "row 19.*only one"),
+        ("NP_P_MAX,80000", "NP_P_MAX,80", "row 3.*contradicts row 4.*W and VA"),
         ("PARAMETER,VALUE", "name,setting", "no header row"),
     ],
 )
