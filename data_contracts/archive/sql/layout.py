@@ -6,7 +6,7 @@ database itself has listed reach one.
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import sqlalchemy as sa
@@ -25,6 +25,14 @@ from data_contracts.formats.stamps.columns import find_time_columns
 from data_contracts.names import unknown_name
 
 _SAMPLE_ROWS = 200
+# Oracle takes no text type without a length.
+TEXT = sa.String(4000)
+_COUNTER_NAME = re.compile(r"(?i)(row_?|record_?)?id|index|seq(uence)?|serial")
+# Where a table's row lies in storage, which is the order of insertion until rows are changed.
+_PHYSICAL_ORDER = {
+    "sqlite": "rowid",
+    "postgresql": "(ctid::text::point)[0] * 65536 + (ctid::text::point)[1]",
+}
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,11 @@ class Table:
     schema: str | None
     name: str
     types: Mapping[str, Any]
+    # How the database itself spells a name, where SQLAlchemy lists it otherwise.
+    spellings: Mapping[str, str] = field(default_factory=dict)
+    # A column that numbers the rows as they came, or else an expression that does.
+    counter: str | None = None
+    physical_order: str | None = None
     # The stamp, and perhaps a column of parts of a second.
     time: tuple[str, ...] = ()
     axis: TimeAxis | None = None
@@ -51,14 +64,26 @@ class Table:
     def full_name(self) -> str:
         return f"{self.schema}.{self.name}" if self.schema else self.name
 
+    @property
+    def time_axis(self) -> TimeAxis:
+        assert self.axis is not None
+        return self.axis
+
+    @property
+    def storage_order(self) -> sa.ColumnClause[Any] | None:
+        if self.counter:
+            return self.column(self.counter)
+        return sa.literal_column(self.physical_order) if self.physical_order else None
+
+    def _quoted(self, name: str) -> sa.quoted_name:
+        return sa.quoted_name(str(self.spellings.get(name, name)), True)
+
     def column(self, name: str) -> sa.ColumnClause[Any]:
-        return sa.column(sa.quoted_name(name, True))
+        return sa.column(self._quoted(name))
 
     def select(self, *what: Any) -> sa.Select[Any]:
-        schema = self.schema and sa.quoted_name(self.schema, True)
-        return sa.select(*what).select_from(
-            sa.table(sa.quoted_name(self.name, True), schema=schema)
-        )
+        schema = self.schema and self._quoted(self.schema)
+        return sa.select(*what).select_from(sa.table(self._quoted(self.name), schema=schema))
 
     def select_between(
         self, after: Stamp | None, until: Stamp | None, *what: Any
@@ -79,7 +104,7 @@ class Table:
         if isinstance(kind, sa.Integer):
             return column.in_([int(text) for text in texts if re.fullmatch(r"-?\d{1,18}", text)])
         is_text = isinstance(kind, sa.String) and not isinstance(kind, sa.Enum)
-        return (column if is_text else sa.cast(column, sa.String)).in_(texts)
+        return (column if is_text else sa.cast(column, TEXT)).in_(texts)
 
     def signal_name(self, keys: Iterable[Any], value_column: str) -> str:
         """As a long file's signals are named: the device, the signal, then the value's column."""
@@ -112,18 +137,27 @@ def describe_table(connection: sa.Connection, database: Database, source: Source
     found = find_time_columns(columns, _as_text(rows), source.time, optional=False)
     if len(found.stamp) != 1:
         raise TimeError("one column must hold both date and time; name it with time.column")
-    time = table.column(names[found.stamp[0]])
+    time = table.column(time_name := names[found.stamp[0]])
     newest = everything.where(time.is_not(None)).order_by(time.desc())
     if not (rows := connection.execute(newest).all()):
         return None
     sample = _as_text(rows)
-    axis = TimeAxis.of(time.name, rows[len(rows) // 2][found.stamp[0]], source.time)
+    axis = TimeAxis.of(time_name, rows[len(rows) // 2][found.stamp[0]], source.time)
     others = [index for index in range(len(names)) if index not in found.indices]
     keys = _named(as_list(source.sql.key_column), names, "sql.key_column")
     if not keys:
         stamps = list(zip(*(sample[index] for index in found.indices), strict=True))
         form = "long-csv" if source.sql.value_column else None
-        keys = [names[i] for i in find_key_columns(columns, sample, others, stamps, form)]
+        candidates = [index for index in others if names[index] != table.counter]
+        keys = [names[i] for i in find_key_columns(columns, sample, candidates, stamps, form)]
+    counters = [table.counter] + [
+        names[i]
+        for i in others
+        if _COUNTER_NAME.fullmatch(names[i])
+        and is_numeric(table.types[names[i]])
+        and len(set(sample[i])) == len(rows)
+    ]
+    counter = next((name for name in counters if name not in (None, time_name, *keys)), None)
     numbers = [
         names[i]
         for i in others
@@ -134,7 +168,9 @@ def describe_table(connection: sa.Connection, database: Database, source: Source
     if source.sql.since and since is None:
         raise TimeError("sql.since needs times that carry their date")
     times = tuple(names[index] for index in found.indices)
-    table = replace(table, time=times, axis=axis, values=tuple(numbers), since=since)
+    table = replace(
+        table, time=times, axis=axis, values=tuple(numbers), since=since, counter=counter
+    )
     if keys:
         table = _long(table, keys, source.sql.value_column)
     if not table.values:
@@ -160,25 +196,47 @@ def narrowed(table: Table, wanted: Collection[str]) -> Table:
     return replace(table, values=tuple(name for name in table.types if name in chosen))
 
 
-def offered_columns(connection: sa.Connection, table: Table, after: Stamp) -> list[Column]:
+def offered_columns(connection: sa.Connection, table: Table, after: Stamp | None) -> list[Column]:
     """All that a fleet file could map: the columns, or the signals that have a row since."""
     if not table.keys:
         return [named_column(name) for name in table.types if name not in table.time]
+    return list(_signals(connection, replace(table, wanted_keys=None), after))
+
+
+def find_signals(
+    connection: sa.Connection, table: Table, wanted: Collection[str], recent: Stamp
+) -> dict[str, tuple[str, ...]]:
+    """For each name that a signal answers to, as in a file: that signal's name, and its keys.
+
+    Rows before `recent` are searched only for names that the later ones lack.
+    """
     everything = replace(table, wanted_keys=None)
-    query = everything.select_between(after, None, *map(table.column, table.keys)).distinct()
-    rows = connection.execute(query.limit(limits.COLUMNS)).all()
-    return [Column(table.signal_name(row, value)) for row in rows for value in table.values]
+    found: dict[str, tuple[str, ...]] = {}
 
+    def search(among: Table, after: Stamp | None, names: Sequence[str], rows: int = 0) -> None:
+        signals = _signals(connection, among, after, rows)
+        for name, column in find_columns(names, list(signals)).items():
+            found[name] = (column.name, *signals[column])
 
-def signals_among(connection: sa.Connection, table: Table, names: Iterable[str]) -> set[str]:
-    """Those of these signals that have a row."""
-    found = set()
-    for name in names:
-        own = narrowed(table, [name])
-        query = own.select_between(None, None, *map(table.column, table.keys))
-        rows = connection.execute(query.limit(_SAMPLE_ROWS))
-        found |= {name} & {own.signal_name(row, value) for row in rows for value in own.values}
+    search(everything, recent, list(wanted))
+    for name in set(wanted) - found.keys():  # a setpoint may be logged once a week
+        search(narrowed(table, [name]), None, [name], _SAMPLE_ROWS)
+    if missing := [name for name in wanted if name not in found]:
+        search(everything, None, missing)
     return found
+
+
+def _signals(
+    connection: sa.Connection, table: Table, after: Stamp | None, rows: int = 0
+) -> dict[Column, list[str]]:
+    """Each signal with its keys as they are stored; of the first `rows` only, if given."""
+    query = table.select_between(after, None, *map(table.column, table.keys))
+    query = query.limit(rows) if rows else query.distinct().limit(limits.COLUMNS)
+    return {
+        named_column(table.signal_name(keys, value)): [str(key) for key in keys]
+        for keys in connection.execute(query).all()
+        for value in table.values
+    }
 
 
 def is_numeric(kind: Any) -> bool:
@@ -186,16 +244,37 @@ def is_numeric(kind: Any) -> bool:
 
 
 def _find_table(connection: sa.Connection, database: Database, name: str) -> Table:
-    inspector = sa.inspect(connection)
+    inspector, dialect = sa.inspect(connection), connection.dialect
     schema, _, inner = name.partition(".")
-    is_qualified = bool(inner) and schema in inspector.get_schema_names()
-    for place in [(None, name), *[(schema, inner)] * is_qualified]:
-        if inspector.has_table(place[1], place[0]):
-            types = {c["name"]: c["type"] for c in inspector.get_columns(place[1], place[0])}
-            return Table(database, *place, types)
+    is_qualified = bool(inner) and _spelling(dialect, schema) in (
+        _spelling(dialect, each) for each in inspector.get_schema_names()
+    )
+    for owner, own in [(None, name), *[(schema, inner)] * is_qualified]:
+        if inspector.has_table(own, owner):
+            types = {c["name"]: c["type"] for c in inspector.get_columns(own, owner)}
+            primary = inspector.get_pk_constraint(own, owner)["constrained_columns"]
+            is_counter = len(primary) == 1 and isinstance(types[primary[0]], sa.Integer)
+            has_places = own in inspector.get_table_names(owner) and (
+                dialect.name != "sqlite"
+                or inspector.get_table_options(own, owner).get("sqlite_with_rowid", True)
+            )
+            return Table(
+                database,
+                owner,
+                own,
+                {str(column): kind for column, kind in types.items()},
+                {str(n): _spelling(dialect, n) for n in filter(None, (owner, own, *types))},
+                counter=primary[0] if is_counter else None,
+                physical_order=_PHYSICAL_ORDER.get(dialect.name) if has_places else None,
+            )
     choices = table_names(connection)
     choices += [f"{schema}.{t}" for t in table_names(connection, schema)] if is_qualified else []
     raise AccessError(unknown_name(name, choices[:200], "table"))
+
+
+def _spelling(dialect: sa.Dialect, name: str) -> str:
+    """SQLAlchemy lists in lower case the names that Oracle and its like have folded to upper."""
+    return str(dialect.denormalize_name(name) if dialect.requires_name_normalize else name)
 
 
 def _long(table: Table, keys: Sequence[str], value_column: str | None) -> Table:

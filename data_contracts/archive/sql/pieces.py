@@ -20,8 +20,9 @@ from data_contracts.archive.remote import Stat
 from data_contracts.archive.sql import layout
 from data_contracts.archive.sql.connecting import Database
 from data_contracts.archive.sql.layout import Table
+from data_contracts.archive.sql.repeated_hour import repeated_hours
 from data_contracts.archive.sql.rows import fetch_parquet, read_columns
-from data_contracts.archive.sql.stamps import Stamp, TimeAxis
+from data_contracts.archive.sql.stamps import Stamp
 from data_contracts.errors import AccessError, ArchiveError, TimeError
 from data_contracts.fleet import Source
 from data_contracts.fleet.sql import SqlSpec, check_database_url
@@ -35,6 +36,11 @@ PIECE_CELLS = 1_000_000
 _SHORTEST_S = 5
 _FEWEST_CELLS = 1000
 _CELL_BYTES = 8
+# NaN, infinity and codes for a missing value lie beyond this, and would swamp a sum.
+_LARGEST_SUMMED = 1e15
+# Set in the mark of a piece that touches a repeated hour. Such a piece was once read without regard
+# to the two passes, so one that lacks it is cut anew.
+_KNOWS_PASSES = 1 << 56
 
 
 @dataclass(frozen=True)
@@ -48,24 +54,24 @@ class Piece:
 
     @property
     def url(self) -> str:
-        bounds = (_axis(self.table).to_text(stamp) for stamp in (self.after, self.until))
+        bounds = (self.table.time_axis.to_text(stamp) for stamp in (self.after, self.until))
         return _prefix(self.table) + "..".join(quote(text, safe=":+") for text in bounds)
 
     def as_parquet(self) -> bytes:
-        return fetch_parquet(self.table, self.after, self.until)
+        try:
+            return fetch_parquet(self.table, self.after, self.until)
+        except TimeError as error:
+            raise TimeError(f"{self.url}: {error}") from None
 
     def search(self, wanted: Collection[str]) -> tuple[list[Column], list[str]]:
         """The table's present columns or signals, and those of `wanted` that it has ever had."""
         table = self.table
         with table.database.connect() as connection:
-            since = _axis(table).shifted(self.until, -PIECE_S)
+            since = table.time_axis.shifted(self.until, -PIECE_S)
             offered = layout.offered_columns(connection, table, since)
             if not table.keys:
                 return offered, list(find_columns(wanted, offered))
-            names = {column.name for column in offered}
-            if not names.issuperset(wanted):  # a setpoint may be logged once a week
-                names |= layout.signals_among(connection, table, set(wanted) - names)
-            return offered, [name for name in wanted if name in names]
+            return offered, list(layout.find_signals(connection, table, wanted, since))
 
 
 def list_pieces(
@@ -78,7 +84,7 @@ def list_pieces(
         whole = layout.describe_table(connection, database, source) if wanted else None
         if whole is None:
             return []
-        cutter = _Cutter(connection, layout.narrowed(whole, wanted))
+        cutter = _Cutter(connection, _narrowed(connection, whole, wanted))
         oldest, newest = cutter.first(None, None), cutter.last(None, None)
         if oldest is None:
             _refuse_unknown_signals(connection, whole, wanted)
@@ -125,7 +131,7 @@ def sample_piece(url: str, directory: Path) -> Piece:
 
 class _Cutter:
     def __init__(self, connection: sa.Connection, table: Table) -> None:
-        self._connection, self.table, self.axis = connection, table, _axis(table)
+        self._connection, self.table, self.axis = connection, table, table.time_axis
         self._time = table.column(table.time[0])
 
     def first(self, after: Stamp | None, until: Stamp | None) -> Stamp | None:
@@ -148,10 +154,16 @@ class _Cutter:
     def piece(self, after: Stamp, until: Stamp) -> Piece:
         table, is_sqlite = self.table, self._connection.dialect.name == "sqlite"
         totals: list[Any] = []
+        tallies = []
         for name in table.values:
-            totals.append(sa.func.count(table.column(name)))
+            column = table.column(name)
             if is_sqlite or layout.is_numeric(table.types[name]):
-                totals.append(sa.func.sum(sa.cast(table.column(name), sa.Double)))
+                number = sa.cast(column, sa.Double)
+                ordinary = sa.case((number.between(-_LARGEST_SUMMED, _LARGEST_SUMMED), number))
+                totals += [sa.func.count(ordinary), sa.func.sum(ordinary)]
+            else:
+                totals.append(sa.func.count(column))
+                tallies += self._tally(after, until, column)
         # A statement may return only so many columns.
         found = [
             total
@@ -159,9 +171,17 @@ class _Cutter:
             for total in self._ask(after, until, sa.func.count(), *totals[at : at + 900])
         ]
         # The last digits of a sum depend on the order in which rows were added.
-        text = " ".join(f"{total or 0:.12g}" for total in found)
+        text = " ".join([*(f"{total or 0:.12g}" for total in found), *tallies])
         mark = int.from_bytes(hashlib.sha256(text.encode()).digest()[:7])
+        mark |= _KNOWS_PASSES * bool(repeated_hours(table, after, until))
         return Piece(table, after, until, (self._cells(found[0]) * _CELL_BYTES, mark))
+
+    def _tally(self, after: Stamp, until: Stamp, column: sa.ColumnClause[Any]) -> list[str]:
+        """How often each value occurs in a column that cannot be summed."""
+        values = self.table.select_between(after, until, sa.cast(column, layout.TEXT).label("text"))
+        text = values.subquery().c.text
+        rows = self._connection.execute(sa.select(text, sa.func.count()).group_by(text))
+        return sorted(f"{value}:{count}" for value, count in rows)
 
     def _end_from(self, after: Stamp, first: Stamp) -> Stamp:
         span_s, shorter_s = 0, PIECE_S
@@ -181,6 +201,15 @@ class _Cutter:
         return self._connection.execute(self.table.select_between(after, until, *what)).one()
 
 
+def _narrowed(connection: sa.Connection, table: Table, wanted: Collection[str]) -> Table:
+    """As `layout.narrowed`, with the signals as a long table itself spells them."""
+    if table.keys and (newest := _Cutter(connection, table).last(None, None)) is not None:
+        recent = table.time_axis.shifted(newest, -PIECE_S)
+        spellings = layout.find_signals(connection, table, wanted, recent).values()
+        wanted = [*wanted, *(text for texts in spellings for text in texts)]
+    return layout.narrowed(table, wanted)
+
+
 def _affordable_s(span_s: int, cells: int) -> int:
     """A shorter span to try; 0 if this one will do."""
     if cells <= PIECE_CELLS or span_s <= _SHORTEST_S:
@@ -194,7 +223,7 @@ def _known_pieces(table: Table, known: Mapping[str, Stat]) -> list[Piece]:
         if url.startswith(prefix):
             with suppress(ValueError, ArithmeticError):
                 texts = url.removeprefix(prefix).split("..")
-                after, until = (_axis(table).from_text(unquote(text)) for text in texts)
+                after, until = (table.time_axis.from_text(unquote(text)) for text in texts)
                 pieces.append(Piece(table, after, until, stat))
     apart: list[Piece] = []
     for piece in sorted(pieces, key=lambda piece: piece.after):
@@ -215,11 +244,19 @@ def _unchanged(
     # One row from a clock gone wrong must not carry the look-back into the future.
     tomorrow = axis.at(datetime.now(UTC) + timedelta(days=1))
     ends = [piece.until for piece in (*known, last) if tomorrow is None or piece.until < tomorrow]
-    settled = axis.shifted(max(ends, default=last.until), -look_back_s)
+    latest = max(ends, default=last.until)
+    settled = axis.shifted(latest, -look_back_s)
+    # Until the clock has left a repeated hour, new rows may come anywhere in it.
+    for hour in repeated_hours(cutter.table, latest, latest):
+        settled = min(settled, axis.at(hour.start))
     return [
         piece
         for piece in known
-        if piece.until < settled or cutter.piece(piece.after, piece.until).stat == piece.stat
+        if (
+            piece.stat[1] & _KNOWS_PASSES
+            or not repeated_hours(piece.table, piece.after, piece.until)
+        )
+        and (piece.until < settled or cutter.piece(piece.after, piece.until).stat == piece.stat)
     ]
 
 
@@ -227,7 +264,9 @@ def _refuse_unknown_signals(
     connection: sa.Connection, table: Table, wanted: Collection[str]
 ) -> None:
     if table.keys and (newest := _Cutter(connection, table).last(None, None)) is not None:
-        offered = layout.offered_columns(connection, table, _axis(table).shifted(newest, -PIECE_S))
+        offered = layout.offered_columns(
+            connection, table, table.time_axis.shifted(newest, -PIECE_S)
+        )
         name = next(iter(wanted))
         raise AccessError(
             f"it has none of the mapped signals, such as {name!r}; {suggest_column(name, offered)}"
@@ -247,8 +286,3 @@ def _naming(database: Database, table: str) -> Iterator[None]:
 
 def _prefix(table: Table) -> str:
     return f"{table.database.name}#{quote(table.full_name, safe='')}/"
-
-
-def _axis(table: Table) -> TimeAxis:
-    assert table.axis is not None
-    return table.axis

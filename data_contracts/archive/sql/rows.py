@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from data_contracts.archive.sql.layout import Table
+from data_contracts.archive.sql.repeated_hour import in_utc, refuse_unstated_zone, repeated_hours
 from data_contracts.archive.sql.stamps import Stamp
 
 
@@ -18,16 +19,24 @@ def read_columns(table: Table) -> list[str]:
 
 def fetch_parquet(table: Table, after: Stamp, until: Stamp) -> bytes:
     """Wide as it is; long with the columns tag and value, by which a long file is known."""
-    names = read_columns(table)
+    names, hours = read_columns(table), repeated_hours(table, after, until)
+    position = table.storage_order if hours else None
     query = table.select_between(after, until, *map(table.column, names))
+    query = query if position is None else query.add_columns(position.label("stored_at"))
     with table.database.connect() as connection:
         rows = connection.execute(query.order_by(*map(table.column, table.time + table.keys))).all()
-    cells = dict(zip(names, zip(*rows, strict=True) if rows else [()] * len(names), strict=True))
-    columns = {name: _array(cells[name]) for name in table.time}
+        by_column = list(zip(*rows, strict=True)) if rows else [()] * len(names)
+        cells = dict(zip(names, by_column, strict=False))
+        stamps = cells[table.time[0]]
+        keys = list(zip(*(cells[name] for name in table.keys), strict=True)) or [()] * len(rows)
+        columns = {name: _array(cells[name]) for name in table.time}
+        refuse_unstated_zone(connection, table, stamps, keys)
+        if hours and rows:
+            positions = range(len(rows)) if position is None else by_column[-1]
+            columns[table.time[0]] = in_utc(connection, table, hours, stamps, keys, positions)
     if table.keys:
         each_row = np.repeat(np.arange(len(rows)), len(table.values))
         columns = {name: column.take(each_row) for name, column in columns.items()}
-        keys = list(zip(*(cells[name] for name in table.keys), strict=True))
         tags = {key: [table.signal_name(key, value) for value in table.values] for key in set(keys)}
         columns["tag"] = pa.array([tag for key in keys for tag in tags[key]], pa.string())
         by_row = zip(*(cells[name] for name in table.values), strict=True)
@@ -37,7 +46,8 @@ def fetch_parquet(table: Table, after: Stamp, until: Stamp) -> bytes:
     else:
         columns |= {name: _numbers(cells[name]) for name in table.values}
     buffer = pa.BufferOutputStream()
-    pq.write_table(pa.table(columns), buffer)
+    fetched = pa.table(columns)
+    pq.write_table(fetched.sort_by(table.time[0]) if hours and rows else fetched, buffer)
     return buffer.getvalue().to_pybytes()
 
 

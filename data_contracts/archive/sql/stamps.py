@@ -23,6 +23,7 @@ from pcsindy_core.signals import NS_PER_S
 Stamp = Any
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d")
+_OFFSET = re.compile(r"(Z|[+-]\d\d:?\d\d)$")
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,22 @@ class TimeAxis:
             "each other; use time stamps, numbers or ISO 8601 text, if need be through a view"
         )
 
+    @property
+    def is_wall_clock(self) -> bool:
+        """Whether its values follow the clocks of `zone`, for want of a zone of their own."""
+        if self.scale is not None:
+            return self.scale.local
+        if isinstance(self.example, datetime):
+            return self.example.tzinfo is None
+        return bool(re.fullmatch(r".{19}([.,]\d*)?", str(self.example)))
+
+    def wall_time(self, stamp: Stamp) -> datetime:
+        """What a value of a wall clock reads, to the microsecond."""
+        if self.scale is not None:
+            elapsed_ns = (stamp - (self.scale.at_epoch or 0)) * self.scale.unit_ns
+            return datetime(1970, 1, 1) + timedelta(microseconds=int((elapsed_ns + 500) // 1000))
+        return stamp if isinstance(stamp, datetime) else _from_iso(stamp).replace(tzinfo=None)
+
     def shifted(self, stamp: Stamp, seconds: float) -> Stamp:
         if self.scale is not None:
             step = seconds * NS_PER_S / self.scale.unit_ns
@@ -55,11 +72,8 @@ class TimeAxis:
         if isinstance(stamp, datetime):
             # Adding to a zoned time would follow its wall clock.
             return (stamp.astimezone(UTC) if stamp.tzinfo else stamp) + timedelta(seconds=seconds)
-        try:
-            moment = datetime.fromisoformat(stamp[:19])
-        except (ValueError, TypeError):
-            raise TimeError(f"the time {str(stamp)[:40]!r} is not in ISO 8601 form") from None
-        return (moment + timedelta(seconds=seconds)).isoformat(stamp[10], "seconds") + stamp[19:]
+        moment = _from_iso(stamp, 19) + timedelta(seconds=seconds)
+        return moment.isoformat(stamp[10], "seconds") + stamp[19:]
 
     def at(self, moment: datetime) -> Stamp | None:
         """The column's value for a moment; None if it counts from an unknown start."""
@@ -72,7 +86,7 @@ class TimeAxis:
             return self.shifted(self.scale.at_epoch, seconds)
         if isinstance(self.example, datetime):
             return moment if self.example.tzinfo else wall
-        if offset := re.search(r"(Z|[+-]\d\d:?\d\d)$", self.example):
+        if offset := _OFFSET.search(self.example):
             wall = moment.astimezone(parse_timezone(offset[0])).replace(tzinfo=None)
         return wall.isoformat(self.example[10], "seconds")
 
@@ -93,3 +107,10 @@ class TimeAxis:
         if isinstance(self.example, Decimal):
             return Decimal(text)
         return int(text) if text.lstrip("-").isdigit() else float(text)
+
+
+def _from_iso(stamp: Stamp, length: int | None = None) -> datetime:
+    try:
+        return datetime.fromisoformat(stamp[:length])
+    except (ValueError, TypeError):
+        raise TimeError(f"the time {str(stamp)[:40]!r} is not in ISO 8601 form") from None

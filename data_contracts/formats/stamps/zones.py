@@ -1,6 +1,6 @@
 """From wall-clock time to UTC, through changes of daylight saving."""
 
-from datetime import tzinfo
+from datetime import datetime, tzinfo
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,18 @@ def iso(time_ns: int) -> str:
     """ISO 8601 in UTC, with as many digits as it takes."""
     text = str(np.datetime64(int(time_ns), "ns")).rstrip("0").rstrip(".")
     return text + "Z"
+
+
+def may_end_summer_time(wall: datetime) -> bool:
+    """Whether clocks somewhere go back to this hour of the day, in this month."""
+    return wall.hour in (23, 0, 1, 2, 3) and wall.month in (3, 4, 10, 11)
+
+
+def clock_goes_back(wall: datetime) -> TimeError:
+    return TimeError(
+        f"its clock goes back an hour at {wall:%Y-%m-%dT%H:%M}, as local time does when daylight "
+        "saving ends; set time.timezone, such as Europe/Madrid"
+    )
 
 
 class WallClock:
@@ -42,13 +54,9 @@ class WallClock:
         wall_ns = np.concatenate([self._last_wall_ns, wall_ns])
         self._last_wall_ns = wall_ns[-1:]
         for index in np.flatnonzero(np.abs(np.diff(wall_ns) + _HOUR_NS) <= NS_PER_S):
-            hour, past_ns = divmod(int(wall_ns[index + 1]), _HOUR_NS)
-            month = pd.Timestamp(int(wall_ns[index])).month
-            if past_ns < NS_PER_S and hour % 24 in (23, 0, 1, 2, 3) and month in (3, 4, 10, 11):
-                raise TimeError(
-                    f"its clock goes back an hour at {iso(wall_ns[index + 1])[:16]}, as local time "
-                    "does when daylight saving ends; set time.timezone, such as Europe/Madrid"
-                )
+            wall = pd.Timestamp(int(wall_ns[index + 1]))
+            if wall_ns[index + 1] % _HOUR_NS < NS_PER_S and may_end_summer_time(wall):
+                raise clock_goes_back(wall)
 
     def _convert(self, wall_ns: IntArray) -> IntArray:
         index = pd.DatetimeIndex(wall_ns.view("datetime64[ns]"))

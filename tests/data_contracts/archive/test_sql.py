@@ -1,15 +1,17 @@
 import pickle
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
 import sqlalchemy as sa
+from sqlalchemy.dialects import oracle
 
 from data_contracts.archive.finding import find_files, list_files
 from data_contracts.archive.reading import missing_columns, reading_settings
-from data_contracts.archive.sql import pieces
+from data_contracts.archive.sql import layout, pieces
 from data_contracts.errors import AccessError, TimeError, TransportError
 from data_contracts.fleet import load_fleet
 from flows.common.file_jobs import FileStatus
@@ -184,6 +186,112 @@ def test_a_run_reads_new_rows_and_late_ones_within_the_look_back(database, tmp_p
     assert ledger.rows == 2100
 
 
+@pytest.mark.parametrize(
+    ("kind", "missing"),
+    [("float8", "NaN"), ("real", "-Infinity"), ("numeric", "NaN"), ("float8", 3e38), ("text", "?")],
+)
+def test_a_correction_is_seen_beside_a_value_that_is_no_number(postgres, tmp_path, kind, missing):
+    postgres.add(WIDE[:300])
+    postgres.execute(f'ALTER TABLE frames ALTER "Power" TYPE {kind}')
+    postgres.execute(f"""UPDATE frames SET "Power" = '{missing}' WHERE ts = '{WIDE["ts"][0]}'""")
+    ledger = Ledger(postgres.fleet(tmp_path))
+    ledger.run()
+    assert ledger.run() == []
+    postgres.execute(f"""UPDATE frames SET "Power" = '1' WHERE ts = '{WIDE["ts"][30]}'""")
+    assert rows_in(ledger.run()) == 300
+
+
+def test_tags_are_matched_as_loosely_as_a_files_columns(database, tmp_path):
+    rows = long_form(WIDE[:900].rename(columns={"Freq": "FREQ ", "Power": "po_wer [kW]"}))
+    # The mapped tags end long before the table does.
+    database.add(pd.concat([rows, rows[:1].assign(ts=WIDE["ts"][2999], tag="other")]))
+    path = database.fleet(tmp_path)
+    assert_same(read_fleet(path), TABLE[:900])
+    assert missing_columns(load_fleet(path).microgrids[0], listed(path)) == []
+
+
+def test_names_that_oracle_has_folded_are_asked_for_in_upper_case(monkeypatch):
+    dialect = oracle.dialect()
+    stored = ["TS", "Mixed", "lower", "LEVEL"]
+    inspector = Mock(
+        get_schema_names=lambda: [dialect.normalize_name("HIST")],
+        has_table=lambda name, schema: schema is not None,
+        get_table_names=lambda schema: ["frames"],
+        get_columns=lambda *_: [{"name": dialect.normalize_name(n), "type": None} for n in stored],
+        get_pk_constraint=lambda *_: {"constrained_columns": []},
+    )
+    monkeypatch.setattr(sa, "inspect", lambda connection: inspector)
+    for name in ("hist.frames", "HIST.FRAMES"):
+        table = layout._find_table(Mock(dialect=dialect), None, name)
+        query = table.select(*map(table.column, table.types)).compile(dialect=dialect)
+        assert str(query) == 'SELECT "TS", "Mixed", "lower", "LEVEL" \nFROM "HIST"."FRAMES"'
+
+
+# A row every 2 s, from 01:30 of summer time in Madrid to 03:30 of winter time.
+AUTUMN = recording(5400, 0.5, pd.Timestamp("2025-10-25 23:30").as_unit("ns").value)
+LOCAL = AUTUMN.tz_localize("UTC").tz_convert("Europe/Madrid").tz_localize(None)
+LOCAL = LOCAL.rename_axis("ts").reset_index()
+MADRID = {"timezone": "Europe/Madrid"}
+LOCAL_FORMS = {
+    "wide": LOCAL,
+    "text": LOCAL.assign(ts=LOCAL["ts"].dt.strftime("%Y-%m-%d %H:%M:%S")),
+    "numbered and shuffled": LOCAL.assign(id=range(5400)).sample(frac=1, random_state=0),
+    "long, a tag at a time": long_form(LOCAL),
+}
+
+
+@pytest.mark.parametrize("form", LOCAL_FORMS)
+def test_the_hour_that_local_time_repeats_is_read_twice(database, tmp_path, monkeypatch, form):
+    monkeypatch.setattr(pieces, "PIECE_S", 2000)
+    database.add(LOCAL_FORMS[form])
+    assert_same(read_fleet(database.fleet(tmp_path, time=MADRID)), AUTUMN, 0.5)
+    with pytest.raises(TimeError, match="goes back an hour at 2025-10-26T02:00"):
+        read_fleet(database.fleet(tmp_path))
+
+
+def test_the_repeated_hour_is_followed_as_it_arrives(postgres, tmp_path, monkeypatch):
+    monkeypatch.setattr(pieces, "PIECE_S", 2000)
+    ledger = Ledger(postgres.fleet(tmp_path, time=MADRID, look_back_s=5))
+    for first, end in [(0, 2000), (2000, 3000), (3000, 5400)]:
+        postgres.add(LOCAL[first:end])
+        ledger.run()
+        spans = [span for each in ledger.outcomes.values() for span in each.contents.spans]
+        assert (ledger.rows, max(spans)[1]) == (end, AUTUMN.index[end - 1].value)
+    assert ledger.run() == []
+
+    # PostgreSQL stores a corrected row anew, after all the others.
+    corrected = AUTUMN.copy()
+    for row in (1000, 3100):
+        corrected.loc[AUTUMN.index[row], "Power"] = 7
+        postgres.execute(f'UPDATE frames SET "Power" = 7 WHERE "Angle" = {LOCAL["Angle"][row]}')
+    assert_same(read_fleet(ledger.fleet_path), corrected, 0.5)
+
+    # Earlier releases marked pieces with seven bytes. Only those in the hour are read again.
+    for url, outcome in ledger.outcomes.items():
+        file = replace(outcome.job.file, modified_ns=outcome.job.file.modified_ns % 2**56)
+        ledger.outcomes[url] = replace(outcome, job=replace(outcome.job, file=file))
+    assert 3600 <= rows_in(ledger.run()) < ledger.rows == 5400
+
+
+def test_a_repeated_hour_in_no_order_is_refused(postgres, tmp_path, monkeypatch):
+    monkeypatch.setattr(pieces, "PIECE_S", 2000)
+    postgres.add(LOCAL.sample(frac=1, random_state=0), "shuffled")
+    postgres.add(LOCAL, "hidden")
+    postgres.execute("CREATE VIEW frames AS SELECT * FROM hidden")
+    for table in ("shuffled", "frames"):
+        with pytest.raises(TimeError, match="occurs twice in Europe/Madrid"):
+            read_fleet(postgres.fleet(tmp_path, time=MADRID, table=table))
+
+
+def test_a_serial_key_names_no_signal(database, tmp_path):
+    kind = "serial" if database.url.startswith("postgres") else "integer"
+    database.execute(
+        f"CREATE TABLE frames (id {kind} PRIMARY KEY, ts timestamp, tag text, value float)"
+    )
+    database.add(long_form(WIDE[:300]))
+    assert_same(read_fleet(database.fleet(tmp_path)), TABLE[:300])
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_no_row_is_lost_or_read_twice_however_rows_arrive_and_runs_end(sqlite, tmp_path, seed):
     random = np.random.default_rng(seed)
@@ -270,7 +378,7 @@ def test_mistakes_are_named(database, tmp_path):
         ({"time": {"column": "tss"}}, "time.column 'tss' is not in it"),
         ({"table": "long", "key_column": "tags"}, "sql.key_column 'tags' .* did you mean 'tag'"),
         ({"channels": mapped("{}s".format)}, "none of the mapped columns.*did you mean"),
-        ({"table": "long", "channels": mapped(str.lower)}, "mapped signals.*did you mean"),
+        ({"table": "long", "channels": mapped("{}s".format)}, "mapped signals.*did you mean"),
         ({"table": "dmy"}, "do not sort"),
     ]:
         with pytest.raises((AccessError, TimeError), match=message):
