@@ -78,7 +78,8 @@ def list_files(
         columns = [
             column
             for der in microgrid.ders
-            for spec in der.channels.values()
+            for period in der.periods()
+            for spec in period.spec.channels.values()
             if spec.source in (None, source.name)
             for column in spec.columns
         ]

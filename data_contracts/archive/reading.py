@@ -114,7 +114,7 @@ class Reading:
                 break
             self.rows += len(rows)
             rows = with_held(rows, breakers)
-            for frames in repair_time(rows, self._source.time.rate_hz, log):
+            for frames in repair_time(rows, self._source.time.rate_hz, log, keeps_far_dates=True):
                 if is_waveform(frames):
                     raise ArchiveError(WAVEFORMS)
                 has_rows = True
@@ -161,6 +161,11 @@ def reading_settings(microgrid: Microgrid, source_index: int) -> dict[str, Any]:
 
 def missing_columns(microgrid: Microgrid, files: Sequence[ArchiveFile]) -> list[str]:
     """A message for each mapped column that no file has, with the nearest real name."""
+    return list(unfound_columns(microgrid, files).values())
+
+
+def unfound_columns(microgrid: Microgrid, files: Sequence[ArchiveFile]) -> dict[str, str]:
+    """The messages of `missing_columns`, by column."""
     missing = {
         column: (der.name, name, spec)
         for der in microgrid.ders
@@ -182,21 +187,22 @@ def missing_columns(microgrid: Microgrid, files: Sequence[ArchiveFile]) -> list[
                 columns = _columns_in(file, microgrid, wanted)
                 found = list(find_columns(wanted, columns))
         except TransportError:
-            return []  # that file may hold them all
+            return {}  # that file may hold them all
         except (ArchiveError, OSError):
             continue  # reading the file will report it
         except Exception:
             if is_url(file.url):  # a client library's own error, in mid-stream
-                return []
+                return {}
             raise
         seen |= dict.fromkeys(columns)
         for name in found:
             del missing[name]
-    return [
-        f"column {column!r} ({name} of DER {der!r}) is in no file; {suggest_column(column, seen)}"
+    return {
+        column: f"column {column!r} ({name} of DER {der!r}) is in no file; "
+        f"{suggest_column(column, seen)}"
         for column, (der, name, _) in missing.items()
         if seen
-    ]
+    }
 
 
 def reads_secondary_power(file: ArchiveFile, microgrid: Microgrid) -> bool:
