@@ -15,6 +15,7 @@ from pcsindy_core.assessment.frames import FREQUENCY, POWER
 from pcsindy_core.assessment.means import STEP_S
 from pcsindy_core.assessment.modes import MODE, MODES
 from pcsindy_core.assessment.relations.base import Reading
+from pcsindy_core.assessment.relations.outer_loop import SLOW_GOVERNOR_S
 from pcsindy_core.assessment.segment_statistics import Examined
 from pcsindy_core.devices.base import Device
 from pcsindy_core.devices.gfm import CUTOFF, DROOP
@@ -29,11 +30,10 @@ from pcsindy_core.estimators.noise_aware.verdict import (
 )
 from pcsindy_core.reasons import Code
 from pcsindy_core.results import Mode, Status
-from pcsindy_core.signals import NS_PER_S, FloatArray
+from pcsindy_core.signals import NS_PER_S, BoolArray, FloatArray
 
 # A window's own fit is kept while it lies within this many of its errors of the segment's.
 AGREEING_SIGMAS, CHANCE_SIGMAS = 3.5, 1.5
-SLOW_GOVERNOR_S = 4.0
 FEWEST_ROWS, OWN_SIGMAS = 4, 2.5
 _CONTRADICTED = {Code.NO_LAW, Code.NO_RESPONSE, Code.WRONG_SIGN, Code.UNPHYSICAL}
 _IDLE = {
@@ -75,11 +75,10 @@ class SegmentWindows:
         return borrowed._replace(verdict=replace(borrowed.verdict, mode=mode))
 
     def _lacking(self, own: slice) -> str | None:
-        shares = {
-            name: np.isfinite(self.means.values[name][own]).mean() for name in (POWER, FREQUENCY)
-        }
-        name = min(shares, key=shares.__getitem__)
-        return name if shares[name] < 0.5 and own.stop - own.start >= FEWEST_ROWS else None
+        values, count = self.means.values, own.stop - own.start
+        gaps = {name: np.count_nonzero(np.isnan(values[name][own])) for name in (POWER, FREQUENCY)}
+        name = max(gaps, key=gaps.__getitem__)
+        return name if 2 * gaps[name] > count >= FEWEST_ROWS else None
 
     def _forming(self, reading: Reading, from_s: float, until_s: float) -> Borrowed:
         device, dynamics = self.device, reading.dynamics
@@ -96,7 +95,7 @@ class SegmentWindows:
             is_alone |= is_controller and (
                 self.segment.is_probed or why.code in (Code.TOO_SHORT, Code.TOO_QUIET)
             )
-            if why.code is Code.TOO_SHORT and not is_alone:
+            if why.code in (Code.TOO_SHORT, Code.SLOW_RESPONSE) and not is_alone:
                 return _pooled_only("the droop is")
             status = Status.POOR_FIT if why.code in _CONTRADICTED else Status.UNEXCITED
             return Borrowed(Verdict.refusal(status, why), is_alone)
@@ -165,11 +164,9 @@ class SegmentWindows:
             return None, np.inf, []
         energy = float(signal @ signal) + 1e-12
         change = float(residual @ signal) / energy
-        loudness = max(float(np.mean((residual - change * signal) ** 2)), 1)
-        is_free = fit.disturbance.is_free.copy()
-        is_free[trace.run_starts] = False
-        is_move = (is_free & np.roll(is_free, 1) & np.roll(is_free, -1))[own]
-        notes = []
+        left = residual - change * signal
+        loudness = max(float(left @ left) / len(left), 1)
+        is_move, notes = self._is_move[own], []
         if is_move.any() and not fit.disturbance.period_s:
             place = np.argmax(np.abs(np.gradient(fit.residual))[own] * is_move)
             notes = [f"unrecorded setpoint step at {self._times_s[own][place] - from_s:.0f} s"]
@@ -177,6 +174,15 @@ class SegmentWindows:
         variance = loudness / energy
         change *= max(1 - (OWN_SIGMAS**2 * variance / (change**2 + 1e-300)) ** 2, 0)
         return max(1 + change, 0.1), math.sqrt(variance), notes
+
+    @cached_property
+    def _is_move(self) -> BoolArray:
+        """The rows amid a jump of the setpoint."""
+        assert self.segment.reading and self.segment.reading.proof
+        fit = self.segment.reading.proof.fit
+        is_free = fit.disturbance.is_free.copy()
+        is_free[fit.trace.run_starts] = False
+        return is_free & np.roll(is_free, 1) & np.roll(is_free, -1)
 
     @cached_property
     def _times_s(self) -> FloatArray:

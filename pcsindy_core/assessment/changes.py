@@ -1,17 +1,20 @@
 """The test for a change of a setting: where it would lie, and whether the two sides differ."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pcsindy_core.assessment.relations.base import Reading
 from pcsindy_core.assessment.segments import SEGMENT_NS
+from pcsindy_core.devices.grid_support import scale_of
 from pcsindy_core.estimators.field.disturbance import Disturbance
 from pcsindy_core.estimators.field.fitting import Fit, polished, solve
 from pcsindy_core.estimators.field.law import Law, Numbers
+from pcsindy_core.estimators.field.proof import Measure
+from pcsindy_core.estimators.field.selection import Start
 from pcsindy_core.estimators.field.trace import Trace
 from pcsindy_core.signals import NS_PER_S
 
@@ -21,6 +24,12 @@ CHANGE_SIGMAS = 5.0
 UNSHARED = 0.25
 # The χ² beyond chance that makes a place or a segment worth a closer look.
 SUSPICIOUS = 40.0
+# A setting must also seem to have moved there by so many of its errors.
+SUSPICIOUS_SIGMAS = 2.5
+# An error this many times that of like data points to a wrong law.
+BLURRED = 2.0
+# A change is confirmed on this much data after it, or more.
+CONFIRMING_S = 90.0
 # Each side needs this long, and so many rows.
 SHORTEST_SIDE_S, FEWEST_SIDE_ROWS = 20.0, 12
 MOST_PLACES = 500
@@ -35,8 +44,6 @@ class Surprise(NamedTuple):
 
     chi_square: float
     share: float
-    # The share that would have given a suspicious χ².
-    least_share: float
 
 
 def surprise(
@@ -55,7 +62,7 @@ def surprise(
             float(expected @ expected) / noise + 1e-9,
         )
     gained = max(gained - len(pull), 0.0) if math.isfinite(gained + size) else 0.0
-    return Surprise(gained, math.sqrt(gained / size), math.sqrt(SUSPICIOUS / size))
+    return Surprise(gained, math.sqrt(gained / size))
 
 
 def suspect_split(
@@ -86,18 +93,22 @@ def suspect_split(
     prior = fit.information - sums[-1, :-1, :-1]
     sides = np.array([early, sums[-1] - early])
     pulls = sides[..., :-1, -1]
-    moves = solve(sides[..., :-1, :-1] + prior + 1e-6 * fit.information, pulls)
+    informations = sides[..., :-1, :-1] + prior + 1e-6 * fit.information
+    moves = solve(informations, pulls)
     gains = np.nan_to_num(np.sum(moves * pulls, axis=(0, 2)))
     best, noise = int(gains.argmax()), max(fit.cost / count, 1)
     if gains[best] < (SUSPICIOUS + 2 * len(prior)) * noise:
         return None
     step = moves[1, best] - moves[0, best]
-    sizes = [
-        abs(proof.gradient(quantity) @ step) / (scale + 1e-30)
-        for quantity, scale in reading.quantities.values()
+    covariance = noise * sum(solve(one, np.eye(len(step))) for one in informations[:, best])
+    gradients = ((proof.gradient(one), scale) for one, scale in reading.quantities.values())
+    are_small = [
+        abs(g @ step)
+        < max(0.6 * min_change * scale, SUSPICIOUS_SIGMAS * abs(g @ covariance @ g) ** 0.5)
+        for g, scale in gradients
     ]
     # Where the mixture of two laws gives no setting, there is nothing to measure the step by.
-    if sizes and max(sizes) < 0.6 * min_change:
+    if are_small and all(are_small):
         return None
     times_s = trace.times[trace.rows[places]] * trace.step_s
     # Spectra are kept for whole segments, so a segment's edge is preferred if it does as well.
@@ -108,15 +119,89 @@ def suspect_split(
     return float(edge_s if is_near and is_as_good else times_s[best])
 
 
-def is_change(
-    step: float,
-    least_step: float,
-    randoms: tuple[float, float],
-    systematics: tuple[float, float],
-    is_same_law: bool,
-) -> bool:
-    """The errors are those before and after."""
-    systematic = math.hypot(*systematics)
-    if is_same_law:
-        systematic = math.hypot(UNSHARED * systematic, systematics[0] - systematics[1])
-    return abs(step) > max(least_step, CHANGE_SIGMAS * math.hypot(*randoms, systematic))
+class Side(NamedTuple):
+    """The data on one side of a split. `read` may start from what suited similar data."""
+
+    read: Callable[[Start | None], Reading]
+    duration_s: float
+
+
+@dataclass(frozen=True)
+class ChangeTest:
+    """Compares two readings of one relation. `min_change` is a share of each setting's scale.
+
+    A curve's systematic errors are those of resolution, and differ from one span to the next. Those
+    of a droop are much the same under one law, and so it `shares_errors`.
+    """
+
+    main_setting: str
+    min_change: float
+    shares_errors: bool
+
+    def read_sides(self, earlier: Side, later: Side, pooled: Reading) -> tuple[Reading, Reading]:
+        """The readings before and after a split in data that together gave the `pooled` one.
+
+        A fit may stop short of the best law, so a change must survive fits from other starts.
+        """
+        before = earlier.read(start_of(pooled))
+        after = later.read(start_of(before)) if later.duration_s >= CONFIRMING_S else Reading()
+        like_error = self.main_error(after) * math.sqrt(
+            max(later.duration_s / earlier.duration_s, 1)
+        )
+        if (
+            not before.settings
+            or self.has_changed(before, after)
+            or self.main_error(before) > BLURRED * like_error
+        ):
+            others = [earlier.read(None), *([earlier.read(start_of(after))] if after.proof else [])]
+            refuting = [one for one in others if one.settings and not self.has_changed(one, after)]
+            is_refuted = refuting and self.has_changed(before, after)
+            before = min(refuting if is_refuted else (*others, before), key=self.main_error)
+        if self.has_changed(before, after):
+            fresh = later.read(None)
+            if not self.has_changed(before, fresh) or len(fresh.settings) > len(after.settings):
+                after = fresh
+        curves = {tuple(one.proof.fit.law.sides) for one in (before, after) if one.proof}
+        is_new_curve = self.shares_errors and len(curves) > 1
+        # The end of one segment may be a change of mode that its data could not tell.
+        return before, Reading() if is_new_curve and later.duration_s <= SEGMENT_S else after
+
+    def main_error(self, reading: Reading) -> float:
+        main = reading.settings.get(self.main_setting)
+        return main.error if main else math.inf
+
+    def has_changed(self, before: Reading, after: Reading) -> bool:
+        """Whether a setting differs, or a function has stopped or begun to act."""
+        is_same_law = before.slow_term == after.slow_term
+        both = before.settings.keys() & after.settings.keys()
+        return (
+            any(self.differs(n, before.settings[n], after.settings[n], is_same_law) for n in both)
+            or not before.settings.keys().isdisjoint(after.idle)
+            or not after.settings.keys().isdisjoint(before.idle)
+        )
+
+    def differs(self, name: str, old: Measure, new: Measure, is_same_law: bool) -> bool:
+        """Whether |new − old| exceeds the least change, and `CHANGE_SIGMAS` of its error."""
+        systematic = math.hypot(old.systematic_error, new.systematic_error)
+        if is_same_law and self.shares_errors:
+            apart = old.systematic_error - new.systematic_error
+            systematic = math.hypot(UNSHARED * systematic, apart)
+        error = math.hypot(old.random_error, new.random_error, systematic)
+        least = self.min_change * scale_of(name, old.value)
+        return abs(new.value - old.value) > max(least, CHANGE_SIGMAS * error)
+
+    def agree(self, before: Reading, after: Reading) -> bool:
+        """Whether the later data tell a main setting, and give no sign of another value."""
+        names = before.quantities.keys() & before.settings.keys() & after.settings.keys()
+        return bool(names) and all(
+            self.is_near(name, before.settings[name], after.settings[name]) for name in names
+        )
+
+    def is_near(self, name: str, old: Measure, new: Measure) -> bool:
+        least = self.min_change * scale_of(name, old.value)
+        return abs(new.value - old.value) < max(least, 3 * math.hypot(old.error, new.error))
+
+
+def start_of(reading: Reading) -> Start | None:
+    fit = reading.proof.fit if reading.proof else None
+    return Start(fit.law, fit.disturbance.shares) if fit else None

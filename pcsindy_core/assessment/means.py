@@ -37,7 +37,7 @@ class Means:
 
     def place_of(self, time_ns: int) -> int:
         """That of the first mean from this time on."""
-        return int(np.searchsorted(self.numbers, time_ns / NS_PER_S / self.step_s - 1e-3))
+        return int(self.numbers.searchsorted(math.ceil(time_ns / NS_PER_S / self.step_s - 1e-3)))
 
     def part(self, kept: Any) -> "Means":
         values = {name: each[kept] for name, each in self.values.items()}
@@ -51,6 +51,8 @@ class Means:
     @classmethod
     def joined(cls, parts: Sequence["Means"]) -> "Means":
         """Of parts with one step, in order of time."""
+        if len(parts) == 1:
+            return parts[0]
         values, sensors = {}, {}
         for name in sorted({name for part in parts for name in part.values}):
             each = [

@@ -1,6 +1,8 @@
 """What a unit was doing at each moment: off, following, forming, or at a limit."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 from scipy import ndimage
@@ -37,9 +39,14 @@ def with_modes(der: Der, means: Means) -> Means:
     values, is_off, is_presumed = means.values, _is_off(der, means), np.zeros(len(means))
     if not device_for(der).has_rotor and {FREQUENCY, POWER} <= values.keys():
         for part in _parts(means, is_off):
-            told = _answer_to_frequency(der, means.part(part))
+            own = means.part(part)
+            known = own.part(np.isfinite(own.values[FREQUENCY] + own.values[POWER]))
+            is_tied = cache(partial(is_coupled, known))
+            told = _answer_to_frequency(der, known, is_tied)
             modes[part] = MODES.index(told or usual)
-            is_presumed[part] = not told and usual is Mode.FORMING and _is_loose(means.part(part))
+            is_presumed[part] = (
+                not told and usual is Mode.FORMING and _can_show_tie(known) and not is_tied()
+            )
     if POWER in values:
         is_forming = modes == MODES.index(Mode.FORMING)
         apparent = np.hypot(values[POWER], np.nan_to_num(values.get(REACTIVE, 0.0))) / der.rating_pu
@@ -64,11 +71,9 @@ def without_presumed(means: Means) -> Means:
     return replace(means, values={**means.values, **scaled})
 
 
-def _is_loose(means: Means) -> bool:
-    """Whether fast data show no tie between the quick changes of power and frequency."""
-    known = np.isfinite(means.values[FREQUENCY] + means.values[POWER])
-    is_fine = means.step_s < 1 and not means.sensors[FREQUENCY].coarseness
-    return bool(is_fine and known.sum() >= 40 and not is_coupled(means.part(known)))
+def _can_show_tie(means: Means) -> bool:
+    """Whether they would show a tie between the quick changes of power and frequency."""
+    return means.step_s < 1 and not means.sensors[FREQUENCY].coarseness and len(means) >= 40
 
 
 def is_in(means: Means, *modes: Mode) -> BoolArray:
@@ -128,17 +133,15 @@ def _parts(means: Means, is_off: BoolArray) -> list[slice]:
     return [slice(0, place), slice(place, count)]
 
 
-def _answer_to_frequency(der: Der, means: Means) -> Mode | None:
-    """None if the data do not tell.
+def _answer_to_frequency(der: Der, means: Means, is_tied: Callable[[], bool]) -> Mode | None:
+    """From means without gaps. None if they do not tell.
 
     A voltage source's power follows a jump of the bus's angle at once, through its reactance, and
     its frequency follows its power. A current source's power does neither.
     """
-    frequency_hz, power = means.values[FREQUENCY], means.values[POWER]
-    known = np.isfinite(frequency_hz + power)
-    if known.sum() < 12:
+    if len(means) < 12:
         return None
-    frequency_hz, power = frequency_hz[known], power[known] / der.rating_pu
+    frequency_hz, power = means.values[FREQUENCY], means.values[POWER] / der.rating_pu
     sensor, power_noise = means.sensors[FREQUENCY], means.sensors[POWER].noise / der.rating_pu
     weakest = 1 / (MOST_DROOP_PU * der.nominal_frequency_hz)
     if not device_for(der).follows_grid and not sensor.coarseness and means.step_s < 1:
@@ -157,7 +160,7 @@ def _answer_to_frequency(der: Der, means: Means) -> Mode | None:
         least = min(weakest, 2 * np.pi * means.step_s / MOST_REACTANCE_PU)
         if np.sum(sigmas[jumps] - SURE_SIGMAS) > 2:
             answer = np.sum((np.maximum(steps, quick)[jumps] - 2.5 * power_noise) * quick_hz[jumps])
-            if answer < least * np.sum(quick_hz[jumps] ** 2) and not is_coupled(means.part(known)):
+            if answer < least * np.sum(quick_hz[jumps] ** 2) and not is_tied():
                 return Mode.FOLLOWING
     # Without such jumps: the frequency moved, and the power stood still.
     spread_hz = max(frequency_hz.var() - sensor.noise**2 - sensor.coarseness**2, 0) ** 0.5

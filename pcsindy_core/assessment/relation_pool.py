@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pcsindy_core.devices.grid_support import scale_of
 from pcsindy_core.estimators.dynamics.settings import Dynamics
 from pcsindy_core.estimators.field.law import Law, rate_of
 from pcsindy_core.estimators.field.proof import Measure
+from pcsindy_core.estimators.field.selection import Start
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import Mode
 from pcsindy_core.signals import NS_PER_S
@@ -27,12 +29,8 @@ GROWTH_OF, LONGEST_WAIT = {False: 1.25, True: 3.0}, 120
 TESTED_WEIGHT = 0.2
 # One segment shows no lag that is slower than this.
 QUICK_LAG_S = 10.0
-# A change is confirmed on this much data after it, or more.
-CONFIRMING_S = 90.0
 # A straight line that predicts each part of its data this well needs no further proof.
 SURE_ERROR = 0.03
-# An error this many times that of like data points to a wrong law.
-BLURRED = 2.0
 EARLIEST_NS = -(2**63)
 
 
@@ -46,16 +44,15 @@ class RelationPool:
         state: Plain,
         segment: Callable[[int], Statistics],
     ) -> None:
-        self.relation, self.min_change, self.state, self._segment = (
-            relation,
-            min_change,
-            state,
-            segment,
+        self.relation, self.min_change = relation, min_change
+        self.state, self._segment = state, segment
+        self._test = changes.ChangeTest(
+            relation.parameters[0], min_change, shares_errors=relation.mode is Mode.FORMING
         )
         # Of each segment: its start, its weight, and its excitations.
         self._kept: list[list] = state.setdefault("segments", [])
-        # By setting: [start, end, value, random error, systematic error, law] of the data that have
-        # left the pool, and the same of those in it.
+        # By setting: [start, end, value, random error, systematic error, law, slow term] of the
+        # data that have left the pool, and the same of those in it. Older rows lack the last.
         self._earlier: dict[str, list] = state.setdefault("earlier", {})
         self._found: dict[str, list] = state.setdefault("found", {})
         # By setting: its value when it last had one.
@@ -144,7 +141,7 @@ class RelationPool:
             else None
         )
 
-    def _read(self, data: Statistics | None, start: Law | None = None) -> Reading:
+    def _read(self, data: Statistics | None, start: Start | None = None) -> Reading:
         with np.errstate(all="ignore"):
             return self.relation.read(data, start, self._last) if data else Reading()
 
@@ -180,145 +177,96 @@ class RelationPool:
         return is_surprised
 
     def _refit(self, now_ns: int) -> list[Assessment]:
-        state = self.state
-        start = _law(state["law"]) if state.get("is_sharp") else None
-        data = self._data()
+        state, data = self.state, self._data()
         if data and state["weight"] < state.get("dynamics_due", 0):
             data = replace(data, dynamics=Dynamics.of_plain(state["dynamics"]))
-        reading, closed, state["is_suspect"] = self._read(data, start), [], False
-        split_s = changes.suspect_split(reading, self.min_change)
-        if split_s is None and (shares := self._sharper_shares(reading)):
-            split_s = changes.suspect_split(reading, self.min_change, shares)
-        span_ns = self._span_ns(data)
-        split_ns = None if split_s is None else round(split_s * 1000) * (NS_PER_S // 1000)
-        if (
-            split_ns is not None
-            and abs(split_ns - state.get("cleared_ns", EARLIEST_NS)) >= SEGMENT_NS
-        ):
-            before, later = self._read(self._data(until_ns=split_ns)), self._data(split_ns)
-            after_ns = self._span_ns(later)
-            is_long = after_ns[1] - after_ns[0] >= CONFIRMING_S * NS_PER_S
-            after = (
-                self._read(later, before.proof.fit.law if before.proof else None)
-                if is_long
-                else Reading()
+        reading, span_ns, closed = self._read_pool(data), self._span_ns(data), []
+        state["is_suspect"] = False
+        if reading.proof and (split_ns := self._suspect_split_ns(reading)) is not None:
+            sides = self._data(until_ns=split_ns), self._data(split_ns)
+            before_ns, after_ns = (span_ns[0], split_ns), self._span_ns(sides[1])
+            before, after = self._test.read_sides(
+                self._side(sides[0], before_ns),
+                self._side(sides[1], after_ns),
+                reading,
             )
-            has_changed = self._has_changed(before, after)
-            is_blurred = self._main_error(before) > BLURRED * self._main_error(after)
-            if after.proof and (has_changed or is_blurred):
-                # A fit from a fresh start may stop short of the law that the later data show.
-                other = self._read(self._data(until_ns=split_ns), after.proof.fit.law)
-                is_refuted = has_changed and not self._has_changed(other, after)
-                before = other if is_refuted else min(before, other, key=self._main_error)
-            if self._has_changed(before, after):
-                # A fit may have stopped short of the best law, so one from a fresh start must
-                # agree.
-                fresh = self._read(later)
-                after = (
-                    fresh
-                    if not self._has_changed(before, fresh)
-                    or len(fresh.settings) > len(after.settings)
-                    else after
-                )
-            if self._is_new_curve(before, after) and after_ns[1] - after_ns[0] <= SEGMENT_NS:
-                # The end of one segment may be a change of mode that its data could not tell.
-                after = Reading()
-            if self._has_changed(before, after):
-                closed = self._enter(before, (span_ns[0], split_ns), now_ns)
+            # If few data precede the split, more data after it would not change the answer.
+            is_final = after_ns[1] - split_ns >= 2 * (split_ns - span_ns[0])
+            if self._test.has_changed(before, after):
+                closed = self._enter(before, before_ns, now_ns)
                 if why := self.relation.is_other_equipment(before, after):
                     state["withheld"] = list(why)
                 self._restart(split_ns)
                 reading, span_ns = after, after_ns
-            elif (
-                before.settings
-                and after_ns[1] - split_ns < 2 * (split_ns - span_ns[0])
-                and not self._agree(before, after)
-            ):
-                # The earlier data stand alone until the later ones tell.
-                reading, span_ns, state["is_suspect"] = before, (span_ns[0], split_ns), True
-                waited = sum(weight for start_ns, weight, _ in self._kept if start_ns >= split_ns)
-                state["due"] = state["weight"] + (GROWTH_OF[False] - 1) * waited
-            elif after_ns[1] - split_ns >= 2 * (split_ns - span_ns[0]):
-                # Few data precede it, so more data after it would not change the answer.
+            elif is_final:
                 state["cleared_ns"] = split_ns
+            elif before.settings and not self._test.agree(before, after):
+                # The earlier data stand alone until the later ones tell.
+                reading, span_ns, state["is_suspect"] = before, before_ns, True
         closed += self._enter(reading, span_ns, now_ns)
         if reading.dynamics is None:
             state["dynamics_due"] = 0
         elif not data or reading.dynamics is not data.dynamics:
             state["dynamics"] = asdict(reading.dynamics)
-            state["dynamics_due"] = state["weight"] + min(
-                (GROWTH_OF[True] - 1) * state["weight"], LONGEST_WAIT
-            )
-        if not state["is_suspect"]:
-            # Where nothing has shown, only more excited data can change that, and those are
-            # fitted at once.
-            is_idle = (
-                self.relation.is_seldom_excited
-                and not reading.settings
-                and Code.NOT_PREDICTED not in {code for code, _ in reading.reasons.values()}
-            )
-            growth = GROWTH_OF[state["is_sharp"] or is_idle] - 1
-            state["due"] = state["weight"] + min(
-                growth * state["weight"], LONGEST_WAIT if state["is_sharp"] else HALF_POOL
-            )
+            state["dynamics_due"] = _tripled(state["weight"])
+        state["due"] = state["weight"] + self._wait(reading, span_ns[1])
         return closed
 
-    def _main_error(self, reading: Reading) -> float:
-        main = reading.settings.get(self.relation.parameters[0])
-        return main.error if main else math.inf
+    def _read_pool(self, data: Statistics | None) -> Reading:
+        """From the last law, unless it gave nothing, or a search from a fresh start is due."""
+        state, start = self.state, None
+        if "law" in state and self._found:
+            start = Start(_law(state["law"]), tuple(state["shares"]))
+            if state["is_sharp"] or state["weight"] < state.get("search_due", 0):
+                return self._read(data, start)
+        state["search_due"] = _tripled(state["weight"])
+        fresh = self._read(data)
+        return self._read(data, start) if start and not fresh.settings else fresh
+
+    def _wait(self, reading: Reading, end_ns: int) -> float:
+        """The weight of further data after which the law is fitted again."""
+        state = self.state
+        if state["is_suspect"]:
+            waited = sum(weight for start_ns, weight, _ in self._kept if start_ns >= end_ns)
+            return (GROWTH_OF[False] - 1) * waited
+        # Where nothing has shown, only more excited data can change that, and those are fitted at
+        # once.
+        is_idle = (
+            self.relation.is_seldom_excited
+            and not reading.settings
+            and Code.NOT_PREDICTED not in {code for code, _ in reading.reasons.values()}
+        )
+        growth = GROWTH_OF[state["is_sharp"] or is_idle] - 1
+        return min(growth * state["weight"], LONGEST_WAIT if state["is_sharp"] else HALF_POOL)
+
+    def _side(self, data: Statistics | None, span_ns: tuple[int, int]) -> changes.Side:
+        duration_s = max((span_ns[1] - span_ns[0]) / NS_PER_S, 1)
+        return changes.Side(partial(self._read, data), duration_s)
+
+    def _suspect_split_ns(self, reading: Reading) -> int | None:
+        """Where a setting may have changed, unless that place has been cleared."""
+        split_s = changes.suspect_split(reading, self.min_change)
+        if split_s is None and (shares := self._sharper_shares(reading)):
+            split_s = changes.suspect_split(reading, self.min_change, shares)
+        if split_s is None:
+            return None
+        split_ns = round(split_s * 1000) * (NS_PER_S // 1000)
+        is_cleared = abs(split_ns - self.state.get("cleared_ns", EARLIEST_NS)) < SEGMENT_NS
+        return None if is_cleared else split_ns
 
     def _sharper_shares(self, reading: Reading) -> list[float] | None:
         """Those of the disturbance in the sharpest reading so far, if this one is much vaguer."""
-        error, (least, shares) = self._main_error(reading), self.state.get("sharpest", (0, None))
+        error = self._test.main_error(reading)
+        least, shares = self.state.get("sharpest", (0, None))
         if reading.proof and error < (least or math.inf):
             self.state["sharpest"] = [error, list(map(float, reading.proof.fit.disturbance.shares))]
-        return shares if error > BLURRED * least else None
+        return shares if error > changes.BLURRED * least else None
 
     def _span_ns(self, data: Statistics | None) -> tuple[int, int]:
         numbers = data.means.numbers[self.relation.usable(data.means)] if data else np.empty(0)
         if not data or not len(numbers):
             return self.state["end_ns"], self.state["end_ns"]
         return data.means.time_ns(numbers[0]), data.means.time_ns(numbers[-1] + 1)
-
-    def _differs(self, name: str, old: Measure, new: Measure, is_same_law: bool) -> bool:
-        least = self.min_change * scale_of(name, old.value)
-        errors = (old.random_error, new.random_error), (old.systematic_error, new.systematic_error)
-        # A curve's systematic errors are those of resolution, and differ from one span to the next.
-        is_shared = is_same_law and self.relation.mode is Mode.FORMING
-        return changes.is_change(new.value - old.value, least, *errors, is_shared)
-
-    def _has_changed(self, before: Reading, after: Reading) -> bool:
-        """Whether a setting differs, or a function has stopped or begun to act."""
-        both = before.settings.keys() & after.settings.keys()
-        return (
-            any(
-                self._differs(
-                    n, before.settings[n], after.settings[n], _is_alike(before.law, after.law)
-                )
-                for n in both
-            )
-            or not before.settings.keys().isdisjoint(after.idle)
-            or not after.settings.keys().isdisjoint(before.idle)
-        )
-
-    def _is_new_curve(self, before: Reading, after: Reading) -> bool:
-        if not (before.proof and after.proof and self.relation.mode is Mode.FORMING):
-            return False
-        return before.proof.fit.law.sides != after.proof.fit.law.sides
-
-    def _agree(self, before: Reading, after: Reading) -> bool:
-        """Whether the later data tell the main setting, and give no sign of another value."""
-        names = [name for name in before.quantities if name in before.settings]
-        pairs = [
-            (name, before.settings[name], after.settings[name])
-            for name in names
-            if name in after.settings
-        ]
-        return bool(pairs) and all(self._is_near(*pair) for pair in pairs)
-
-    def _is_near(self, name: str, old: Measure, new: Measure) -> bool:
-        least = self.min_change * scale_of(name, old.value)
-        return abs(new.value - old.value) < max(least, 3 * math.hypot(old.error, new.error))
 
     def _enter(self, reading: Reading, span_ns: tuple[int, int], now_ns: int) -> list[Assessment]:
         """Make this the pool's reading, and close what it shows to have changed."""
@@ -333,9 +281,8 @@ class RelationPool:
         for name, row in list(self._earlier.items()):
             new = settings.get(name)
             is_gone = name in reading.idle or "withheld" in state
-            if is_gone or (
-                new and self._differs(name, Measure(*row[2:5]), new, _is_alike(row[5], reading.law))
-            ):
+            is_same_law = row[6:] == [reading.slow_term]
+            if is_gone or (new and self._test.differs(name, Measure(*row[2:5]), new, is_same_law)):
                 closed.append(_assessment(name, self._earlier.pop(name), now_ns))
         # A curve has more ways to fit by chance than a line, so it must hold on later data too.
         is_plain = not reading.proof or not reading.proof.fit.law.sides
@@ -346,12 +293,12 @@ class RelationPool:
             and not (
                 name in self._found
                 and self._found[name][1] <= span_ns[1]
-                and self._is_near(name, Measure(*self._found[name][2:5]), one)
+                and self._test.is_near(name, Measure(*self._found[name][2:5]), one)
             )
         ]
         self._found.clear()
         self._found |= {
-            name: [first_ns, span_ns[1], *map(float, one), reading.law]
+            name: [first_ns, span_ns[1], *map(float, one), reading.law, reading.slow_term]
             for name, one in settings.items()
         }
         self._last |= {name: float(one.value) for name, one in settings.items()}
@@ -400,14 +347,13 @@ class RelationPool:
         self._earlier |= self._present()
         self._found.clear()
         self._kept[:] = [one for one in self._kept if one[0] + SEGMENT_NS > from_ns]
-        for key in ("first_ns", "law", "patience", "is_sharp", "sharpest"):
+        for key in ("first_ns", "law", "patience", "is_sharp", "sharpest", "search_due"):
             self.state.pop(key, None)
         self.state |= {"from_ns": from_ns, "due": 0, "weight": sum(one[1] for one in self._kept)}
 
 
-def _is_alike(one: str, other: str) -> bool:
-    """Whether two laws' titles end in the same term. The slow terms come last, and set the bias."""
-    return one.rpartition(" + ")[2] == other.rpartition(" + ")[2]
+def _tripled(weight: float) -> float:
+    return weight + min((GROWTH_OF[True] - 1) * weight, LONGEST_WAIT)
 
 
 def _law(plain: Plain) -> Law:
@@ -422,11 +368,11 @@ def _joined(earlier: Sequence | None, later: Sequence | None) -> list:
     weights /= weights.sum()
     value, _, systematic = weights @ np.array([earlier[2:5], later[2:5]])
     random = math.hypot(weights[0] * earlier[3], weights[1] * later[3])
-    return [earlier[0], later[1], float(value), random, float(systematic), later[5]]
+    return [earlier[0], later[1], float(value), random, float(systematic), *later[5:]]
 
 
 def _assessment(name: str, row: Sequence, closed_at_ns: int | None = None) -> Assessment:
-    start_ns, end_ns, value, random, systematic, law = row
+    start_ns, end_ns, value, random, systematic, law = row[:6]
     return Assessment(
         name, start_ns, end_ns, value, math.hypot(random, systematic), law, closed_at_ns
     )

@@ -16,9 +16,10 @@ from pcsindy_core.devices import device_for
 from pcsindy_core.devices.grid_support import scale_of
 from pcsindy_core.estimators.dynamics.settings import Dynamics
 from pcsindy_core.estimators.dynamics.spectra import Spectra
-from pcsindy_core.estimators.field.law import Law
 from pcsindy_core.estimators.field.proof import Measure, Proof, Quantity
+from pcsindy_core.estimators.field.selection import Start
 from pcsindy_core.estimators.field.trace import Trace, trace_of
+from pcsindy_core.quantities import with_interval
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import Mode
 from pcsindy_core.signals import BoolArray, Der, FloatArray
@@ -54,6 +55,8 @@ class Reading:
     # The settings of a function that was called on and did not act, and how that shows.
     idle: dict[str, str] = field(default_factory=dict)
     law: str = ""
+    # The name of the law's slowest term, if it has a choice. It sets the bias of the settings.
+    slow_term: str = ""
     # What the report draws.
     plot: Plain = field(default_factory=dict)
     hints: tuple[str, ...] = ()
@@ -93,7 +96,7 @@ class Relation(ABC):
         return self.parameters[0] in self.device.every_parameter
 
     @abstractmethod
-    def read(self, data: Statistics, start: Law | None, before: Mapping[str, float]) -> Reading:
+    def read(self, data: Statistics, start: Start | None, before: Mapping[str, float]) -> Reading:
         """`start` suited similar data, and `before` are the settings as they were last found."""
 
     def excitations(self, means: Means, known: Mapping[str, float]) -> list[float]:
@@ -149,7 +152,7 @@ class Relation(ABC):
         low, high = self._ranges[name]
         scale = scale_of(name, found.value)
         if not found.error <= MOST_ERROR * scale:
-            text = f"so far it comes out as {found.value:.3g} ± {found.error:.2g}"
+            text = f"so far it comes out as {with_interval(found.value, found.error)}"
             if not np.isfinite(found.value + found.error) or found.error > 10 * scale:
                 text = "no law predicts the data that it was not fitted to"
             reading.reasons[name] = why or Reason(Code.NOT_PREDICTED, text)

@@ -26,7 +26,7 @@ from pcsindy_core.assessment.relations.quick_terms import (
     QuickTerms,
 )
 from pcsindy_core.assessment.sets_online import sets_unknown
-from pcsindy_core.calculus import ranked
+from pcsindy_core.calculus import hold_last, ranked
 from pcsindy_core.devices.gfm import DROOP, GridForming
 from pcsindy_core.devices.terms.bends import DEAD_BAND, STEP_BAND
 from pcsindy_core.devices.terms.restoration import RESTORATION, STEPPED
@@ -39,11 +39,11 @@ from pcsindy_core.estimators.field.law import (
     step_response,
 )
 from pcsindy_core.estimators.field.proof import Measure, Proof
-from pcsindy_core.estimators.field.selection import Candidates, identify, regular_moves
+from pcsindy_core.estimators.field.selection import Candidates, Start, identify, regular_moves
 from pcsindy_core.estimators.field.trace import Trace
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import Mode
-from pcsindy_core.signals import Der, FloatArray
+from pcsindy_core.signals import BoolArray, Der, FloatArray
 
 NO_LAW = "measured response"
 # A narrower band cannot be told from a governor's friction or a meter's rounding.
@@ -52,6 +52,8 @@ LEAST_BAND_HZ = 0.003
 ROWS_PER_UNKNOWN = 4
 # With more rows left out as moves of the setpoint, a band may be hiding among them.
 MOST_BREAKS_SHARE = 0.08
+# A frequency that keeps one value for so long, and for so many rows, may be stuck.
+STUCK_S, STUCK_ROWS = 100.0, 20
 
 
 class FrequencyDroop(QuickTerms):
@@ -87,7 +89,7 @@ class FrequencyDroop(QuickTerms):
     def is_other_equipment(self, before: Reading, after: Reading) -> Reason | None:
         return sets_unknown(self.der, before.settings, after.settings)
 
-    def read(self, data: Statistics, start: Law | None, before: Mapping[str, float]) -> Reading:
+    def read(self, data: Statistics, start: Start | None, before: Mapping[str, float]) -> Reading:
         reading, steady = self.read_steady(data.means, start, before)
         self.add_dynamics(reading, steady, data)
         if reading.proof and DROOP in reading.settings:
@@ -106,13 +108,19 @@ class FrequencyDroop(QuickTerms):
     def add_dynamics(self, reading: Reading, steady: Steady | None, data: Statistics) -> None:
         self.add_quick_terms(reading, steady, data)
         if reading.dynamics:
-            reading.law = self._title(reading, reading.dynamics.terms)
+            self._name_law(reading, reading.dynamics.terms)
 
     def read_steady(
-        self, means: Means, start: Law | None, before: Mapping[str, float]
+        self, means: Means, start: Start | None, before: Mapping[str, float]
     ) -> tuple[Reading, Steady | None]:
         """What the means say: the droop, its dead band, and restoration."""
         if (trace := self.trace(means)) is None:
+            if _is_stuck(means).any():
+                text = (
+                    "the logged frequency stands at one value: the log is stuck, or its rounding "
+                    "hides what an isochronous unit leaves"
+                )
+                return self.refusal(Code.TOO_COARSE, text), None
             return self.too_short(means), None
         if is_still(trace) and trace.output[trace.rows].std() < 3 * math.hypot(
             *trace.output_sensor[:2]
@@ -127,15 +135,17 @@ class FrequencyDroop(QuickTerms):
             reading.reasons = dict.fromkeys(self.parameters, fault)
             return reading, None
         coarse = coarseness_error(proof)
+        droop, why = steady.droop.widened(coarse * steady.droop.value), steady.doubt
+        reading.reasons[RESTORATION_S] = Reason(Code.NOT_IN_LAW, "no secondary control shows")
         if steady.is_isochronous:
             reading.settings[DROOP] = steady.droop
-        elif not self.give(
+        elif not self.give_droop(
             reading,
-            DROOP,
-            steady.droop.widened(coarse * steady.droop.value),
-            steady.doubt or self._doubt(trace, coarse),
+            droop,
+            steady.restoration_s,
+            steady.unseen_share,
+            why or self._doubt(trace, coarse),
         ):
-            reading.reasons = dict.fromkeys(self.parameters, reading.reasons[DROOP])
             return reading, steady
         reading.quantities[DROOP] = (
             steady.quantity,
@@ -143,21 +153,20 @@ class FrequencyDroop(QuickTerms):
         )
         if "slope" in proof.unknowns and not trace.input_sensor.coarseness:
             reading.quantities[INERTIA] = (lambda x: x["slope"]), 3 * abs(proof.unknowns["slope"])
-        if steady.restoration_s:
-            self.give(reading, RESTORATION_S, steady.restoration_s)
-        else:
-            reading.reasons[RESTORATION_S] = Reason(Code.NOT_IN_LAW, "no secondary control shows")
         self._read_band(reading, proof, DEADBAND in before or DEADBAND in self.der.nameplate)
-        reading.law = self._title(reading, ())
+        self._name_law(reading, ())
         return reading, steady
 
     def trace(self, means: Means, step_s: float | None = None) -> Trace | None:
         setpoint = self.covariates(means).get(SETPOINT)
         if setpoint is not None:
             means = means.with_signal(POWER, means.values[POWER] - setpoint, means.sensors[POWER])
+        if (is_stuck := _is_stuck(means)).any():
+            moving = np.where(is_stuck, np.nan, means.values[FREQUENCY])
+            means = means.with_signal(FREQUENCY, moving, means.sensors[FREQUENCY])
         return super().trace(means, step_s)
 
-    def _proof(self, trace: Trace, means: Means, start: Law | None) -> tuple[Proof, float]:
+    def _proof(self, trace: Trace, means: Means, start: Start | None) -> tuple[Proof, float]:
         """Also the regular moves of the setpoint, in pu per Hz, that could have gone unseen."""
         has_rotor, is_quick = self.device.has_rotor, trace.step_s < 2
         setpoints = [f"{SETPOINT} through {how}" for how in ("slope", "curvature", *WASHOUTS_S)]
@@ -190,7 +199,7 @@ class FrequencyDroop(QuickTerms):
                 optional_terms=(*candidates.optional_terms, "quick washout"),
             )
             return Proof(
-                identify(fine, quick, Law(candidates.terms), moves), fine.step_s, odds=0.05
+                identify(fine, quick, Start(Law(candidates.terms)), moves), fine.step_s, odds=0.05
             ), 0.0
         return Proof(
             identify(trace, candidates, start), outer_loop.SLOWEST_CONVERTER_S, odds=0.05
@@ -206,13 +215,9 @@ class FrequencyDroop(QuickTerms):
             return None
         if is_still(trace):
             return Reason(Code.TOO_QUIET, self._movement(trace))
-        if (
-            0
-            < steady.droop.error
-            < MOST_ERROR * steady.droop.value
-            < MOST_ERROR * MOST_DROOP_PU * self.der.nominal_rad_s
-            and proof.explained_share > 0.5
-        ):
+        droop = steady.droop
+        is_physical = 0 < droop.value < MOST_DROOP_PU * self.der.nominal_rad_s
+        if is_physical and droop.relative_error < MOST_ERROR and proof.explained_share > 0.5:
             return None
         gain = proof.measure(
             lambda x: float(step_response(x, np.array(max(10.0, 2 * trace.step_s))))
@@ -295,7 +300,7 @@ class FrequencyDroop(QuickTerms):
                 Code.NOT_IN_LAW, f"no dead band over {1000 * least_hz:.0f} mHz shows"
             )
 
-    def _title(self, reading: Reading, terms: Sequence[str]) -> str:
+    def _name_law(self, reading: Reading, terms: Sequence[str]) -> None:
         fit = reading.proof.fit if reading.proof else None
         names = [name for name in terms or ("droop",) if name != RESTORATION.name]
         if fit and BAND in fit.unknowns:
@@ -303,9 +308,10 @@ class FrequencyDroop(QuickTerms):
         if RESTORATION_S in reading.settings or RESTORATION.name in terms:
             names.append((STEPPED if fit and fit.disturbance.period_s else RESTORATION).name)
         if not terms and (len(names) == 1 or (reading.proof and reading.proof.is_overruled)):
-            return NO_LAW
-        library = self.device.library
-        return " + ".join(
+            reading.law, reading.slow_term = NO_LAW, ""
+            return
+        library, reading.slow_term = self.device.library, names[-1]
+        reading.law = " + ".join(
             (library[name].label if name in library else "") or name for name in names
         )
 
@@ -322,3 +328,13 @@ class FrequencyDroop(QuickTerms):
                 strict=True,
             )
         )
+
+
+def _is_stuck(means: Means) -> BoolArray:
+    """Where a slow log repeats one frequency. In fast data, the contracts reject a frozen one."""
+    if means.step_s <= STEP_S or FREQUENCY not in means.values:
+        return np.zeros(len(means), bool)
+    is_known = np.isfinite(means.values[FREQUENCY])
+    runs = np.cumsum(np.diff(hold_last(means.values[FREQUENCY]), prepend=np.nan) != 0)
+    rows, known = np.bincount(runs), np.bincount(runs, is_known)
+    return ((rows * means.step_s >= STUCK_S) & (known >= STUCK_ROWS))[runs]

@@ -32,9 +32,15 @@ from pcsindy_core.devices.grid_support import (
 from pcsindy_core.estimators.field import law as family
 from pcsindy_core.estimators.field.disturbance import Disturbance
 from pcsindy_core.estimators.field.fitting import Fit
-from pcsindy_core.estimators.field.law import DELAY, KNEE, SHAPING, WASHOUTS_S, Law, Numbers
+from pcsindy_core.estimators.field.law import DELAY, KNEE, SHAPING, WASHOUTS_S, Numbers
 from pcsindy_core.estimators.field.proof import Proof
-from pcsindy_core.estimators.field.selection import FEWEST_BEYOND, LEAST_GAIN, Candidates, identify
+from pcsindy_core.estimators.field.selection import (
+    FEWEST_BEYOND,
+    LEAST_GAIN,
+    Candidates,
+    Start,
+    identify,
+)
 from pcsindy_core.estimators.field.trace import Trace
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import Mode
@@ -133,7 +139,7 @@ class GridSupport(Relation):
         # A level says little beside a setpoint that is unknown; a change beyond the knee says much.
         return [float(past.var() * len(past)) if len(past) else 0.0 for past in pasts]
 
-    def read(self, data: Statistics, start: Law | None, before: Mapping[str, float]) -> Reading:
+    def read(self, data: Statistics, start: Start | None, before: Mapping[str, float]) -> Reading:
         function = self.function
         if (trace := self.trace(data.means)) is None:
             return self.too_short(data.means)
@@ -286,13 +292,13 @@ class GridSupport(Relation):
 
 
 def _fitted(
-    trace: Trace, candidates: Candidates, start: Law | None, disturbance: Disturbance | None
+    trace: Trace, candidates: Candidates, start: Start | None, disturbance: Disturbance | None
 ) -> Fit:
     # Beside a law that lacks a side, that side's response would be learnt as a disturbance.
     fit = identify(
-        trace, candidates, start if start and len(start.sides) > 1 else None, disturbance
+        trace, candidates, start if start and len(start.law.sides) > 1 else None, disturbance
     )
-    if fit.law.is_stepped and not (start and start.is_stepped):
+    if fit.law.is_stepped and not (start and start.law.is_stepped):
         # In shallow excursions a jump passes for a slope, so the rarer curve needs clear evidence.
         plain = identify(trace, replace(candidates, may_step=False), None, disturbance)
         is_as_good = (

@@ -6,7 +6,7 @@ power has done. The droop is then the plateau between the unit's own lags and th
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,11 +14,20 @@ from pcsindy_core.devices import device_for
 from pcsindy_core.estimators.field.fitting import solve
 from pcsindy_core.estimators.field.law import Numbers, lags_of, steady_gain
 from pcsindy_core.estimators.field.proof import Measure, Proof, Quantity
+from pcsindy_core.quantities import with_interval
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.signals import Der
 
 # A slower lag in a converter is no filter of its own.
 SLOWEST_CONVERTER_S = 4.0
+# Charge management takes minutes, and a converter's own lead a few seconds. Between these times, a
+# response that fades may be either.
+SLOWEST_LEAD_S, QUICKEST_CHARGE_S = 8.0, 20.0
+# A governor with a slower lag may have a still slower part, such as a boiler's, which does not show
+# in less than the second time.
+SLOW_GOVERNOR_S, SHORTEST_SLOW_RECORD_S = 4.0, 300.0
+# Governors are set to this droop or more. Secondary control behind a slow turbine passes for less.
+LEAST_USUAL_DROOP_PU = 0.02
 # No governor's lag is slower, so several such lags stand for one integrator.
 INTEGRATING_S = 200.0
 # No droop is set lower, so a unit whose steady droop is surely below this has none.
@@ -48,15 +57,14 @@ class Steady:
     doubt: Reason | None = None
     # The same as coefficients of the library's terms, each with its error.
     known: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    # The share of the errors that allows for restoration in steps too small to see.
+    # The share by which restoration in steps too small to see may bias both settings. Their errors
+    # do not hold it yet, since the spectra may narrow it.
     unseen_share: float = 0.0
-    # The droop and the restoration time without that allowance.
-    smooth: tuple[Measure, Measure | None] = (Measure(0.0, math.inf), None)
 
 
 def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> Steady:
     """`step_s` is that of the finest data, in which moves of `unseen_move` pu per Hz would show."""
-    has_rotor, lags = device_for(der).has_rotor, list(lags_of(proof.unknowns))
+    has_rotor, lags = device_for(der).has_rotor, lags_of(proof.unknowns)
     period_s = proof.fit.disturbance.period_s
     slow = max(
         sum(rate < 1 / (INTEGRATING_S if has_rotor else SLOWEST_CONVERTER_S) for rate, _ in lags), 1
@@ -69,25 +77,24 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
         return 2 * math.pi / (steady_gain(x, slow) or 1e-12)
 
     def reset_s(x: Numbers) -> float:
-        return steady_gain(x, slow) / (sum(gain for _, gain in list(lags_of(x))[:slow]) or 1e-12)
+        return steady_gain(x, slow) / (sum(gain for _, gain in lags_of(x)[:slow]) or 1e-12)
 
     droop = proof.measure(whole)
     if not lags or lags[0][0] > 1 / SLOWEST_CONVERTER_S:
-        doubt = (
-            Reason(
-                Code.SETPOINT_MOVES,
-                f"its setpoint moves every {period_s:.2g} s, and so far it comes out as "
-                f"{_percent(der, droop)}",
-            )
-            if period_s
-            else None
-        )
-        restored = _stepped_restoration(proof, droop) if period_s and not has_rotor else None
-        if restored and period_s:
+        steps = _stepped_restoration(proof, droop) if period_s and not has_rotor else None
+        restored = None
+        if steps and period_s:
+            # Steps that follow the frequency bias the droop, whatever else moves the setpoint too.
+            reset, explained_share = steps
             lag_s = proof.unknowns.get("slope", 0.0) / (steady_gain(proof.unknowns) or 1e-12)
-            share = math.hypot(MISSED_SHARE_OF_STEP * period_s, lag_s) / restored.value
-            droop = droop.widened(share * droop.value)
-            restored = restored.widened(share * restored.value)
+            share = math.hypot(MISSED_SHARE_OF_STEP * period_s, lag_s) / reset.value
+            droop = with_steps(droop, share)
+            if explained_share >= LEAST_RESTORED_SHARE:
+                restored = with_steps(reset, share)
+        doubt = None
+        if period_s:
+            text = f"every {period_s:.2g} s, and so far it comes out as {_percent(der, droop)}"
+            doubt = Reason(Code.SETPOINT_MOVES, f"its setpoint moves {text}")
         return _steady(der, droop, whole, restored, doubt)
 
     # Slower lags than the plateau's end would belong to the loop.
@@ -110,20 +117,36 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
             )
         if is_isochronous is None:
             text = (
-                f"it restores the frequency in {reset.value:.1f} s, as an isochronous governor or "
-                "secondary control may; declare `droop_percent: 0` or `restoration_s`"
+                "secondary control acts through a governor so slow that no droop shows before it"
+                if "restoration_s" in der.nameplate
+                else f"it restores the frequency in {reset.value:.1f} s, as an isochronous "
+                "governor or secondary control may; declare `droop_percent: 0` or "
+                "`restoration_s`"
             )
             return Steady(level.widened(np.inf), plateau, doubt=Reason(Code.NOT_IN_LAW, text))
     elif has_rotor:
+        # No data show where a lag ends that outlasts them.
+        if lags[0][0] < max(1 / INTEGRATING_S, 4 / proof.fit.trace.longest_run_s):
+            droop = droop.widened(abs(droop.value) * min(abs(level.value / droop.value - 1), 1))
+        if _may_hide_slower_part(der, proof, droop):
+            droop = droop.widened(proof.lawless_error(whole) / 2)
         text = (
             "its response takes minutes to settle, and so far it comes out as "
             f"{_percent(der, droop)}"
         )
-        # No data show where a lag ends that outlasts them.
-        if lags[0][0] < max(1 / INTEGRATING_S, 4 / proof.fit.trace.ages_s.max()):
-            droop = droop.widened(abs(droop.value) * min(abs(level.value / droop.value - 1), 1))
+        if _is_unusually_low(der, droop):
+            text += "; secondary control behind a slow governor looks the same"
         return _steady(der, droop, whole, None, Reason(Code.SLOW_RESPONSE, text))
     elif not is_restoring:
+        if lags[0][0] > 1 / SLOWEST_LEAD_S:
+            return _steady(der, droop, whole, None, None)
+        if lags[0][0] > 1 / QUICKEST_CHARGE_S:
+            text = (
+                f"its droop goes from {_percent(der, level)} to {_percent(der, droop)} in about "
+                f"{1 / lags[0][0]:.0f} s, by its own law or by a loop that moves its setpoint"
+            )
+            either = level.widened(droop.value - level.value)
+            return _steady(der, either, plateau, None, Reason(Code.NOT_IN_LAW, text))
         # Charge management takes the response back.
         return _steady(der, level, plateau, None, None)
     elif abs(droop.value) + 2 * droop.error > level.value / 4 and droop.value > 3 * droop.error:
@@ -136,10 +159,21 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
         min(1.5 * unseen_move * abs(level.value * reset.value) / (2 * math.pi), UNSEEN_PERIOD_S),
     )
     share = unseen_s / 4 / max(abs(reset.value), 1e-9)
-    is_full = bound < level.value / 4
-    restored = reset.widened(share * reset.value) if is_full else None
-    steady = _steady(der, level.widened(share * level.value), plateau, restored, None)
-    return replace(steady, unseen_share=share, smooth=(level, reset if is_full else None))
+    return _steady(der, level, plateau, reset if bound < level.value / 4 else None, None, share)
+
+
+def _may_hide_slower_part(der: Der, proof: Proof, droop: Measure) -> bool:
+    """Whether a slow governor's law may fit the data, and yet end at another droop."""
+    gains = [gain for rate, gain in lags_of(proof.unknowns) if rate < 1 / SLOW_GOVERNOR_S]
+    is_sagging = min(gains) < 0 < max(gains)
+    is_short = proof.fit.trace.duration_s < SHORTEST_SLOW_RECORD_S
+    return is_sagging or is_short or _is_unusually_low(der, droop)
+
+
+def _is_unusually_low(der: Der, droop: Measure) -> bool:
+    least = LEAST_USUAL_DROOP_PU * der.nominal_rad_s
+    is_declared = der.nameplate.get("droop_rad_s_per_pu", math.inf) < least
+    return droop.value < 0.9 * least and ("restoration_s" in der.nameplate or not is_declared)
 
 
 def _is_isochronous(der: Der, level: Measure, reset: Measure) -> bool | None:
@@ -147,12 +181,17 @@ def _is_isochronous(der: Der, level: Measure, reset: Measure) -> bool | None:
     if not device_for(der).has_rotor:
         return reset.value < QUICKEST_CONVERTER_RESTORATION_S
     if not 0 < level.value < MOST_PLATEAU_PU * der.nominal_rad_s:
-        return True
+        return None if "restoration_s" in der.nameplate else True
     if "restoration_s" in der.nameplate or der.nameplate.get("droop_rad_s_per_pu") == 0:
         return "restoration_s" not in der.nameplate
     if GOVERNOR_RESET_S < reset.value < QUICKEST_RESTORATION_S:
         return None
     return reset.value <= GOVERNOR_RESET_S
+
+
+def with_steps(setting: Measure, share: float) -> Measure:
+    """Allowing for a setpoint that moves in steps, which bias a setting by this share."""
+    return setting.widened(share * setting.value)
 
 
 def _steady(
@@ -161,30 +200,28 @@ def _steady(
     quantity: Quantity,
     restoration_s: Measure | None,
     doubt: Reason | None,
+    unseen_share: float = 0.0,
 ) -> Steady:
-    stiffness, share = (
-        der.nominal_rad_s / (droop.value or 1e-12),
-        droop.error / (abs(droop.value) + 1e-12),
-    )
-    known = {"stiffness": (stiffness, abs(stiffness) * math.hypot(share, 0.003))}
+    stiffness = der.nominal_rad_s / (droop.value or 1e-12)
+    share = math.hypot(droop.error / (abs(droop.value) + 1e-12), unseen_share, 0.003)
+    known = {"stiffness": (stiffness, abs(stiffness) * share)}
     if restoration_s:
         gain = stiffness / restoration_s.value
-        known["1/(m·T)"] = (
-            gain,
-            abs(gain) * math.hypot(restoration_s.error / restoration_s.value, 0.01),
-        )
-    return Steady(droop, quantity, restoration_s, doubt=doubt, known=known)
+        share = math.hypot(restoration_s.relative_error, unseen_share, 0.01)
+        known["1/(m·T)"] = gain, abs(gain) * share
+    return Steady(droop, quantity, restoration_s, False, doubt, known, unseen_share)
 
 
 def _percent(der: Der, droop: Measure) -> str:
-    return (
-        f"{100 * droop.value / der.nominal_rad_s:.3g} ± "
-        f"{100 * droop.error / der.nominal_rad_s:.2g}%"
-    )
+    scale = 100 / der.nominal_rad_s
+    return f"{with_interval(scale * droop.value, scale * droop.error)}%"
 
 
-def _stepped_restoration(proof: Proof, droop: Measure) -> Measure | None:
-    """From the setpoint's steps, if they follow the frequency of the periods before them."""
+def _stepped_restoration(proof: Proof, droop: Measure) -> tuple[Measure, float] | None:
+    """The restoration time T in s, and the share of the setpoint's steps that it explains.
+
+    Each step is −∫Δω dt/(m·T) over the period before it. None unless the steps surely follow that.
+    """
     fit, trace = proof.fit, proof.fit.trace
     is_free, rows = fit.disturbance.is_free, trace.rows
     starts = np.flatnonzero(is_free & ~np.roll(is_free, 1))
@@ -215,14 +252,10 @@ def _stepped_restoration(proof: Proof, droop: Measure) -> Measure | None:
     influence = solve(columns @ columns.T, columns)
     gains = influence @ steps
     left = steps - gains @ columns
-    if gains[0] <= 0 or left @ left > (1 - LEAST_RESTORED_SHARE) * (steps @ steps):
+    error, unexplained = np.linalg.norm(influence[0] * left), float(left @ left / (steps @ steps))
+    if not gains[0] > 4 * error:
         return None
     value = 2 * math.pi / droop.value / float(gains[0])
-    random = math.hypot(
-        np.linalg.norm(influence[0] * left) / gains[0], droop.random_error / droop.value
-    )
-    return Measure(
-        value,
-        value * random,
-        value * math.hypot(droop.systematic_error / droop.value, (left @ left) / (steps @ steps)),
-    )
+    random = math.hypot(error / gains[0], droop.random_error / droop.value)
+    systematic = math.hypot(droop.systematic_error / droop.value, unexplained)
+    return Measure(value, value * random, value * systematic), 1 - unexplained

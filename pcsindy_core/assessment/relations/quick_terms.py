@@ -8,7 +8,7 @@ import numpy as np
 from pcsindy_core.assessment.frames import FREQUENCY, POWER
 from pcsindy_core.assessment.means import STEP_S
 from pcsindy_core.assessment.relations.base import MOST_ERROR, Reading, Relation, Statistics
-from pcsindy_core.assessment.relations.outer_loop import Steady
+from pcsindy_core.assessment.relations.outer_loop import Steady, with_steps
 from pcsindy_core.devices.gfm import CUTOFF, DROOP, GridForming
 from pcsindy_core.devices.terms import response_of
 from pcsindy_core.devices.terms.governor import GOVERNOR, MACHINE_HINT
@@ -51,11 +51,28 @@ class QuickTerms(Relation):
         names = (CUTOFF, INERTIA, *(n for n in of_terms if n not in (DEADBAND, RESTORATION_S)))
         return [name for name in names if name in self.device.every_parameter]
 
+    def give_droop(
+        self,
+        reading: Reading,
+        droop: Measure,
+        restoration_s: Measure | None,
+        step_share: float,
+        why: Reason | None = None,
+    ) -> bool:
+        """Enter both in place of any given before, allowing for unseen steps of the setpoint."""
+        reading.settings.pop(DROOP, None)
+        reading.settings.pop(RESTORATION_S, None)
+        if not self.give(reading, DROOP, with_steps(droop, step_share), why):
+            self._withdraw(reading, reading.reasons[DROOP])
+        elif restoration_s:
+            self.give(reading, RESTORATION_S, with_steps(restoration_s, step_share))
+        return DROOP in reading.settings
+
     def add_quick_terms(self, reading: Reading, steady: Steady | None, data: Statistics) -> None:
         """If a law from the library agrees with the steady droop."""
         droop = reading.settings.get(DROOP)
         if steady and steady.unseen_share:
-            droop = steady.droop
+            droop = with_steps(steady.droop, steady.unseen_share)
         is_short = self.usable(data.means).sum() * data.means.step_s < SHORT_RECORDING_S
         refusal = None if droop else reading.reasons[DROOP]
         # A converter has no slow lag of its own, so its spectra may give what the means cannot.
@@ -75,8 +92,9 @@ class QuickTerms(Relation):
                 reading.is_beyond_library = self.is_of_controller and is_left
                 if not period_s:
                     self._doubt_droop(reading, found, why)
-                if steady and steady.unseen_share:
-                    self._allow_for_steps(reading, found)
+                if steady and steady.unseen_share and DROOP in reading.settings:
+                    given = reading.settings[DROOP], reading.settings.get(RESTORATION_S)
+                    self.give_droop(reading, *given, self._step_share(found))
             return
         assert isinstance(found, Dynamics)
         # A few seconds may seem to hold regular steps, but then no law would explain all else.
@@ -143,7 +161,7 @@ class QuickTerms(Relation):
         left = math.sqrt(found.most_unexplained) if has_rotor else self._step_share(found)
         share = math.hypot(steady.unseen_share / SMALLER_STEPS_OF[has_rotor], left)
         share = max(min(share, steady.unseen_share), self._step_share(found))
-        droop, restored = steady.smooth
+        droop, restored = steady.droop, steady.restoration_s
         if has_rotor:
             # Restoration passes through the governor's lag, which takes this much off the plateau.
             lag_s = _governor_lag_s(found.coefficients)
@@ -151,15 +169,13 @@ class QuickTerms(Relation):
             droop = droop._replace(value=droop.value / (1 + lost)).widened(lost * droop.value / 3)
             restored = restored and restored._replace(value=restored.value + lag_s)
         elif RESTORATION_S in found.settings and own.error < MOST_ERROR / 5 * own.value:
-            droop, restored = own, restored and found.settings[RESTORATION_S]
-        if share > steady.unseen_share:
-            # What the means gave had a smaller allowance, so it must not stand in.
-            reading.settings.pop(DROOP, None)
-            reading.settings.pop(RESTORATION_S, None)
-        if not self.give(reading, DROOP, droop.widened(share * droop.value)):
-            self._withdraw(reading, reading.reasons[DROOP])
-        elif restored:
-            self.give(reading, RESTORATION_S, restored.widened(share * restored.value))
+            droop, of_spectra = own, found.settings[RESTORATION_S]
+            if restored and of_spectra.relative_error < MOST_ERROR / 2:
+                restored = of_spectra
+        # What the means gave stands if these are too vague, unless its allowance was smaller.
+        is_sharp = with_steps(droop, share).relative_error <= MOST_ERROR
+        if is_sharp or share > steady.unseen_share or DROOP not in reading.settings:
+            self.give_droop(reading, droop, restored, share)
         return share
 
     def _step_share(self, found: Dynamics) -> float:
@@ -168,13 +184,6 @@ class QuickTerms(Relation):
         They leave a sawtooth in every band, of about that size beside the response.
         """
         return math.sqrt(found.unexplained * (1 if self.device.has_rotor else 2))
-
-    def _allow_for_steps(self, reading: Reading, found: Dynamics) -> None:
-        for name in (DROOP, RESTORATION_S):
-            if one := reading.settings.pop(name, None):
-                self.give(reading, name, one.widened(self._step_share(found) * one.value))
-        if DROOP not in reading.settings:
-            self._withdraw(reading, reading.reasons[DROOP])
 
     def _droop(self, found: Dynamics) -> Measure:
         percent = found.settings.get("droop_percent", Measure(np.nan, np.inf))

@@ -13,9 +13,9 @@ from pcsindy_core.assessment.relations.curve_plot import ceiling_plot
 from pcsindy_core.assessment.relations.grid_support import GridSupport
 from pcsindy_core.devices.grid_support import VOLT_WATT
 from pcsindy_core.estimators.field.disturbance import Disturbance
-from pcsindy_core.estimators.field.law import INSTANT, Law, steady_gain
+from pcsindy_core.estimators.field.law import INSTANT, steady_gain
 from pcsindy_core.estimators.field.proof import Measure, Proof
-from pcsindy_core.estimators.field.selection import Candidates, identify
+from pcsindy_core.estimators.field.selection import Candidates, Start, identify
 from pcsindy_core.estimators.field.trace import Trace
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.signals import BoolArray, Der, FloatArray
@@ -44,7 +44,7 @@ class VoltWatt(GridSupport):
         past = np.maximum(means.values[self.input][usable] - LEAST_KNEE_PU, 0)
         return [float(past**2 @ np.maximum(means.values[POWER][usable], 0))]
 
-    def read(self, data: Statistics, start: Law | None, before: Mapping[str, float]) -> Reading:
+    def read(self, data: Statistics, start: Start | None, before: Mapping[str, float]) -> Reading:
         if (trace := self.trace(data.means)) is None:
             return self.too_short(data.means)
         side, rating_pu, reading = VOLT_WATT.over, self.der.rating_pu, Reading(law=self.name)

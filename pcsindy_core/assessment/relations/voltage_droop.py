@@ -20,9 +20,9 @@ from pcsindy_core.assessment.relations.base import (
 from pcsindy_core.devices.voltage_droop import PARAMETERS
 from pcsindy_core.estimators.dynamics import spectra as bands
 from pcsindy_core.estimators.dynamics.spectra import Spectra
-from pcsindy_core.estimators.field.law import INSTANT, Law, Numbers, lags_of, steady_gain
+from pcsindy_core.estimators.field.law import INSTANT, Numbers, lags_of, steady_gain
 from pcsindy_core.estimators.field.proof import Measure, Proof
-from pcsindy_core.estimators.field.selection import Candidates, identify
+from pcsindy_core.estimators.field.selection import Candidates, Start, identify
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import Mode
 from pcsindy_core.signals import ComplexArray, FloatArray
@@ -55,7 +55,7 @@ class VoltageDroop(Relation):
     def covariates(self, means: Means) -> dict[str, FloatArray]:
         return {POWER: means.values[POWER]} if POWER in means.values else {}
 
-    def read(self, data: Statistics, start: Law | None, before: Mapping[str, float]) -> Reading:
+    def read(self, data: Statistics, start: Start | None, before: Mapping[str, float]) -> Reading:
         if (trace := self.trace(data.means)) is None:
             return self.too_short(data.means)
         if is_still(trace):
@@ -129,7 +129,10 @@ def _unheld(proof: Proof, slope: Measure, data: Statistics) -> Reason | None:
     # A voltage loop takes a moment to make up for the reactance, so the fall leads reactive power.
     lead = proof.measure(lambda x: x["slope"] - sum(gain / rate**2 for rate, gain in lags_of(x)))
     leading = (max(lead.value - LEAST_LEAD_S * slope.value / 100, 0) / lead.error) ** 2
-    if max(leading, _loop_chi_square(Spectra.summed(spectra), slope)) > PROOF_CHI_SQUARE:
+    if (
+        leading > PROOF_CHI_SQUARE
+        or _loop_chi_square(Spectra.summed(spectra), slope) > PROOF_CHI_SQUARE
+    ):
         return None
     return Reason(
         Code.NO_VOLTAGE_LOOP,
@@ -170,7 +173,8 @@ def _loop_chi_square(spectra: Spectra, slope: Measure) -> float:
         spread = RANGE_SPREAD * abs(gains[1]) + 0.05 * abs(response)
         error = np.hypot(np.sqrt(left / bins * inverse[1, 1].real / 2), spread)
         by_power.append((spectra.s[own].mean(), -gains[1], error))
-    return total + (_fading_chi_square(*np.array(by_power).T) if by_power else 0.0)
+    is_open = by_power and total <= PROOF_CHI_SQUARE
+    return total + (_fading_chi_square(*np.array(by_power).T) if is_open else 0.0)
 
 
 def _fading_chi_square(s: ComplexArray, response: ComplexArray, error: ComplexArray) -> float:

@@ -19,6 +19,8 @@ from pcsindy_core.signals import ComplexArray, FloatArray, IntArray
 MOST_STEPS = 25
 # Of the cost, in which 1 is a move by one standard error.
 SMALL_GAIN = 1.0
+# A law whose misfit exceeds another's by this much has no weight beside it.
+HOPELESS = 200.0
 # No recording obeys a law better than to this share of the signal.
 MODEL_TOLERANCE = 1e-3
 LEAKAGE_HZ, LOWER_PART_HZ = 0.0005, 0.6
@@ -88,7 +90,15 @@ class Problem:
         return np.array(firsts)
 
     def by_band(self, by_group: FloatArray) -> FloatArray:
-        return np.repeat(by_group, np.diff(self.groups, append=len(self.bands)))
+        return by_group[self._group_of_band]
+
+    @cached_property
+    def _group_of_band(self) -> IntArray:
+        return np.searchsorted(self.groups, np.arange(len(self.bands)), side="right") - 1
+
+    @cached_property
+    def _roots(self) -> ComplexArray:
+        return self.spectra.roots[self.bands]
 
     def residuals(self, terms: Sequence[Term], xs: FloatArray) -> ComplexArray:
         """(point, band, part) for (point, unknown) `xs`. Noise gives each bin a power of 1."""
@@ -111,11 +121,13 @@ class Problem:
             ratio = factors[name] / (factors[FREQUENCY] + 1e-30)
             factors[TILTS[name]] = factors[FREQUENCY] * (ratio @ slope)
             factors[name] = factors[name] + factors[FREQUENCY] * (ratio @ curvature)
-        whole = np.stack([factors.get(name, 0 * response) for name in spectra.names], axis=-1)
-        variances = np.einsum("pbi,bi->pb", np.abs(whole) ** 2, self._noise) / self.bins
-        return (whole[:, :, None] @ spectra.roots[self.bands])[:, :, 0] / np.sqrt(variances)[
-            ..., None
-        ]
+        # With the bands first, each product is one of matrices.
+        whole = np.zeros((len(self.s), count, len(spectra.names)), complex)
+        for place, name in enumerate(spectra.names):
+            if name in factors:
+                whole[..., place] = factors[name].T
+        variances = (whole.real**2 + whole.imag**2) @ self._noise
+        return np.ascontiguousarray((whole @ self._roots * variances**-0.5).swapaxes(0, 1))
 
     def _value(self, term: Term, xs: FloatArray) -> ComplexArray:
         assert term.shapes
@@ -155,7 +167,9 @@ class Problem:
 
     @cached_property
     def _noise(self) -> FloatArray:
-        return self.noise_shares * np.einsum("bii->bi", self.spectra.products).real[self.bands]
+        """(band, signal, 1), in one bin."""
+        own = np.einsum("bii->bi", self.spectra.products).real[self.bands]
+        return (self.noise_shares * own / self.bins[:, None])[..., None]
 
     @cached_property
     def noise_shares(self) -> FloatArray:
@@ -217,8 +231,12 @@ def fit_terms(
     terms: Sequence[Term],
     start: Mapping[str, float],
     most_steps: int = MOST_STEPS,
+    rival: Fit | None = None,
 ) -> Fit:
-    """Gauss–Newton steps from `start`, and from the usual values of what that lacks."""
+    """Gauss–Newton steps from `start`, and from the usual values of what that lacks.
+
+    It gives up once its steps are too small to bring it anywhere near the `rival`.
+    """
     names = [name for term in terms for name in term.unknowns]
     rows = zip(names, (row for term in terms for row in _priors(problem, term)), strict=True)
     known = {name: (value, error, value) for name, (value, error) in problem.known.items()}
@@ -231,6 +249,9 @@ def fit_terms(
     nudges = np.vstack([0 * spread, np.diag(_NUDGE * spread)])
     bins = np.add.reduceat(problem.bins, problem.groups)
     free_share = max(1 - len(names) / (2 * bins.sum()), 0.3)
+
+    dampings = _DAMPINGS * np.diag(spread**-2)
+    units = np.broadcast_to(np.eye(len(names)), dampings.shape)
 
     def misfits(scaled: FloatArray, xs: FloatArray) -> FloatArray:
         strains = np.sum((xs - mean) @ precision * (xs - mean), axis=1)
@@ -253,12 +274,11 @@ def fit_terms(
             informations.sum(axis=0) + precision,
             pulls.sum(axis=0) + precision @ (x - mean),
         )
-        inverses = solve(
-            information + _DAMPINGS * np.diag(spread**-2),
-            np.tile(np.eye(len(x)), (len(_DAMPINGS), 1, 1)),
-        )
+        inverses = solve(information + dampings, units)
         steps = -inverses @ pull
-        if not left or not -steps[0] @ pull > SMALL_GAIN:
+        promised, misfit = -steps[0] @ pull, cost + 2 * bins @ np.log(levels)
+        behind = misfit - rival.misfit - HOPELESS if rival else 0.0
+        if not left or not promised > max(SMALL_GAIN, behind / MOST_STEPS):
             break
         steps /= np.maximum(2 * np.abs(steps / spread)[:, is_time].max(axis=1, initial=0), 1)[
             :, None
@@ -271,10 +291,7 @@ def fit_terms(
         if not costs.min() < cost - SMALL_GAIN / 3:
             break
         x = x + steps[costs.argmin()]
-    misfit, complexity = (
-        cost + 2 * bins @ np.log(levels),
-        constant + np.linalg.slogdet(information)[1],
-    )
+    complexity = constant + np.linalg.slogdet(information)[1]
     return Fit(
         problem, tuple(terms), x, levels, informations, pulls, inverses[0], misfit, complexity
     )

@@ -18,7 +18,7 @@ from pcsindy_core.estimators.noise_aware.verdict import CLOCK_OFFSET, SETPOINT_C
 MOST_ROUNDS = 5
 # With a residual this many times the noise, a fit may have stopped far from the best.
 FAR_OFF_LEVEL = 1.5
-SURE_SIGMAS = 4.0
+SURE_SIGMAS, SAME_COST = 4.0, 2.0
 # That signals from one file are out of step is rare, and so needs strong evidence.
 SAME_SOURCE_CLOCK_ODDS = 1e-3
 
@@ -72,7 +72,7 @@ def candidates_for(
 def select(problem: Problem, candidates: Candidates) -> tuple[Fit, list[Fit]]:
     """The most probable law that was found, and the others: from other starts, or a term apart."""
     terms = (*candidates.required, *candidates.presumed)
-    fits = _from_each_start(problem, terms, {}, terms)
+    fits = _from_each_start(problem, terms, None, terms)
     fit = min(fits, key=lambda one: (not _is_physical(one, None), one.cost))
     tried, fits = (
         {frozenset(fit.names)},
@@ -82,7 +82,7 @@ def select(problem: Problem, candidates: Candidates) -> tuple[Fit, list[Fit]]:
         for others, new in _neighbours(fit, candidates):
             if (names := frozenset(term.name for term in others)) not in tried:
                 tried.add(names)
-                found = _from_each_start(problem, others, fit.unknowns, new)
+                found = _from_each_start(problem, others, fit, new)
                 fits += [one for one in found if _is_physical(one, fit)]
         if (best := min(fits, key=lambda one: one.cost)) is fit:
             break
@@ -103,9 +103,10 @@ def _neighbours(fit: Fit, candidates: Candidates) -> Iterator[tuple[list[Term], 
 
 
 def _from_each_start(
-    problem: Problem, terms: Sequence[Term], start: Mapping[str, float], new: Sequence[Term]
+    problem: Problem, terms: Sequence[Term], best: Fit | None, new: Sequence[Term]
 ) -> list[Fit]:
     """From the usual times of the new terms, and from their seeds while that ends far off."""
+    start = best.unknowns if best else {}
     # A term that replaces another shares no basin with it, and may have several of its own.
     is_rival = any(term.excludes for term in new)
     # Nor does a clock's offset, since the other terms have bent to imitate it.
@@ -118,7 +119,7 @@ def _from_each_start(
             if is_fresh
             else {**start, **seeds}
         )
-        return fit_terms(problem, terms, near)
+        return fit_terms(problem, terms, near, rival=best)
 
     def is_far_off(fit: Fit) -> bool:
         return float(np.quantile(fit.levels, 0.7)) > FAR_OFF_LEVEL or not _is_physical(fit, None)
@@ -126,6 +127,10 @@ def _from_each_start(
     fits = [fitted({})]
     for time in (time for term in new for time in term.times):
         for seed in (seed for seed in time.seeds if seed != time.usual):
+            # Two starts that end alike have most likely found the best.
+            costs = sorted(one.cost for one in fits)
+            if len(costs) > 1 and costs[1] - costs[0] < SAME_COST:
+                return fits
             if is_rival or all(map(is_far_off, fits)):
                 fits.append(fitted({time.name: seed if time.instant else math.log(seed)}))
     return fits

@@ -114,7 +114,7 @@ class Disturbance:
         is_own = is_settled & (np.abs(np.log(variances / usual)) > np.log(2.5))
         scaled = replace(self, scale=self._by_row(np.sqrt(np.where(is_own, variances, usual))))
         # The factor does not depend on the scale.
-        vars(scaled)["_root"] = self._root
+        vars(scaled).update(_root=self._root, _unit_root=self._unit_root)
         return scaled
 
     @classmethod
@@ -167,13 +167,30 @@ class Disturbance:
     def _differenced(self, values: FloatArray) -> FloatArray:
         steps = np.zeros(values.shape)
         np.subtract(values[..., 1:], values[..., :-1], out=steps[..., 1:])
-        steps[..., self.is_free] = 0
+        steps[..., self._free_rows] = 0
         steps[..., 1:] -= self._decay * steps[..., :-1]
         return steps
 
+    @cached_property
+    def _free_rows(self) -> IntArray:
+        return self.is_free.nonzero()[0]
+
+    @cached_property
+    def _unit_root(self) -> tuple[FloatArray, FloatArray]:
+        """L and 1/d, where the factor is L·diag(d). With a unit diagonal, no step must divide."""
+        root = self._root
+        return root / root[0], 1 / root[0]
+
     def _solved(self, values: FloatArray, trans: str = "N") -> FloatArray:
-        solved = lapack.dtbtrs(self._root, values.T, uplo="L", trans=trans)[0]
-        return solved.T.reshape(values.shape)
+        """The inverse of the factor, or of its transpose, times `values`, which are overwritten."""
+        band, inverse = self._unit_root
+        if trans != "N":
+            values *= inverse
+        solved = lapack.dtbtrs(band, values.T, uplo="L", trans=trans, diag="U", overwrite_b=True)[0]
+        solved = solved.T.reshape(values.shape)
+        if trans == "N":
+            solved *= inverse
+        return solved
 
     @cached_property
     def _counts(self) -> FloatArray:

@@ -1,10 +1,12 @@
 """Fits one law to a trace by generalised least squares, with Gauss–Newton steps in its shape."""
 
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy.linalg import lapack
 
 from pcsindy_core.estimators.field import law as family
 from pcsindy_core.estimators.field.disturbance import Disturbance
@@ -45,24 +47,29 @@ class Fit:
 
     def whiten(self, columns: FloatArray) -> FloatArray:
         """From (column, sample) to (column, row), without what the initial states can explain."""
-        whitened = self.disturbance.whiten(columns[..., self.trace.rows])
+        whitened = self.disturbance.whiten(columns.take(self.trace.rows, axis=-1))
         for _, state in self._initial_states:
             whitened -= self._along(whitened, state) * state
         return whitened
 
-    def without_start(self, whitened: FloatArray, rate_per_s: float) -> FloatArray:
-        """Without what the unknown start of a further lag could explain."""
-        if rate_per_s * SETTLING_S > 4:
-            return whitened
-        state = self.disturbance.whiten(np.expm1(-rate_per_s * self.trace.ages_s))
-        for _, earlier in self._initial_states:
-            state -= self._along(state, earlier) * earlier
-        return whitened - self._along(whitened, state) / (self._along(state, state) + 1e-30) * state
+    def further_lags(self, rates_per_s: FloatArray) -> FloatArray:
+        """(lag, row): whitened responses of unit steady gain, each less its own unknown start."""
+        trace = self.trace
+        whitened = self.whiten(trace.integrals(self.drive, rates_per_s) * -rates_per_s[:, None])
+        if (is_slow := rates_per_s * SETTLING_S <= 4).any():
+            states = self.disturbance.whiten(
+                np.expm1(-np.outer(rates_per_s[is_slow], trace.ages_s))
+            )
+            for _, earlier in self._initial_states:
+                states -= self._along(states, earlier) * earlier
+            sizes = self._along(states, states) + 1e-30
+            whitened[is_slow] -= self._along(whitened[is_slow], states) / sizes * states
+        return whitened
 
     @cached_property
     def _linear(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The whitened columns, their gains, and the whitened residual."""
-        whitened = self.whiten(np.vstack([self.columns, self.trace.output]))
+        whitened = self.whiten(np.concatenate([self.columns, self.trace.output[None]]))
         design, wanted = whitened[:-1], whitened[-1]
         gains = solve(design @ design.T, design @ wanted)
         return design, gains, wanted - gains @ design
@@ -127,11 +134,9 @@ class Fit:
         """How far one step may move an unknown of the shape."""
         if name == DELAY:
             return max(1.0, self.trace.step_s / 2)
-        return 1.0 if name == BALANCE or name in self.law.lags else self._input_spread / 2
-
-    @cached_property
-    def _input_spread(self) -> float:
-        return float(self.trace.input[self.trace.rows].std()) + 1e-12
+        return (
+            1.0 if name == BALANCE or name in self.law.lags else self.trace.input_spread / 2 + 1e-12
+        )
 
     @cached_property
     def _initial_states(self) -> list[tuple[FloatArray, FloatArray]]:
@@ -153,18 +158,29 @@ class Fit:
         """Their product summed over each run, given on each of its rows."""
         starts = self.trace.run_starts
         if len(starts) == 1:
-            return (values @ state)[..., None]
+            return np.vecdot(values, state)[..., None]
         sums = np.add.reduceat(values * state, starts, axis=-1)
-        return np.repeat(sums, np.diff(starts, append=len(state)), axis=-1)
+        return sums.repeat(self.trace.run_lengths, axis=-1)
 
 
 def solve(information: FloatArray, wanted: FloatArray) -> FloatArray:
     """information⁻¹·wanted, also where columns are alike or empty."""
-    size = np.sqrt(np.diagonal(information, axis1=-2, axis2=-1).clip(0))[..., None] + 1e-30
-    scaled = information / size / size.swapaxes(-1, -2) + 1e-11 * np.eye(size.shape[-2])
+    inverse_size = 1 / (np.sqrt(np.maximum(information.diagonal(0, -2, -1), 0))[..., None] + 1e-30)
+    scaled = information * inverse_size * inverse_size.swapaxes(-1, -2)
+    scaled += _ridge(scaled.shape[-1])
     is_vector = wanted.ndim < information.ndim
-    solved = np.linalg.solve(scaled, (wanted[..., None] if is_vector else wanted) / size) / size
+    wanted = (wanted[..., None] if is_vector else wanted) * inverse_size
+    # For one small system, numpy's checks take longer than the solution.
+    if scaled.ndim == 2 and len(scaled):
+        solved = lapack.dgesv(scaled, wanted)[2] * inverse_size
+    else:
+        solved = np.linalg.solve(scaled, wanted) * inverse_size
     return solved[..., 0] if is_vector else solved
+
+
+@cache
+def _ridge(count: int) -> FloatArray:
+    return 1e-11 * np.eye(count)
 
 
 def polished(fit: Fit, most_steps: int = MOST_STEPS) -> Fit:
@@ -217,11 +233,12 @@ def _within_bounds(fit: Fit, shape: dict[str, float]) -> dict[str, float]:
     trace = fit.trace
     # A rate below zero is no real lag, but its error must be free to reach there.
     quickest = QUICKEST_BESIDE_INSTANT if INSTANT in fit.law.terms else QUICKEST_RATE_PER_STEP
-    rates = np.array([-1 / max(trace.ages_s.max(), 1), quickest / trace.step_s])
-    bounds = dict.fromkeys(fit.law.lags, tuple(np.arcsinh(rates / family.SLOW_RATE_PER_S)))
+    rates = -1 / max(trace.longest_run_s, 1), quickest / trace.step_s
+    lag_bounds = tuple(math.asinh(rate / family.SLOW_RATE_PER_S) for rate in rates)
+    bounds = dict.fromkeys(fit.law.lags, lag_bounds)
     bounds |= {DELAY: (0, max(MARGIN_S, trace.step_s)), BAND: (0, np.inf), BALANCE: (-5, 5)}
-    shape = {
-        name: float(np.clip(x, *bounds[name])) if name in bounds else x for name, x in shape.items()
+    shape = shape | {
+        n: min(max(shape[n], low), high) for n, (low, high) in bounds.items() if n in shape
     }
     # Two lags that merge would need gains without bound.
     ordered = sorted(fit.law.lags, key=shape.__getitem__, reverse=True)

@@ -9,11 +9,11 @@ either sign, which gives leads, overshoot and a water column's inverse response.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import convolve1d
 
 from pcsindy_core.estimators.field.trace import Trace, averaged
 from pcsindy_core.signals import FloatArray
@@ -53,15 +53,15 @@ class Law:
     # Whether the curve's line runs through the origin, and so jumps at the knee.
     is_stepped: bool = False
 
-    @property
+    @cached_property
     def lags(self) -> list[str]:
         return [name for name in self.shape if name.startswith("lag ")]
 
-    @property
+    @cached_property
     def gains(self) -> list[str]:
         return [*self.terms, *(f"gain of {name}" for name in self.lags)]
 
-    @property
+    @cached_property
     def sides(self) -> list[int]:
         """1 if the curve has a part above nominal, and −1 if below. A straight line has neither."""
         return [sign for sign in (1, -1) if KNEE[sign] in self.shape or BAND in self.shape]
@@ -98,10 +98,12 @@ def rate_of(lag: float) -> float:
     return SLOW_RATE_PER_S * math.sinh(lag)
 
 
-def lags_of(unknowns: Numbers) -> Iterator[tuple[float, float]]:
+def lags_of(unknowns: Numbers) -> list[tuple[float, float]]:
     """Each lag's rate in 1/s and its gain as an integrator's, slowest first."""
-    for lag, name in sorted((v, k) for k, v in unknowns.items() if k.startswith("lag ")):
-        yield rate_of(lag), unknowns[f"gain of {name}"] * SLOW_RATE_PER_S * math.cosh(lag)
+    return [
+        (rate_of(lag), unknowns[f"gain of {name}"] * SLOW_RATE_PER_S * math.cosh(lag))
+        for lag, name in sorted([(v, k) for k, v in unknowns.items() if k[:4] == "lag "])
+    ]
 
 
 def with_gain(unknowns: Numbers, rate_per_s: float, gain: float) -> Numbers:
@@ -112,7 +114,7 @@ def with_gain(unknowns: Numbers, rate_per_s: float, gain: float) -> Numbers:
 
 def steady_gain(unknowns: Numbers, skipped: int = 0) -> float:
     """How far the output falls for each unit of the curve, without the `skipped` slowest lags."""
-    lags = list(lags_of(unknowns))[skipped:]
+    lags = lags_of(unknowns)[skipped:]
     return unknowns.get(INSTANT, 0.0) + sum(gain / (rate or 1e-12) for rate, gain in lags)
 
 
@@ -189,12 +191,21 @@ def term_column(trace: Trace, name: str, u: FloatArray) -> FloatArray:
     """A washout or a derivative acts on the input, or on what is named before " through "."""
     if name == INSTANT:
         return -u
+    if name in SHAPING:
+        return _column(trace, name, u)
+    if name not in trace.columns:
+        trace.columns[name] = _column(trace, name, u)
+    return trace.columns[name]
+
+
+def _column(trace: Trace, name: str, u: FloatArray) -> FloatArray:
     if name in PRODUCTS:
         first, second = name.split(" by ")
-        factor = {"input": trace.input, "output": trace.lagged(trace.output, 5.0)}.get(second)
-        factor = (
-            term_column(trace, second, u) if factor is None else factor - factor[trace.rows].mean()
-        )
+        if second in DERIVATIVES:
+            factor = term_column(trace, second, u)
+        else:
+            factor = trace.input if second == "input" else trace.lagged(trace.output, 5.0)
+            factor = factor - factor[trace.rows].mean()
         return term_column(trace, first, u) * factor
     source, _, how = name.rpartition(" through ")
     if how in trace.covariates:
@@ -204,7 +215,15 @@ def term_column(trace: Trace, name: str, u: FloatArray) -> FloatArray:
         return values - trace.lagged(values, WASHOUTS_S[how])
     order = DERIVATIVES[how]
     if order > 1:
-        values = convolve1d(values, [1.0, -2.0, 1.0], mode="nearest") / trace.step_s**2
-    return (
-        convolve1d(values, [0.5, 0.0, -0.5], mode="nearest") / trace.step_s if order % 2 else values
-    )
+        before, after = _neighbours(values)
+        values = (before + after - 2 * values) / trace.step_s**2
+    if order % 2:
+        before, after = _neighbours(values)
+        values = (after - before) / (2 * trace.step_s)
+    return values
+
+
+def _neighbours(values: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The samples before and after each, along the last axis. The ends are held."""
+    padded = np.concatenate([values[..., :1], values, values[..., -1:]], axis=-1)
+    return padded[..., :-2], padded[..., 2:]

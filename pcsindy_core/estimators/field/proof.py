@@ -8,7 +8,8 @@ objection, and the bias from noise in the input.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -56,36 +57,47 @@ class Proof:
         value, own = quantity(self.unknowns), self.gradient(quantity)
         random = max(float(own @ self.fit.covariance @ own) * self._noise, self._jackknife(own))
         bias = float(own @ self._input_bias)
-        # What a unit gain of each lag of the bank does to the quantity, the law making room.
-        effects = self._bank_gradient(quantity) - self._bank.drag @ own
+        effects = self._effects(quantity, own)
         weights, means, variances = self._neighbours
         systematic, objection = float(weights @ (effects**2 * (means**2 + variances))), 0.0
         if self.is_overruled:
-            objection = float(effects @ self._judge.gains)
-            influence = effects @ self._judge.covariance @ self._bank.news
-            sums = np.add.reduceat(influence * self._judge.residual, self._parts[:-1])
-            doubt = max(float(influence @ influence), float(sums @ sums))
+            objection, doubt = self._objection(effects)
             # The judge is heard as far as its objection exceeds its own error.
             share = max(1 - doubt / (objection**2 + 1e-300), 0)
             objection, random = share * objection, random + share**2 * doubt
-            systematic = objection**2 / 4
-        errors = np.nan_to_num(np.sqrt([abs(random), systematic + bias**2 / 4]), nan=np.inf)
-        return Measure(value - bias + objection, *errors.tolist())
+            systematic = max(systematic, objection**2 / 4)
+        errors = (math.sqrt(abs(x)) for x in (random, systematic + bias * bias / 4))
+        return Measure(
+            value - bias + objection, *(math.inf if math.isnan(e) else e for e in errors)
+        )
+
+    def lawless_error(self, quantity: Quantity) -> float:
+        """The error of a quantity, in its own unit, if the law is not taken on trust.
+
+        It is √(o² + σ²), where the judge finds the quantity to be o ± σ from the law's value.
+        """
+        objection, doubt = self._objection(self._effects(quantity, self.gradient(quantity)))
+        return math.sqrt(objection * objection + doubt)
+
+    def _effects(self, quantity: Quantity, gradient: FloatArray) -> FloatArray:
+        """What a unit gain of each lag of the bank does to the quantity, the law making room."""
+        return self._bank_gradient(quantity) - self._bank.drag @ gradient
+
+    def _objection(self, effects: FloatArray) -> tuple[float, float]:
+        """How far the judge moves a quantity, and the variance of that move."""
+        judge = self._judge
+        influence = effects @ judge.covariance @ self._bank.news
+        sums = np.add.reduceat(influence * judge.residual, self._parts[:-1])
+        return float(effects @ judge.gains), max(float(influence @ influence), float(sums @ sums))
 
     def _bank_gradient(self, quantity: Quantity) -> FloatArray:
         """By the steady gain of each lag of the bank."""
         x, nudge = self.unknowns, 1e-6 * self._size
-        return (
-            np.array(
-                [
-                    quantity(family.with_gain(x, rate, nudge)) - quantity(x)
-                    for rate in self.rates.tolist()
-                ]
-            )
-            / nudge
-        )
+        moved = [quantity(family.with_gain(x, rate, nudge)) for rate in self.rates.tolist()]
+        return (np.array(moved) - quantity(x)) / nudge
 
     def gradient(self, quantity: Quantity) -> FloatArray:
+        """(unknown, ...): by central differences."""
         x = self.unknowns
         nudges = {name: 1e-6 * (abs(value) + 1e-3) for name, value in x.items()}
         return np.array(
@@ -103,7 +115,7 @@ class Proof:
     def measured_response(self, times_s: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The judge's response to a unit step, and its standard error."""
         judge, bank = self._judge, self._bank
-        own = np.array([self.gradient(lambda x, t=t: family.step_response(x, t)) for t in times_s])  # type: ignore[misc,arg-type]
+        own = self.gradient(lambda x: family.step_response(x, times_s)).T  # type: ignore[arg-type,return-value]
         effects = -np.expm1(-np.outer(times_s, self.rates)) - own @ bank.drag.T
         variances = np.sum(own @ self.fit.covariance * own, axis=1)
         variances += np.sum(effects @ judge.covariance * effects, axis=1)
@@ -131,24 +143,19 @@ class Proof:
     def _left_out(self) -> FloatArray:
         """(part, unknown): how the unknowns move when each part is left out."""
         fit, edges = self.fit, self._parts
-        slopes, residuals = (
-            np.split(x, edges[1:-1], axis=-1) for x in (fit.slopes, fit.whitened_residual)
-        )
-        others = fit.information - np.array([one @ one.T for one in slopes])
-        return solve(others, np.array([one @ r for one, r in zip(slopes, residuals, strict=True)]))
+        both = np.vstack([fit.slopes, fit.whitened_residual])
+        sums = np.array([both[:, a:b] @ both[:, a:b].T for a, b in pairwise(edges.tolist())])
+        return solve(fit.information - sums[:, :-1, :-1], sums[:, :-1, -1])
 
     def _jackknife(self, gradient: FloatArray) -> float:
         moves = self._left_out @ gradient
-        return float(moves.var() * (len(moves) - 1))
+        moves -= moves.sum() / len(moves)
+        return float(moves @ moves * (1 - 1 / len(moves)))
 
     @cached_property
     def _bank(self) -> "_Bank":
         fit = self.fit
-        whitened = np.zeros((len(self.rates), len(fit.whitened_residual)))
-        for row, rate in enumerate(self.rates.tolist()):
-            whitened[row] = fit.without_start(
-                fit.whiten(-rate * fit.trace.integrate(fit.drive, rate)), rate
-            )
+        whitened = fit.further_lags(self.rates)
         drag = whitened @ fit.slopes.T @ fit.covariance
         return _Bank(drag, whitened - drag @ fit.slopes)
 
@@ -177,8 +184,7 @@ class Proof:
         """By how much noise in the input moves the unknowns, found by adding as much again."""
         fit, trace = self.fit, self.fit.trace
         sensor = trace.input_sensor
-        noise = np.random.default_rng(0).normal(0, sensor.noise, len(trace.fine_input) + 1)
-        noise = np.diff(noise) / math.sqrt(2) if sensor.is_difference else noise[1:]
+        noise = sensor.noise * _unit_noise(len(trace.fine_input), sensor.is_difference)
         # Only the columns are needed, and no whitening of theirs.
         noisier = replace(
             fit.disturbance, trace=replace(trace, fine_input=trace.fine_input + noise)
@@ -188,6 +194,12 @@ class Proof:
         gains = np.array(list(fit.unknowns.values()))[:count]
         bias = -solve(fit.information[:count, :count] + added, added @ gains)
         return np.append(bias, np.zeros(len(fit.law.shape)))
+
+
+@lru_cache(maxsize=8)
+def _unit_noise(count: int, is_difference: bool) -> FloatArray:
+    noise = np.random.default_rng(0).normal(size=count + 1)
+    return np.diff(noise) / math.sqrt(2) if is_difference else noise[1:]
 
 
 class _Bank(NamedTuple):

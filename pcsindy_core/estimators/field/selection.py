@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -31,6 +32,8 @@ MOST_TURNS, KNEES_TRIED = 4, 14
 # So many samples must lie beyond a knee.
 FEWEST_BEYOND = 8
 EDGE_S = 2.0
+# A slower lag may be secondary control, which has no dead band.
+SLOWEST_BANDED_LAG_S = 60.0
 
 
 @dataclass(frozen=True)
@@ -51,18 +54,28 @@ class Candidates:
     may_saturate: bool = False
 
 
+class Start(NamedTuple):
+    """A law that suited similar data, and the shares of the disturbance there, if known."""
+
+    law: Law
+    shares: tuple[float, ...] | None = None
+
+
 def identify(
     trace: Trace,
     candidates: Candidates,
-    start: Law | None = None,
+    start: Start | None = None,
     disturbance: Disturbance | None = None,
 ) -> Fit:
-    """`start` is a law that suited similar data. It is tried first, and may lose terms or gain."""
+    """The law of the `start` is tried first, and may lose terms or gain them."""
     with np.errstate(all="ignore"):
         offered = {*candidates.terms, *candidates.optional_terms, *candidates.band_terms}
-        if start and not set(candidates.terms) <= set(start.terms) <= offered:
+        if start and not set(candidates.terms) <= set(start.law.terms) <= offered:
             start = None
-        fit = Fit(start or Law(candidates.terms), disturbance or Disturbance.first_guess(trace))
+        fit = Fit(
+            start.law if start else Law(candidates.terms),
+            disturbance or Disturbance.first_guess(trace),
+        )
         if start is None and candidates.least_knee is not None:
             fit = _with_knees(_relearnt(fit, is_settled=False), candidates)
         elif start is None:
@@ -74,7 +87,10 @@ def identify(
             fit = _grown(
                 Fit(fit.law, _relearnt(ample, is_settled=False).disturbance), candidates, 3
             )
-        if start is not None or candidates.least_knee is not None:
+        if start and start.shares and not disturbance:
+            fit = Fit(fit.law, Disturbance.first_guess(trace, start.shares))
+            fit = Fit(fit.law, fit.disturbance.adapted(fit.residual, has_period=False))
+        elif start is not None or candidates.least_knee is not None:
             fit = polished(_relearnt(fit, is_settled=fit.disturbance.period_s is not None))
         if start is None:
             fit = _grown(_with_curve(fit, candidates), candidates, int(bool(fit.law.sides)))
@@ -87,7 +103,11 @@ def identify(
         else:
             fit = polished(_relearnt(fit))
         may_step = candidates.may_step or candidates.least_band is not None
-        if fit.law.sides and may_step and (start is None or fit.law.is_stepped != start.is_stepped):
+        if (
+            fit.law.sides
+            and may_step
+            and (start is None or fit.law.is_stepped != start.law.is_stepped)
+        ):
             fit = _either_band(fit)
         if fit.law.is_stepped and BALANCE in fit.law.shape and ORIGIN not in fit.law.shape:
             fit = polished(
@@ -160,7 +180,7 @@ def _edges(fit: Fit) -> BoolArray:
 
 def bank_rates(trace: Trace, slowest_s: float = np.inf) -> FloatArray:
     """In 1/s, a factor of 2.5 apart, from the quickest lag that shows to the slowest."""
-    slowest_s = min(slowest_s, max(trace.ages_s.max(), 3 * trace.step_s), 400)
+    slowest_s = min(slowest_s, max(trace.longest_run_s, 3 * trace.step_s), 400)
     return (
         1.5
         / trace.step_s
@@ -170,14 +190,11 @@ def bank_rates(trace: Trace, slowest_s: float = np.inf) -> FloatArray:
 
 def unexplained(fit: Fit, columns: FloatArray) -> FloatArray:
     """Whitened, and without what the law's own unknowns could imitate."""
-    whitened = fit.whiten(columns)
+    return _news(fit, fit.whiten(columns))
+
+
+def _news(fit: Fit, whitened: FloatArray) -> FloatArray:
     return whitened - (whitened @ fit.slopes.T) @ fit.covariance @ fit.slopes
-
-
-def _gains(fit: Fit, columns: FloatArray) -> FloatArray:
-    """The χ² that each column would explain."""
-    news = unexplained(fit, columns)
-    return (news @ fit.whitened_residual) ** 2 / (np.sum(news**2, axis=1) + 1e-30)
 
 
 def _least_gain(fit: Fit) -> float:
@@ -197,13 +214,15 @@ def _grown(fit: Fit, candidates: Candidates, most: int) -> Fit:
         names = [name for name in candidates.optional_terms if name not in fit.law.terms]
         laws = [fit.law.with_terms(name) for name in names]
         columns = [family.term_column(trace, name, fit.drive) for name in names]
+        whitened = [fit.whiten(np.array(columns))] if names else []
         if len(fit.law.lags) < candidates.most_lags:
             rates = bank_rates(trace, candidates.slowest_lag_s)
             laws += map(fit.law.with_lag, rates)
-            columns += [trace.integrate(fit.drive, rate) for rate in rates]
+            whitened.append(fit.further_lags(rates))
         if not laws:
             break
-        gains = np.nan_to_num(_gains(fit, np.array(columns)))
+        news = _news(fit, np.concatenate(whitened))
+        gains = np.fmax((news @ fit.whitened_residual) ** 2 / (np.vecdot(news, news) + 1e-30), 0)
         if gains.max() < _least_gain(fit) / 2:
             break
         if (grown := _better(fit, laws[int(gains.argmax())])) is fit:
@@ -263,7 +282,7 @@ def _with_band(fit: Fit, candidates: Candidates) -> Fit:
     assert candidates.least_band is not None
     law, trace = fit.law, fit.trace
     plain = law.without(BAND, *candidates.band_terms)
-    if BAND in law.shape and law.shape[BAND] < candidates.least_band:
+    if BAND in law.shape and not _is_band(fit, candidates):
         return polished(Fit(plain, fit.disturbance))
     widths = _knees(np.abs(trace.input[trace.rows]), candidates.least_band)
     # A band shows only where the input has been inside it.
@@ -283,8 +302,25 @@ def _with_band(fit: Fit, candidates: Candidates) -> Fit:
         return fit
     tried = [int(half.argmax()) + n * len(widths) for n, half in enumerate(np.split(gains, 2))]
     others = (_better(fit, laws[n], 2) for n in tried if gains[n] > gains.max() / 2)
-    wide = (one for one in others if one.law.shape.get(BAND, 0) >= candidates.least_band)
-    return min(wide, key=lambda one: one.cost, default=fit)
+    banded_fits = (one for one in others if _is_band(one, candidates))
+    return min(banded_fits, key=lambda one: one.cost, default=fit)
+
+
+def _is_band(fit: Fit, candidates: Candidates) -> bool:
+    """Whether it is wide enough, and the lags too ignore the input within it.
+
+    A governor whose quick gain grows with the error passes for a band, but its slow part has none.
+    """
+    if fit.law.shape.get(BAND, 0) < (candidates.least_band or 0):
+        return False
+    trace, inside = fit.trace, fit.trace.input - fit.drive
+    lags = [one for one in family.lags_of(fit.unknowns) if one[0] > 1 / SLOWEST_BANDED_LAG_S]
+    if not lags:
+        return True
+    rates, gains = np.array(lags).T
+    leak = unexplained(fit, -gains @ trace.integrals(inside, rates))
+    size, pull = leak @ leak, leak @ fit.whitened_residual
+    return not pull > max(size / 2, 2 * np.sqrt(size))
 
 
 def _with_knees(fit: Fit, candidates: Candidates) -> Fit:

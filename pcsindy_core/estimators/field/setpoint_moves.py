@@ -93,11 +93,9 @@ def _period(places: np.ndarray, values: FloatArray, longest: float) -> float | N
     lowest = int(np.argmax(is_line & (power > power[is_line].max() / 3)))
     line = first + lowest + int(power[lowest : lowest + 2 * _PADDING].argmax())
     # A lower line of the same train may have fallen just short.
-    lower = (
-        n
-        for n in (4, 3, 2)
-        if line / n >= first and power[round(line / n) - first] > power[line - first] / 5
-    )
+    least = np.maximum(power[line - first] / 5, LEAST_PEAK / 2 * floor)
+    places_of = {n: round(line / n) - first for n in (4, 3, 2) if line / n >= first}
+    lower = (n for n, place in places_of.items() if power[place] > least[place])
     # The top of a parabola through the peak keeps the phase from drifting over a long run.
     left, top, right = power.take(line - first + np.arange(-1, 2), mode="clip")
     offset = np.clip((right - left) / (2 * (2 * top - left - right) + 1e-300), -0.5, 0.5)

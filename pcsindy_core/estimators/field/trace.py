@@ -72,9 +72,26 @@ class Trace:
     @cached_property
     def ages_s(self) -> FloatArray:
         """How far each of `rows` lies from the first one of its run."""
-        lengths = np.diff(self.run_starts, append=len(self.rows))
-        ages = self.rows - np.repeat(self.rows[self.run_starts], lengths)
+        ages = self.rows - np.repeat(self.rows[self.run_starts], self.run_lengths)
         return ages.astype(float) * self.step_s
+
+    @cached_property
+    def run_lengths(self) -> IntArray:
+        return np.diff(self.run_starts, append=len(self.rows))
+
+    @cached_property
+    def longest_run_s(self) -> float:
+        return float(self.ages_s.max())
+
+    @cached_property
+    def input_spread(self) -> float:
+        """Its standard deviation on the rows."""
+        return float(self.input[self.rows].std())
+
+    @cached_property
+    def columns(self) -> dict[str, FloatArray]:
+        """Those of the terms that depend on no unknown, as far as they have been made."""
+        return {}
 
     @property
     def duration_s(self) -> float:
@@ -85,22 +102,25 @@ class Trace:
 
         It is exact for values that follow a parabola through each three samples.
         """
-        h = rate_per_s * self.step_s
-        if abs(h) > 1e-3:
-            whole = -math.expm1(-h) / h
-            now, bend = (1 - whole) / h, (2 - h - (2 + h) * math.exp(-h)) / (2 * h**3)
-        else:
-            whole, now, bend = 1 - h / 2 + h * h / 6, 0.5 - h / 6, (h / 2 - 1) / 12
-        values = values - values[..., self.firsts]
-        drive = (now + bend) * values
-        drive[..., 1:] += (whole - now - 2 * bend) * values[..., :-1]
-        drive[..., 2:] += bend * values[..., :-2]
+        weights = _integration_weights(rate_per_s, self.step_s)
+        values = values - values.take(self.firsts, axis=-1)
+        drive = weights[0] * values
+        drive[..., 1:] += weights[1] * values[..., :-1]
+        drive[..., 2:] += weights[2] * values[..., :-2]
         # A run begins with a margin in which the input stands still.
         drive[..., self._restarts] = 0
-        band = np.empty((2, len(self.firsts)), order="F")
-        band[1] = -np.exp(-h) * self._goes_on
-        solved = lapack.dtbtrs(band, drive.T, uplo="L", diag="U", overwrite_b=True)[0]
-        return solved.T.reshape(values.shape) * self.step_s
+        return _accumulated(drive, weights[3] * self._goes_on)
+
+    def integrals(self, values: FloatArray, rates_per_s: FloatArray) -> FloatArray:
+        """(rate, sample): one series integrated at each of the rates."""
+        weights = np.array([_integration_weights(r, self.step_s) for r in rates_per_s.tolist()])
+        recent = np.zeros((3, len(values)))
+        recent[0] = values - values[self.firsts]
+        recent[1, 1:], recent[2, 2:] = recent[0, :-1], recent[0, :-2]
+        recent[:, self._restarts] = 0
+        drives = weights[:, :3] @ recent
+        decays = weights[:, 3:] * self._goes_on
+        return _accumulated(drives.ravel(), decays.ravel()).reshape(drives.shape)
 
     def lagged(self, values: FloatArray, lag_s: float) -> FloatArray:
         return self.integrate(values, 1 / lag_s) / lag_s + values[..., self.firsts]
@@ -114,11 +134,12 @@ class Trace:
             -(u + 1) * u * (u - 2) / 2,
             (u + 1) * u * (u - 1) / 6,
         )
-        places = np.arange(values.shape[-1]) - int(steps) + 1
-        return sum(
-            weight * values.take(places - n, axis=-1, mode="clip")
-            for n, weight in enumerate(weights)
-        )  # type: ignore[return-value]
+        count = values.shape[-1]
+        padded = values.take(np.arange(-2, count + 1) - int(steps), axis=-1, mode="clip")
+        total = weights[0] * padded[..., 3:]
+        for n in (1, 2, 3):
+            total += weights[n] * padded[..., 3 - n : 3 - n + count]
+        return total
 
     @cached_property
     def _restarts(self) -> IntArray:
@@ -127,6 +148,25 @@ class Trace:
     @cached_property
     def _goes_on(self) -> FloatArray:
         return np.append(~self.is_first[1:], False).astype(float)
+
+
+def _integration_weights(rate_per_s: float, step_s: float) -> tuple[float, float, float, float]:
+    """Of the present value and the two before it, in s; and of the last result."""
+    h = rate_per_s * step_s
+    if abs(h) > 1e-3:
+        whole = -math.expm1(-h) / h
+        now, bend = (1 - whole) / h, (2 - h - (2 + h) * math.exp(-h)) / (2 * h**3)
+    else:
+        whole, now, bend = 1 - h / 2 + h * h / 6, 0.5 - h / 6, (h / 2 - 1) / 12
+    return step_s * (now + bend), step_s * (whole - now - 2 * bend), step_s * bend, math.exp(-h)
+
+
+def _accumulated(drive: FloatArray, decays: FloatArray) -> FloatArray:
+    """z[k] = decays[k−1]·z[k−1] + drive[k] along the last axis, in the memory of `drive`."""
+    band = np.empty((2, len(decays)), order="F")
+    np.negative(decays, out=band[1])
+    solved = lapack.dtbtrs(band, drive.T, uplo="L", diag="U", overwrite_b=True)[0]
+    return solved.T.reshape(drive.shape)
 
 
 def averaged(fine: FloatArray, factor: int) -> FloatArray:

@@ -12,6 +12,7 @@ from pcsindy_core.estimators.noise_aware.equations import LARGEST_DELAY_S
 from pcsindy_core.estimators.noise_aware.fitting import Fit
 from pcsindy_core.estimators.noise_aware.grid import Grid
 from pcsindy_core.estimators.noise_aware.linearisation import MODEL_TOLERANCE
+from pcsindy_core.quantities import with_interval
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import Mode, Status
 from pcsindy_core.signals import FloatArray
@@ -101,8 +102,9 @@ def judge(device: Device, fit: Fit, means: Values, notes: list[str]) -> Verdict:
         corner = candidates.get(parameter.corner or "", estimate)
         if max(estimate.relative_error, corner.relative_error) > given_error or estimate.value < 0:
             left_out[parameter.name] = (
-                f"too little excitation (it comes out as {estimate.value:.3g} ± "
-                f"{estimate.std_error:.2g}); probing or a longer window would help"
+                "too little excitation (it comes out as "
+                f"{with_interval(estimate.value, estimate.std_error)}); probing or a longer window "
+                "would help"
             )
     for name in sorted(set(fit.law.essential) & left_out.keys()):
         why = advice(candidates[name].relative_error, grid.duration_s)

@@ -1,0 +1,86 @@
+"""Units whose data suit a law with another droop. Each gets the right one, or none."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from pcsindy_core import simulation as sim
+from pcsindy_core.reasons import Code
+from tests.support.field_trials import CHECKED, DROOP, is_confidently_wrong, try_unit
+from tests.support.foreign_laws import foreign_site
+
+
+def tried(recording, signals=None):
+    true = recording.settings()
+    nameplate = {name: true[name] for name in (DROOP, "restoration_s") if name in true}
+    trial = try_unit(recording.der, signals or recording.signals, nameplate)
+    for row in (row for row in trial.assessments if row.parameter in (*CHECKED, "deadband_hz")):
+        assert not is_confidently_wrong(row.value, row.std_error, true.get(row.parameter)), row
+    assert not trial.wrong_windows(true)
+    assert not trial.alerts
+    return trial
+
+
+def refusal(trial):
+    settings = trial.monitor.assessor.present_settings()
+    return settings.codes[DROOP], settings.missing[DROOP]
+
+
+def test_secondary_control_behind_a_slow_turbine_is_no_small_droop():
+    site = sim.random_site(22080, "hydro", nominal_frequency_hz=50)
+    code, text = refusal(tried(site.record(480, 22080, rate_hz=25)))
+    assert code is Code.SLOW_RESPONSE
+    assert "secondary control" in text
+
+
+def test_a_governor_that_is_declared_with_a_small_droop_gets_it():
+    site = replace(sim.genset(droop_percent=1.0), excitation=sim.genset_island().excitation)
+    assert tried(site.record(480, 1)).present["droop_percent"].value == pytest.approx(1, rel=0.02)
+
+
+def test_two_minutes_of_a_boiler_that_sags_accuse_nobody():
+    assert refusal(tried(foreign_site("A", 31001).record(120, 31001)))[0] is Code.SLOW_RESPONSE
+
+
+def test_a_gain_that_grows_with_the_error_is_no_dead_band():
+    recording = foreign_site("C", 31000).record(600, 31000)
+    true = recording.settings()[DROOP]
+    assert tried(recording).present[DROOP].value == pytest.approx(true, rel=0.04)
+
+
+def test_a_converters_slow_lead_is_no_charge_management():
+    recording = foreign_site("D", 31001).record(240, 31001)
+    true = recording.settings()[DROOP]
+    assert tried(recording).present[DROOP].value == pytest.approx(true, rel=0.02)
+
+
+def test_steps_that_a_heavy_virtual_machine_follows_slowly_widen_its_droop():
+    site = sim.random_site(22005, "washout")
+    row = tried(site.with_unit(restoration_s=6).record(360, 22005)).present[DROOP]
+    assert row.std_error > 0.04 * row.value
+
+
+@pytest.fixture(scope="module")
+def polled():
+    site = replace(sim.genset(), excitation=sim.genset_island().excitation)
+    recording = site.record(1200, 3)
+    return recording, sim.polled(recording.signals, 1)
+
+
+def stuck(signals, from_s):
+    frequency = np.where(np.arange(signals.frame_count) < from_s, signals.channels["frequency"], 60)
+    return replace(signals, channels=signals.channels | {"frequency": frequency})
+
+
+def test_a_slow_log_that_is_stuck_at_nominal_is_not_isochronous(polled):
+    recording, signals = polled
+    code, text = refusal(tried(recording, stuck(signals, 0)))
+    assert code is Code.TOO_COARSE
+    assert "stuck" in text
+
+
+def test_a_slow_log_that_sticks_has_not_changed_its_droop(polled):
+    recording, signals = polled
+    row = tried(recording, stuck(signals, 720)).present["droop_percent"]
+    assert row.value == pytest.approx(4, rel=0.03)
