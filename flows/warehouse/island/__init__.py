@@ -1,0 +1,1 @@
+"""A microgrid's units and their laws, as the island's prediction takes them."""
