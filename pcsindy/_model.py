@@ -1,6 +1,7 @@
 """A converter's identified model: its parameters, equations and predictions."""
 
 import json
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass, field, replace
 from os import PathLike
@@ -31,6 +32,7 @@ from pcsindy_core.devices.terms import LIBRARY
 from pcsindy_core.devices.wording import LawText, describe_frequency_law
 from pcsindy_core.errors import UsageError
 from pcsindy_core.estimators.noise_aware.verdict import CLOCK_OFFSET, SETPOINT_CLOCK_OFFSET
+from pcsindy_core.quantities import shown_unit
 from pcsindy_core.signals import Der, FloatArray, Signals
 
 if TYPE_CHECKING:
@@ -41,6 +43,8 @@ FORMAT, FORMAT_VERSIONS = "pcsindy-model", (1, 2)
 _OWN_READINGS = ("frequency", "rocof", "angle", "voltage_angle")
 _OFFSETS = {CLOCK_OFFSET: "Clock offset", SETPOINT_CLOCK_OFFSET: "Setpoint's clock offset"}
 _PAPER_TERMS = {"droop", "inertia"}
+# As a setting, and as the coefficient of either governor.
+_GOVERNOR_LAGS = ("governor_lag_s", "governor_s", "feedback_s")
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,7 @@ class Model:
     def settings(self) -> pd.DataFrame:
         """A row for each parameter, with its title, value, standard error and unit."""
         labels = {
-            name: (p.title, "" if p.unit == "1" else p.unit)
+            name: (p.title, shown_unit(p.unit))
             for name, p in self._device().every_parameter.items()
         }
         labels |= {name: (title, "s") for name, title in _OFFSETS.items()}
@@ -130,9 +134,11 @@ class Model:
         """Each row's frequency in Hz, driven by the inputs alone.
 
         A measured frequency is read only in the first second, for the starting state. Without one
-        the converter starts at rest.
+        the converter starts at rest. A machine without a governor gives a `UserWarning`.
         """
-        return self._frequency_hz(frame, rate_hz, free_run=True)
+        frequency_hz = self._frequency_hz(frame, rate_hz, free_run=True)
+        self._warn_without_governor()
+        return frequency_hz
 
     def plot(
         self,
@@ -153,6 +159,7 @@ class Model:
         )
         if measured is not None and self._terms() and "power_setpoint" not in signals.channels:
             predicted = predicted + np.nanmedian(measured - predicted)
+        self._warn_without_governor()
         title = f"{self.kind}: {self.law}" if self.law else self.kind
         return plot_fit(title, time_s, measured, predicted, axes)
 
@@ -246,6 +253,16 @@ class Model:
         if self._is_isochronous():
             return False
         return not terms or (terms == _PAPER_TERMS and (is_whole or not self.law))
+
+    def _warn_without_governor(self) -> None:
+        """Earlier releases simulated such a model, so it is not refused."""
+        given = {*self.parameters, *(() if self._is_paper_law() else self.coefficients)}
+        if self._device().has_rotor and given.isdisjoint(_GOVERNOR_LAGS):
+            warnings.warn(
+                "this machine has no governor, so its droop acts at once and the dip after a step "
+                "of load is far too shallow; give governor_lag_s, or use `pcsindy.predict`",
+                stacklevel=3,
+            )
 
     def _law_text(self) -> LawText:
         device, values = self._device(), self._values()

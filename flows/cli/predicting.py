@@ -40,7 +40,9 @@ def predict_in_workspace(
     island = what_if.with_settings(what_if.with_headroom(island, headroom_mw), settings)
     if all_measured:
         island = replace(island, unmeasured="", is_checked=True)
-    time = None if island.time_ns is None else datetime.fromtimestamp(island.time_ns // NS_PER_S, UTC)
+    time = (
+        None if island.time_ns is None else datetime.fromtimestamp(island.time_ns // NS_PER_S, UTC)
+    )
     row = forecast_row(island, predict(island, load_step_mw, trip))
     return row | {"time": time, "load_shedding_hz": sites[microgrid].load_shedding_hz}
 

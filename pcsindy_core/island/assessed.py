@@ -12,7 +12,7 @@ from pcsindy_core.assessment.modes import PRESUMED, is_in, without_presumed
 from pcsindy_core.assessment.records import Plain
 from pcsindy_core.assessment.relations.base import Statistics
 from pcsindy_core.assessment.relations.frequency_droop import FrequencyDroop
-from pcsindy_core.assessment.relations.quick_terms import DEADBAND, INERTIA, RESTORATION_S
+from pcsindy_core.assessment.relations.quick_terms import INERTIA, RESTORATION_S
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.gfm import DROOP
 from pcsindy_core.devices.grid_support import (

@@ -90,7 +90,7 @@ def _total_mw(recent: Mapping[str, Means], units: Collection[Unit], time_ns: int
         return np.empty(0)
     numbers = np.arange(max(first for first, _ in spans), max(last for _, last in spans) + 1)
     total_mw = np.zeros(len(numbers))
-    for unit, base_mva, means in (part for part in parts if len(part[2])):
+    for _, base_mva, means in (part for part in parts if len(part[2])):
         own_mw = base_mva * means.values[POWER] * means.values.get(IN_SERVICE, 1.0)
         own_mw[is_in(means, Mode.OFF)] = 0.0
         place = (np.searchsorted(means.numbers, numbers, "right") - 1).clip(0)

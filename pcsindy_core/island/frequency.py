@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import brentq
 
-from pcsindy_core.island.laws import Curve, UnitLaw
+from pcsindy_core.island.laws import STRAIGHT, Curve, UnitLaw
 from pcsindy_core.island.quadrature import Grid
 from pcsindy_core.island.units import Unit
 from pcsindy_core.signals import BoolArray, ComplexArray, FloatArray
@@ -102,7 +102,7 @@ class JoinedLaws:
     def course(self) -> Course:
         linear = self.linear_course
         is_straight = all(
-            law.curve == Curve() or not (law.curve.over_slope or law.curve.under_slope)
+            law.curve == STRAIGHT or not (law.curve.over_slope or law.curve.under_slope)
             for law in self.laws
         )
         return linear if is_straight and not self.reaches_limit(linear).any() else self._stepped()

@@ -56,6 +56,9 @@ class Curve(NamedTuple):
         return self.over_slope if sign > 0 else self.under_slope
 
 
+STRAIGHT = Curve()
+
+
 @dataclass(frozen=True)
 class UnitLaw:
     """One unit's law, with its errors.
@@ -73,7 +76,7 @@ class UnitLaw:
     nominal_hz: float
     stiffness_pu: float
     stiffness_error_pu: float
-    curve: Curve = Curve()
+    curve: Curve = STRAIGHT
     has_rotor: bool = False
     resolution_s: float = RESOLUTION_S
 

@@ -221,7 +221,9 @@ def _with_course(forecast: Forecast, joined: JoinedLaws, nominal_hz: float) -> F
         further = np.minimum if outward < 0 else np.maximum
         extreme = Interval(*further(extreme, settled).tolist())
     if SIGMAS_95 * abs(shares[0]) > WIDEST_SHARE:
-        text = f"the laws' errors leave the extreme between {extreme.low:.2f} and {extreme.high:.2f}"
+        text = (
+            f"the laws' errors leave the extreme between {extreme.low:.2f} and {extreme.high:.2f}"
+        )
         raise _WithheldError(Withheld.TOO_UNCERTAIN, f"{text} Hz; more data will narrow that")
     change_pu, *shares = transient(window, window)
     parts = _shares(joined, course)

@@ -80,7 +80,9 @@ def _retuned(unit: Unit, law: UnitLaw, name: str, value: float) -> UnitLaw:
         band_pu = value / law.nominal_hz
         return replace(law, curve=law.curve._replace(over_band_pu=band_pu, under_band_pu=band_pu))
     if not unit.is_forming:
-        return replace(law, curve=law.curve._replace(over_slope=100 / value, under_slope=100 / value))
+        return replace(
+            law, curve=law.curve._replace(over_slope=100 / value, under_slope=100 / value)
+        )
     if law.stiffness_pu == math.inf:
         raise UsageError(
             f"{unit.name} restores the frequency, so its data do not show what another "

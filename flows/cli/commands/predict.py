@@ -105,14 +105,16 @@ def _show(row: dict[str, Any]) -> None:
     if row["load_shedding_hz"] and step_mw > 0:
         results.append(("Load is shed at", f"{row['load_shedding_hz']:.3f} Hz", ""))
     print_table(["", "Value", "95% interval"], results)
-    print_table(
-        ["DER", "Share", *_UNIT_COLUMNS.values(), ""],
+    units = (
         [
-            [one["der"], f"{one['share']:.0%}", *(f"{one[key]:.3f}" for key in _UNIT_COLUMNS)]
-            + ["at its limit" * one["at_limit"]]
-            for one in row["units"]
-        ],
+            one["der"],
+            f"{one['share']:.0%}",
+            *(f"{one[key]:.3f}" for key in _UNIT_COLUMNS),
+            "at its limit" * one["at_limit"],
+        ]
+        for one in row["units"]
     )
+    print_table(["DER", "Share", *_UNIT_COLUMNS.values(), ""], units)
     if row["offline"]:
         print_line(f"Offline: {', '.join(row['offline'])}.")
     for caveat in row["caveats"]:

@@ -120,7 +120,8 @@ def _with_law(
     unproven = [
         side.sign
         for side in FREQUENCY_WATT.sides
-        if side.slope in der.nameplate.keys() - told and der.functions.get(FREQUENCY_WATT.name, True)
+        if side.slope in der.nameplate.keys() - told
+        and der.functions.get(FREQUENCY_WATT.name, True)
     ]
     return replace(unit, law=following_law(der, settings), unproven_sides=tuple(unproven))
 
