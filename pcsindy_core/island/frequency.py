@@ -198,7 +198,7 @@ class JoinedLaws:
 
         Each pair of roots of Σ S·G(s) in the right half-plane takes a turn off its phase.
         """
-        s = 1j * np.geomspace(1e-3, 60, 400)
+        s = np.asarray(1j * np.geomspace(1e-3, 60, 400), complex)
         direct, governed = np.array([law.parts(s) for law in self.laws]).swapaxes(0, 1)
         for is_free in (np.ones(len(self.laws), bool), self.is_free):
             total = (self._bases * (is_free | self._has_rotor)) @ direct

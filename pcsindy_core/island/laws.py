@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import convolve1d
 
 from pcsindy_core.calculus import fill_gaps
 from pcsindy_core.island.quadrature import Grid
@@ -128,7 +128,7 @@ def drive(
         return np.full(len(frequency_hz), np.nan)
     speed_pu = fill_gaps(np.asarray(frequency_hz, float)[None])[0] / law.nominal_hz - 1
     rest_pu, grid = speed_pu[: max(round(rate_hz), 1)].mean(), Grid(1 / rate_hz, len(speed_pu))
-    inputs = speed_pu - rest_pu, law.curve.of(speed_pu) - law.felt_at_rest(rest_pu)
+    inputs = speed_pu - speed_pu[0], law.curve.of(speed_pu) - law.felt_at_rest(rest_pu)
     direct, governed = (
         -grid.inverse(part * grid.transform(values))
         for part, values in zip(law.parts(grid.s), inputs, strict=True)
@@ -139,6 +139,10 @@ def drive(
 
 
 def smoothed(power_pu: FloatArray, law: UnitLaw, rate_hz: float) -> FloatArray:
-    """Centred means over the law's `resolution_s`, in which `drive` and a meter can be compared."""
-    frames = round(law.resolution_s * rate_hz) | 1
-    return np.asarray(uniform_filter1d(fill_gaps(power_pu[None])[0], frames, mode="nearest"))
+    """Means over the law's `resolution_s`, in which `drive` and a meter can be compared.
+
+    They are centred and weighted by a triangle, since a box would pass a spike at either edge.
+    """
+    frames = max(round(law.resolution_s * rate_hz), 1)
+    weights = np.convolve(np.ones(frames), np.ones(frames)) / frames**2
+    return np.asarray(convolve1d(fill_gaps(power_pu[None])[0], weights, mode="nearest"))

@@ -201,7 +201,7 @@ def _with_course(forecast: Forecast, joined: JoinedLaws, nominal_hz: float) -> F
     step_pu = abs(joined.step_mw) / sum(one.online_mva for one in joined.units if one.is_forming)
 
     def interval(change_pu: float, *shares: float, level: float = 0.0) -> Interval:
-        change = nominal_hz * change_pu
+        change = nominal_hz * float(change_pu)
         error = math.hypot(change * math.hypot(NETWORK_ERROR, *shares), LEVEL_ERROR_HZ)
         return Interval(*(level + change + sigmas * error for sigmas in (0, -SIGMAS_95, SIGMAS_95)))
 
