@@ -11,6 +11,7 @@ from prefect import flow, task
 from prefect.runtime import flow_run
 
 from data_contracts.fleet import Fleet, load_fleet
+from flows.common.health import Code
 from flows.common.period import Period
 from flows.common.run_log import RunLog
 from flows.identify import identify
@@ -18,9 +19,10 @@ from flows.ingest import ingest
 from flows.report import write_report
 from flows.review import review
 from flows.runtime.final_state import final_state, log_summary
-from flows.runtime.finishing import finish_run
+from flows.runtime.finishing import conclude, end_run, noting_changes, noting_untracked, sum_up
 from flows.runtime.idle import record_if_up_to_date
 from flows.runtime.resources import open_resources
+from flows.runtime.status_file import recorded_run
 from flows.runtime.task_runners import one_thread
 from flows.runtime.tasks import TASK_OPTIONS
 from flows.runtime.workers import Workers
@@ -30,6 +32,8 @@ from flows.warehouse.archive import catalog
 from flows.warehouse.database.workspace import Workspace
 from flows.warehouse.output.publishing import publish_results
 from flows.warehouse.progress import pending
+
+_UNPUBLISHED = "The Parquet results are behind, and the next run will catch them up"
 
 
 @flow(name="fleet", task_runner=one_thread(), persist_result=False)
@@ -54,7 +58,7 @@ def fleet_flow(
     """
     loaded, place, period = load_fleet(fleet), Workspace(workspace), Period.between(start, end)
     with place.locked():
-        with open_resources(place, scratch) as (workers, run_log):
+        with recorded_run(place.root, loaded), open_resources(place, scratch) as (workers, run_log):
             _run_stages(loaded, place, period, workers, run_log)
         record_if_up_to_date(loaded, place, period, run_log)
     summary = run_log.summary
@@ -76,20 +80,28 @@ def _run_stages(
     for some in run_log.progress.track(workers.rounds_of(chunks), description="Identifying"):
         validated = validate(some, warehouse, workspace.data_docs_dir, workers, run_log)
         identify(validated, warehouse, run_id, workers, run_log)
-    review(fleet, warehouse, workers, run_log)
+    with noting_changes(fleet, workspace, run_log.summary):
+        review(fleet, warehouse, workers, run_log)
 
-    track(fleet, workspace, run_log)
-    with run_log.tolerating("The Parquet results are behind, and the next run will catch them up"):
-        publish_parquet(workspace)
-    with run_log.tolerating("The report was not updated"):
+    with noting_untracked(fleet, workspace, run_log):
+        track(fleet, workspace, run_log)
+    with run_log.tolerating(_UNPUBLISHED, Code.PUBLISHING_OWED):
+        if mended := publish_parquet(workspace):
+            run_log.summary.repairs["damaged_or_missing_published_files_rewritten"] = mended
+    conclude(fleet, workspace, run_log)
+    with run_log.tolerating("The report was not updated", Code.REPORT_OWED):
         run_log.summary.report = update_report(workspace)
-    finish_run(fleet, workspace, run_id, run_log.summary)
+    end_run(workspace, run_id, run_log)
+    if not run_log.summary.unfinished:
+        with run_log.tolerating(_UNPUBLISHED, Code.PUBLISHING_OWED):
+            publish_results(warehouse, workspace.results_dir, only="runs")
+    sum_up(fleet, workspace, run_log)
 
 
 @task(name="publish-parquet", task_run_name="publish-parquet", **TASK_OPTIONS)
-def publish_parquet(workspace: Workspace) -> None:
-    """Bring the Parquet copy of the exported tables up to date."""
-    publish_results(workspace.warehouse, workspace.results_dir)
+def publish_parquet(workspace: Workspace) -> int:
+    """Bring the Parquet copy of the exported tables up to date, and count the files it mended."""
+    return publish_results(workspace.warehouse, workspace.results_dir)
 
 
 @task(name="update-report", task_run_name="update-report", **TASK_OPTIONS)

@@ -11,6 +11,7 @@ from flows.common.summary import RunSummary
 from flows.common.terminal import stderr
 from flows.runtime.idle import run_if_idle
 from flows.runtime.prefect_server import prefect_server
+from flows.runtime.status_file import ensure_copy, noting_failure
 from flows.warehouse.database.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -31,9 +32,12 @@ def run_fleet(
 
     With nothing to do, no flow is started, unless as a subflow of the flow run `parent_id`.
     """
-    fleet, workspace = load_fleet(fleet_path), Workspace(workspace_path)
+    with noting_failure(workspace_path):
+        fleet = load_fleet(fleet_path)
+    workspace = Workspace(workspace_path)
     with ExitStack() as server:
-        with workspace.locked():
+        with workspace.locked(), noting_failure(workspace.root):
+            ensure_copy(workspace.root, fleet)
             if not parent_id and (summary := run_if_idle(fleet, workspace, period)):
                 return summary
             wait_for_server = server.enter_context(prefect_server(workspace.prefect_dir))

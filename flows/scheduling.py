@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from prefect import flow
-from prefect.states import Cancelled, State
+from prefect.states import Cancelled, Failed, State
 from prefect.types.entrypoint import EntrypointType
 
 from flows.common.errors import describe_error
@@ -47,7 +47,8 @@ def reidentify(
         print_note(f"error: {describe_error(error)}", style="red")
         raise
     print_summary(summary)
-    return final_state(summary, summary.headline, None)
+    state = final_state(summary, summary.headline, None)
+    return Failed(message=state.message) if summary.unfinished else state
 
 
 def serve(name: str, cron: str, parameters: dict[str, Any]) -> None:

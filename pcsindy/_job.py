@@ -1,6 +1,6 @@
 """Runs the main job from a program, such as a team's own Prefect flow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from os import PathLike
 from pathlib import Path
@@ -14,7 +14,11 @@ from pcsindy_core.errors import UsageError
 
 @dataclass(frozen=True)
 class RunSummary:
-    """What a run did. `problems` are what it rejected; a later run makes up for `warnings`."""
+    """What a run did. `problems` are what it rejected.
+
+    `warnings` tell of stale sources, and of work that a later run makes up for. Those of them in
+    `unfinished` failed on this machine, as on a full disk, and give the command exit status 1.
+    """
 
     workspace: Path
     files_read: int
@@ -23,6 +27,7 @@ class RunSummary:
     problems: list[Problem]
     warnings: list[str]
     report: Path | None
+    unfinished: list[str] = field(default_factory=list)
 
     @property
     def results(self) -> Results:
@@ -66,4 +71,5 @@ def run(
         [Problem(*problem) for problem in done["problems"]],
         done["warnings"],
         done["report"] and Path(done["report"]),
+        done["unfinished"],
     )

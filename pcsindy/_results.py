@@ -77,6 +77,28 @@ class Results:
         """Each method's errors by window: of its predictions in Hz, and of its parameters."""
         return self.read("metrics")
 
+    def acknowledge(self, alert_id: str, note: str, *, by: str | None = None) -> None:
+        """Say that someone is on this alert, which stays open. `by` defaults to the login name."""
+        self._handle("acknowledge", alert_id, note, by)
+
+    def dismiss(self, alert_id: str, note: str, *, by: str | None = None) -> None:
+        """Close an alert that needs no action. The baseline stays as it is."""
+        self._handle("dismiss", alert_id, note, by)
+
+    def mute(self, alert_id: str, note: str, *, until: str | date, by: str | None = None) -> None:
+        """Tell nobody of this alert, or of another of its kind on that setting, until this time."""
+        self._handle("mute", alert_id, note, by, until=str(until))
+
+    def reopen(self, alert_id: str, note: str, *, by: str | None = None) -> None:
+        """Take back an alert's acknowledgement, dismissal and mute."""
+        self._handle("reopen", alert_id, note, by)
+
+    def _handle(self, action: str, alert_id: str, note: str, by: str | None, **more: str) -> None:
+        if not all(isinstance(text, str) for text in (alert_id, note, by or "")):
+            raise UsageError("alert_id, note and by must each be one text")
+        given = {"action": action, "ids": [alert_id], "note": note, "by": by, **more}
+        ask_child("handle_alerts", {"workspace": str(self.folder.parent), **given}, {})
+
     def read(
         self,
         table: str,
@@ -100,6 +122,8 @@ class Results:
         field, names = pyarrow.dataset.field, rows.schema.names
         wanted = pyarrow.dataset.scalar(True)
         for name, value in (("microgrid", microgrid), ("der", der)):
+            if value is not None and name not in names:
+                raise UsageError(f"{table} have no column {name}")
             if value is not None:
                 wanted &= field(name) == value
         span = next((span for span in _SPANS if span[0] in names), None)

@@ -45,7 +45,8 @@ def run(
         "windows_computed": summary.windows_computed,
         "new_alerts": summary.new_alerts,
         "problems": [(one.microgrid, redact(one.message)) for one in summary.problems],
-        "warnings": summary.warnings,
+        "warnings": summary.cautions,
+        "unfinished": summary.unfinished,
         "report": summary.report,
     }
 
@@ -59,7 +60,17 @@ def publish(workspace: str) -> None:
         publish_results(found.warehouse, found.results_dir)
 
 
-_JOBS: dict[str, Callable[..., object]] = {"run": run, "publish": publish}
+def handle_alerts(**arguments: Any) -> None:
+    from flows.cli.alert_actions import handle
+
+    handle(**arguments)
+
+
+_JOBS: dict[str, Callable[..., object]] = {
+    "run": run,
+    "publish": publish,
+    "handle_alerts": handle_alerts,
+}
 
 
 def _stop_with_caller() -> None:

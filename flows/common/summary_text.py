@@ -1,37 +1,46 @@
-"""Prints what a run did."""
+"""Prints what a run has changed, and what needs attention."""
 
-import math
 import shlex
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from data_contracts.credentials import redact
-from flows.common.summary import DerOverview, Problem, RunSummary
+from flows.common.summary import DerOverview, Problem, RunSummary, SettingChange
 from flows.common.terminal import print_line, print_note, print_table, safe_text
+from pcsindy_core.quantities import INTERVAL_HEADING, INTERVAL_MEANING
 
-_STATUSES = ("ok", "bad_data", "unexcited", "poor_fit")
 OUTCOMES = {
     "differs": "differs",
     "agrees": "agrees",
     "not_exercised": "not yet exercised",
     "not_verified": "not verified",
 }
-_STYLES = {"differs": "bold red", "agrees": "green"}
-_MOST_DERS = 25
+OUTCOME_STYLES = {"differs": "bold red", "agrees": "green"}
+# Of each table. The report has the rest.
+_MOST_ROWS = 20
 
 
 def print_summary(summary: RunSummary) -> None:
-    _print_ders(summary.ders)
-    print_line(summary.headline)
+    workspace = f"--workspace {shlex.quote(str(summary.workspace))}"
+    _print_changes(summary.changes)
+    _print_unassessed(summary.ders)
     _print_alerts(summary)
+    print_line(summary.headline)
+    _print_verdicts(summary.ders)
+    print_line(f"Alerts: {len(summary.new_alerts)} new, {summary.open_alerts} open.")
+    if summary.open_alerts:
+        print_line(f"Alerts:    pcsindy alerts list {workspace}")
     if summary.report:
         print_line(f"Report:    {summary.report}")
     if summary.data_docs:
         print_line(f"Data Docs: {summary.data_docs}")
-    print_line(f"MLflow:    pcsindy ui --workspace {shlex.quote(str(summary.workspace))}")
+    print_line(f"MLflow:    pcsindy ui {workspace}")
     print_repairs(summary.repairs)
-    for warning in summary.warnings:
-        print_note(f"warning: {warning}", style="yellow")
+    for caution in summary.cautions:
+        if caution in summary.unfinished:
+            print_note(f"error: {caution}", style="red")
+        else:
+            print_note(f"warning: {caution}", style="yellow")
     print_problems(summary.problems)
 
 
@@ -46,72 +55,67 @@ def print_problems(problems: Sequence[Problem]) -> None:
         print_note(f"rejected: {problem.microgrid}: {redact(problem.message)}", style="red")
 
 
-def _print_ders(ders: Sequence[DerOverview]) -> None:
-    if not ders:
-        return
-    shown = sorted(ders, key=_ease)[:_MOST_DERS] if len(ders) > _MOST_DERS else ders
-    rows = [row for der in shown for row in _setting_rows(der)]
-    print_table(["Microgrid", "DER", "Setting", "Assessed", "Declared", "Verdict"], rows)
-    rows = [(der.microgrid, der.der, _windows(der)) for der in shown]
-    print_table(["Microgrid", "DER", "Windows"], rows)
-    if len(shown) < len(ders):
-        print_line(f"These are the {len(shown)} of {len(ders):,} DERs that most need a look.")
+def _print_capped(columns: Sequence[str], rows: Sequence[Sequence[object]], title: str) -> None:
+    if rows:
+        print_table(columns, rows[:_MOST_ROWS], title)
+    if len(rows) > _MOST_ROWS:
+        print_line(f"The report has {len(rows) - _MOST_ROWS:,} more.")
+
+
+def _print_changes(changes: Sequence[SettingChange]) -> None:
+    """First assessments are only counted, unless they are few."""
+    shown = [one for one in changes if len(changes) <= _MOST_ROWS or not one.is_routine]
+    columns = ["Microgrid", "DER", "Setting", f"Assessed {INTERVAL_HEADING}", "Declared", "Verdict"]
+    _print_capped(columns, list(_change_rows(shown)), "What changed")
+    if shown:
+        print_line(INTERVAL_MEANING)
+    if count := len(changes) - len(shown):
+        print_line(f"{count:,}{' more' * bool(shown)} settings were assessed for the first time.")
+
+
+def _change_rows(changes: Sequence[SettingChange]) -> Iterator[tuple[object, ...]]:
+    last = None
+    for change in changes:
+        names, setting = (change.microgrid, change.der), change.setting
+        found = setting.found or "unknown"
+        if change.before and change.before.found != setting.found:
+            found += f"\nwas {change.before.found}"
+        declared = "" if setting.declared is None else f"{setting.declared:.5g}"
+        verdict = ": ".join(filter(None, [OUTCOMES.get(setting.outcome or ""), setting.detail]))
+        styled = safe_text(verdict, OUTCOME_STYLES.get(setting.outcome or "", ""))
+        is_function = not setting.unit and not setting.is_known
+        cells = (setting.title, "" if is_function else found, declared, styled)
+        yield (*(("", "") if names == last else names), *cells)
+        last = names
+
+
+def _print_unassessed(ders: Sequence[DerOverview]) -> None:
+    rows = [
+        (der.microgrid, der.der, _windows(der))
+        for der in ders
+        if not any(setting.is_known for setting in der.settings)
+    ]
+    _print_capped(["Microgrid", "DER", "Windows"], rows, "No setting assessed yet")
+
+
+def _windows(der: DerOverview) -> str:
+    counts = ", ".join(f"{count:,} {status}" for status, count in sorted(der.windows.items()))
+    return f"{counts}. {der.reason}" if der.reason else counts
+
+
+def _print_verdicts(ders: Sequence[DerOverview]) -> None:
     outcomes = Counter(setting.outcome for der in ders for setting in der.settings)
     counts = [f"{words} {outcomes[name]:,}" for name, words in OUTCOMES.items() if outcomes[name]]
     if counts:
         print_line(f"Verdicts: {'; '.join(counts)}.")
 
 
-def _ease(der: DerOverview) -> tuple[bool, bool, float]:
-    """Lowest for a DER with a wrong setting, then with none assessed, then with few ok windows."""
-    return (
-        all(setting.outcome != "differs" for setting in der.settings),
-        _is_assessed(der),
-        der.windows.get("ok", 0) / sum(der.windows.values()),
-    )
-
-
-def _is_assessed(der: DerOverview) -> bool:
-    return any(setting.value is not None for setting in der.settings)
-
-
-def _windows(der: DerOverview) -> str:
-    counts = ", ".join(f"{der.windows[name]:,} {name}" for name in _STATUSES if name in der.windows)
-    is_telling = der.reason and not (_is_assessed(der) and "ok" in der.windows)
-    return f"{counts}. {der.reason}" if is_telling else counts
-
-
-def _setting_rows(der: DerOverview) -> Iterator[tuple[object, ...]]:
-    names = (der.microgrid, der.der)
-    # A settings file has dozens of labels that we do not verify; they are only counted.
-    settings = [setting for setting in der.settings if not setting.is_label]
-    if not settings:
-        yield (*names, safe_text("none assessed yet", "yellow"))
-    for setting in settings:
-        found = declared = verdict = ""
-        if setting.value is not None and setting.std_error is not None:
-            unit = "" if setting.unit == "1" else setting.unit
-            found = f"{_with_error(setting.value, setting.std_error)} {unit}"
-        elif setting.has_stopped:
-            found = "does not act"
-        if setting.declared is not None:
-            declared = f"{setting.declared:.5g}"
-        if setting.outcome:
-            verdict = ": ".join(filter(None, [OUTCOMES[setting.outcome], setting.detail]))
-        style = _STYLES.get(setting.outcome or "", "")
-        yield (*names, setting.title, found, declared, safe_text(verdict, style))
-        names = ("", "")
-
-
-def _with_error(value: float, std_error: float) -> str:
-    """To the second digit of the error."""
-    decimals = min(max(1 - math.floor(math.log10(std_error)), 0), 6) if std_error > 0 else 4
-    return f"{value:.{decimals}f} ± {std_error:.{decimals}f}"
-
-
 def _print_alerts(summary: RunSummary) -> None:
-    print_line(f"Alerts: {len(summary.new_alerts)} new, {summary.open_alerts} open.")
-    if summary.new_alerts:
-        columns = ["microgrid", "der", "kind", "message"]
-        rows = ([alert[column] for column in columns] for alert in summary.new_alerts)
-        print_table(["Microgrid", "DER", "New alert", "What happened"], rows)
+    new_ids = {alert["alert_id"] for alert in summary.new_alerts}
+    older = [alert for alert in summary.waiting_alerts if alert["alert_id"] not in new_ids]
+    for title, alerts in (("New alerts", summary.new_alerts), ("Not yet acknowledged", older)):
+        rows = [
+            (one["microgrid"], one["der"], f"{one['kind']}\n{one['alert_id']}", one["message"])
+            for one in alerts
+        ]
+        _print_capped(["Microgrid", "DER", "Alert and id", "What happened"], rows, title)

@@ -18,8 +18,13 @@ class Delivery(NamedTuple):
     problem: str | None = None
 
 
+def subject_of(alert: Alert) -> str:
+    """Its microgrid, and its DER if it is about one."""
+    return "/".join(filter(None, [alert["microgrid"], alert["der"]]))
+
+
 def headline(alert: Alert) -> str:
-    return f"{alert['kind']} at {alert['microgrid']}/{alert['der']}"
+    return f"{alert['kind']} at {subject_of(alert)}"
 
 
 @contextmanager

@@ -1,60 +1,83 @@
 """Tell each recipient of each alert once. A delivery that fails is tried again by the next run."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+from duckdb import DuckDBPyConnection
+
 from data_contracts.fleet import Fleet
-from flows.notify.chat_and_mail import send_alerts
-from flows.notify.delivery import Alert, Delivery
+from flows.common.health import Code, Finding
+from flows.notify.chat_and_mail import addresses_of, send_alerts
+from flows.notify.delivery import BUDGET_S, Alert, Delivery
 from flows.notify.webhook import post_alerts
 from flows.warehouse.archive.catalog import workspace_id
 from flows.warehouse.database.connection import Warehouse
 from flows.warehouse.drift import deliveries
 
 
-@dataclass(frozen=True)
-class Announcement:
-    """Alerts that no earlier run has reported, how many are open, and deliveries that failed."""
-
-    new_alerts: list[Alert]
-    open_alerts: int
-    warnings: list[str]
-
-
-class _Recipient(NamedTuple):
+class _Address(NamedTuple):
     key: str
     title: str
     deliver: Callable[[Sequence[Alert]], Delivery]
 
 
-def announce(warehouse: Warehouse, fleet: Fleet) -> Announcement:
-    """Send new alerts to Prefect, the webhook, chat and mail. Call it inside a flow run."""
+class _Recipient(NamedTuple):
+    """It has been told of an alert once all of its addresses have."""
+
+    key: str
+    addresses: list[_Address]
+
+
+def announce(warehouse: Warehouse, fleet: Fleet, notices: Sequence[Alert] = ()) -> list[Finding]:
+    """Send new alerts and notices to Prefect, the webhook, chat and mail, and say what failed.
+
+    Call it inside a flow run, if there is anything new.
+    """
     microgrids = [microgrid.name for microgrid in fleet.microgrids]
     with warehouse.read() as connection:
-        new_alerts = deliveries.untold(connection, microgrids, "summary")
-        open_alerts = deliveries.count_open(connection, microgrids)
-        waiting = [
-            (recipient, deliveries.untold(connection, microgrids, recipient.key))
-            for recipient in _recipients(fleet, workspace_id(connection))
-        ]
-    warnings = []
-    for recipient, alerts in waiting:
-        delivered, problem = recipient.deliver(alerts)
-        _mark_told(warehouse, recipient.key, delivered)
-        if problem:
-            warnings.append(_not_delivered(len(alerts) - len(delivered), recipient.title, problem))
-    _mark_told(warehouse, "summary", [alert["alert_id"] for alert in new_alerts])
-    return Announcement(new_alerts, open_alerts, warnings)
+        identity = workspace_id(connection)
+    failures = []
+    for recipient in _recipients(fleet, identity):
+        with warehouse.read() as connection:
+            due = deliveries.untold(connection, microgrids, recipient.key)
+            due += deliveries.not_yet_told(connection, recipient.key, notices)
+        left: set[str] = set()
+        for address in recipient.addresses:
+            with warehouse.read() as connection:
+                alerts = deliveries.not_yet_told(connection, address.key, due)
+            delivered, problem = address.deliver(alerts)
+            _mark_told(warehouse, address.key, delivered)
+            alerts = [alert for alert in alerts if alert["alert_id"] not in delivered]
+            left |= {alert["alert_id"] for alert in alerts}
+            if problem:
+                failures += _not_delivered(alerts, address.title, problem)
+        _mark_told(
+            warehouse, recipient.key, [a["alert_id"] for a in due if a["alert_id"] not in left]
+        )
+    return failures
+
+
+def take_new_alerts(connection: DuckDBPyConnection, microgrids: list[str]) -> list[Alert]:
+    """Those that no run's summary has had. They count as reported from now on."""
+    alerts = deliveries.untold(connection, microgrids, deliveries.SUMMARY)
+    deliveries.mark_told(connection, deliveries.SUMMARY, [alert["alert_id"] for alert in alerts])
+    return alerts
 
 
 def _recipients(fleet: Fleet, identity: str) -> Iterator[_Recipient]:
-    yield _Recipient("prefect", "Prefect", partial(_tell_prefect, identity))
+    yield _Recipient("prefect", [_Address("prefect", "Prefect", partial(_tell_prefect, identity))])
     if url := fleet.drift.webhook_url:
-        yield _Recipient("webhook", "the webhook", partial(post_alerts, url))
+        yield _Recipient("webhook", [_Address("webhook", "the webhook", partial(post_alerts, url))])
     for name, url in fleet.drift.notify_urls.items():
-        yield _Recipient(f"notify:{name}", f"the recipient {name}", partial(send_alerts, url))
+        key, title = f"notify:{name}", f"the recipient {name}"
+        send = partial(send_alerts, url, deadline=time.monotonic() + BUDGET_S)
+        several = [
+            _Address(f"{key}:{one.key}", f"{one.title} of {title}", partial(send, address=one))
+            for one in addresses_of(url)
+        ]
+        yield _Recipient(key, several or [_Address(key, title, send)])
 
 
 def _tell_prefect(identity: str, alerts: Sequence[Alert]) -> Delivery:
@@ -72,8 +95,10 @@ def _mark_told(warehouse: Warehouse, recipient: str, alert_ids: Sequence[str]) -
             deliveries.mark_told(connection, recipient, alert_ids)
 
 
-def _not_delivered(count: int, recipient: str, cause: str) -> str:
-    if not count:
-        return f"No alert can reach {recipient}: {cause}"
-    alerts = "1 alert" if count == 1 else f"{count} alerts"
-    return f"{alerts} did not reach {recipient}: {cause}. The next run tries again"
+def _not_delivered(alerts: Sequence[Alert], recipient: str, cause: str) -> list[Finding]:
+    if not alerts:
+        return [Finding(None, Code.DELIVERY_OWED, f"No alert can reach {recipient}: {cause}")]
+    count = "1 alert" if len(alerts) == 1 else f"{len(alerts)} alerts"
+    message = f"{count} did not reach {recipient}: {cause}. The next run tries again"
+    microgrids = dict.fromkeys(alert["microgrid"] for alert in alerts)
+    return [Finding(microgrid, Code.DELIVERY_OWED, message) for microgrid in microgrids]

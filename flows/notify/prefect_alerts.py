@@ -10,7 +10,7 @@ from prefect.utilities.asyncutils import run_coro_as_sync
 
 from data_contracts.credentials import redact
 from flows.common.json_text import json_ready
-from flows.notify.delivery import Alert, Delivery
+from flows.notify.delivery import Alert, Delivery, subject_of
 
 ARTIFACT_KEY = "pcsindy-alerts"
 _TABLE_COLUMNS = ("microgrid", "der", "kind", "message", "onset", "detected_at", "state")
@@ -38,9 +38,9 @@ def _event(alert: Alert, workspace_id: str) -> Event:
         resource=Resource(
             {
                 "prefect.resource.id": f"pcsindy.alert.{alert['alert_id']}",
-                "prefect.resource.name": f"{alert['microgrid']}/{alert['der']}",
+                "prefect.resource.name": subject_of(alert),
                 "pcsindy.microgrid": alert["microgrid"],
-                "pcsindy.der": alert["der"],
+                "pcsindy.der": alert["der"] or "",
             }
         ),
         payload=alert,

@@ -2,22 +2,30 @@
 
 import hashlib
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from duckdb import DuckDBPyConnection
+
+from data_contracts.fleet import Fleet
+from flows.common.file_states import file_state
 from flows.common.hashing import digest
-from flows.report.fleet_view import FleetView
+from flows.report.fleet_view import FleetState, FleetView
 from flows.report.history import Saved
 from flows.report.rendering import render, slug
 from flows.report.sections import Summary, build_sections
+from flows.report.tags import ders_by_tag, ders_with, offered_tags, page_name
 from flows.tracking.mlflow_store import mlflow_link
 from flows.warehouse.archive.catalog import code_version, stored_fleet, workspace_id
 from flows.warehouse.database.workspace import Workspace
-from flows.warehouse.output.overview import unresolved_problems
+from flows.warehouse.drift.deliveries import recently_reported
 from flows.warehouse.output.report_queries import read_versions
+from flows.warehouse.output.setting_changes import recent_changes
+from flows.warehouse.output.site_health import read_health
 from flows.warehouse.results.review import awaiting_review
 from pcsindy_core.signals import NS_PER_S
 
@@ -36,23 +44,31 @@ class _Files:
         self.saved = kept / f"{name}.saved.json"
         self.summary = kept / f"{name}.json"
 
+    def sizes_bytes(self) -> list[int | None]:
+        return [state[0] if state else None for state in map(file_state, (self.page, self.section))]
+
 
 def write_report(
     workspace: Workspace,
     on_progress: Callable[[int, int], None] = lambda done, total: None,
     sample_age_s: float = SAMPLE_AGE_S,
+    tags: Collection[str] = (),
 ) -> Path:
     """Brings the report up to date, and returns the path of the fleet's page.
 
+    With `tags`, each as KEY=VALUE, that is the page of the DERs which have them all.
     Charts of measurements are kept until the data have gone on for `sample_age_s`.
     """
     with workspace.warehouse.read() as connection:
         fleet = stored_fleet(connection)
         results = read_versions(connection)
-        problems = unresolved_problems(connection, fleet)
-        unreviewed = awaiting_review(connection)
+        state = _fleet_state(connection, fleet)
         origin = [workspace_id(connection), code_version(), _own_code_digest()]
-    common = {
+    tagged = ders_by_tag(fleet)
+    filters = {(tag,): tagged[tag] for own in offered_tags(tagged).values() for tag in own}
+    if asked := tuple(sorted(set(tags))):
+        filters[asked] = ders_with(tagged, asked)
+    common: dict[str, Any] = {
         "mlflow_url": mlflow_link(workspace),
         "has_data_docs": (workspace.data_docs_dir / "index.html").exists(),
         "version": version("pcsindy"),
@@ -67,8 +83,7 @@ def write_report(
         for name, own in files.items()
         if (summary := Summary.load(own.summary, versions[name]))
         and summary.sample_age_ns <= sample_age_ns
-        and own.page.exists()
-        and own.section.exists()
+        and summary.file_bytes == own.sizes_bytes()
     }
 
     due = [microgrid for microgrid in fleet.microgrids if microgrid.name not in summaries]
@@ -82,12 +97,30 @@ def write_report(
             on_progress(len(summaries), len(files))
     _remove_retired(workspace.report_dir, {slug(name) for name in files})
 
-    step_ns = round(fleet.step_s * NS_PER_S)
-    view = FleetView([summaries[name] for name in files], problems, unreviewed, step_ns)
-    inlined = [files[name].section.read_text(encoding="utf-8") for name in view.inlined]
-    index = workspace.report_dir / "index.html"
-    _write_whole(index, render("fleet.html", **common, view=view, inlined=inlined, now=_now()))
-    return index
+    sections = [summaries[name] for name in files]
+    common |= {"offered": offered_tags(tagged), "page_name": page_name, "now": _now()}
+    for chosen, ders in {(): None, **filters}.items():
+        view = FleetView(sections, state, ders)
+        inlined = [files[name].section.read_text(encoding="utf-8") for name in view.inlined]
+        page = render("fleet.html", **common, view=view, inlined=inlined, chosen=chosen)
+        _write_whole(workspace.report_dir / page_name(chosen), page)
+    for path in workspace.report_dir.glob("tag-*.html"):
+        if path.name not in map(page_name, filters):
+            path.unlink(missing_ok=True)
+    return workspace.report_dir / page_name(asked)
+
+
+def _fleet_state(connection: DuckDBPyConnection, fleet: Fleet) -> FleetState:
+    now_s = (now := datetime.now(UTC)).timestamp()
+    health = read_health(connection, fleet, now_s)
+    return FleetState(
+        now,
+        health.problems(now_s),
+        recent_changes(connection),
+        recently_reported(connection),
+        awaiting_review(connection),
+        {site.microgrid for site in health.sites if not site.is_in_service(now_s)},
+    )
 
 
 def _write_microgrid(
@@ -98,7 +131,7 @@ def _write_microgrid(
     _write_whole(files.section, html)
     _write_whole(files.saved, saved.to_json())
     # Last, since it says that the others are up to date.
-    _write_whole(files.summary, summary.to_json())
+    _write_whole(files.summary, replace(summary, file_bytes=files.sizes_bytes()).to_json())
 
 
 def _own_code_digest() -> str:

@@ -2,12 +2,13 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from data_contracts.fleet import Fleet, Microgrid
+from flows.common.json_text import json_ready
 from flows.report import history
 from flows.report.der_view import DerView
 from flows.report.history import Saved
@@ -42,6 +43,27 @@ class Summary:
     hints: list[Row] = field(default_factory=list)
     # How far the data have gone on since the charts of measurements were drawn.
     sample_age_ns: int = 0
+    # Of its page and its section, which are drawn again if they are cut short or deleted.
+    file_bytes: list[int | None] = field(default_factory=list)
+    windows_by_der: dict[str, dict[str, int]] = field(default_factory=dict)
+
+    def only(self, ders: Collection[str]) -> "Summary":
+        """Of these DERs. What concerns the whole microgrid stays."""
+
+        def own(rows: list[Row]) -> list[Row]:
+            return [row for row in rows if not row["der"] or row["der"] in ders]
+
+        counts = (Counter(self.windows_by_der.get(der)) for der in ders)
+        return replace(
+            self,
+            der_count=len(ders),
+            unidentified=[der for der in self.unidentified if der in ders],
+            windows=sum(counts, Counter()),
+            reasons=own(self.reasons),
+            open_alerts=own(self.open_alerts),
+            verdicts=own(self.verdicts),
+            hints=own(self.hints),
+        )
 
     def to_json(self) -> str:
         return json.dumps(vars(self))
@@ -156,6 +178,7 @@ def _section(
             for name, view in views.items()
             for text in view.settings.hints()
         ],
+        windows_by_der={name: dict(view.windows) for name, view in views.items()},
     )
     return summary, html
 
@@ -167,6 +190,8 @@ def _is_monitored(view: DerView) -> bool:
 def _alert(alert: Row, results: _Results, view: DerView) -> dict[str, Any]:
     close_up = results.close_ups.get(alert["alert_id"])
     shown = {key: alert[key] for key in ("der", "kind", "onset_ns", "state", "closed_at_ns")}
+    shown |= {key: alert[key] for key in ("alert_id", "note", "handled_by")}
+    shown |= {key: json_ready(alert[key]) for key in ("acknowledged_at", "muted_until")}
     shown["message"] = view.settings.headline(alert)
     shown["html"] = render(
         "alert.html",

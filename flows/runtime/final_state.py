@@ -17,7 +17,7 @@ _PROBLEMS_LOGGED = 100
 def log_summary(summary: RunSummary) -> None:
     """Write warnings and rejections to the flow run's log, and all rejections to an artifact."""
     logger = get_run_logger()
-    for warning in summary.warnings:
+    for warning in summary.cautions:
         logger.warning(redact(warning))
     rows = [{"microgrid": one.microgrid, "cause": redact(one.message)} for one in summary.problems]
     for row in rows[:_PROBLEMS_LOGGED]:
@@ -28,9 +28,11 @@ def log_summary(summary: RunSummary) -> None:
 
 def final_state(summary: RunSummary, headline: str, result: object) -> State[Any]:
     """`Completed` only for a clean run. Whoever has called the flow gets `result`."""
-    causes = [problem.message for problem in summary.problems] or summary.warnings
-    name = "Completed"
-    if causes:
+    rejections = [problem.message for problem in summary.problems]
+    causes, name = summary.unfinished or rejections or summary.cautions, "Completed"
+    if summary.unfinished:
+        name = "Incomplete"
+    elif causes:
         name = "CompletedWithRejections" if summary.problems else "CompletedWithWarnings"
     message = redact(" ".join([headline, *causes[:_PROBLEMS_IN_MESSAGE]]))
     return Completed(name=name, message=message, data=result)

@@ -5,21 +5,26 @@ hash holds and the archive has no new, changed or missing file, another run woul
 """
 
 import os
+import time
 from importlib.metadata import version
-from pathlib import Path
 
 from data_contracts.archive.finding import list_files, unmatched_sources
 from data_contracts.chunks import WindowSettings
 from data_contracts.fleet import Fleet
+from flows.common.file_states import file_state, states_under
 from flows.common.hashing import digest
 from flows.common.period import Period
 from flows.common.run_log import RunLog
 from flows.common.summary import Problem, RunSummary
-from flows.runtime.finishing import finish_run
+from flows.common.terminal import progress_bars
+from flows.runtime.finishing import conclude, end_run, sum_up
+from flows.runtime.status_file import recorded_run
 from flows.tracking.embedded import checkpointed_database
 from flows.tracking.mlflow_store import configured_uri, open_tracking
 from flows.warehouse.archive import catalog, files
 from flows.warehouse.database.workspace import Workspace
+from flows.warehouse.drift.alert_actions import muted_ids
+from flows.warehouse.output.site_health import source_problems
 from flows.warehouse.progress.drift_progress import review_hash
 
 _HASH_FILE = "up-to-date"
@@ -49,11 +54,14 @@ def run_if_idle(fleet: Fleet, workspace: Workspace, period: Period) -> RunSummar
     except Exception:  # the flow meets the same error, and retries or reports it
         return None
     if summary:
-        with workspace.warehouse.kept_open():
+        run_log = RunLog(summary, progress_bars())
+        with recorded_run(workspace.root, fleet), workspace.warehouse.kept_open():
             with workspace.warehouse.write() as connection:
                 run_id = catalog.start_run(connection, None)
-            finish_run(fleet, workspace, run_id, summary)
-        _record(fleet, workspace, period)
+            conclude(fleet, workspace, run_log)
+            end_run(workspace, run_id, run_log)
+            sum_up(fleet, workspace, run_log)
+        record_if_up_to_date(fleet, workspace, period, run_log)
     return summary
 
 
@@ -96,16 +104,10 @@ def _state_hash(fleet: Fleet, workspace: Workspace, period: Period) -> str:
     databases = [*root.glob("warehouse.duckdb*"), checkpointed_database(workspace)]
     # Someone may have deleted or damaged files that a run writes again.
     folders = (root / "measurements", workspace.results_dir, workspace.report_dir)
-    paths = (Path(at, name) for top in folders for at, _, names in os.walk(top) for name in names)
-    written = sorted((str(path), _size_and_time(path)) for path in paths)
+    written = states_under(folders)
+    # The passing of time alone makes a source stale, and ends a mute or an outage.
+    with workspace.warehouse.read() as connection:
+        due = [sorted(source_problems(connection, fleet, time.time())), muted_ids(connection)]
     # A server at the same address may have lost the experiment.
     experiment = open_tracking(workspace).identity if configured_uri() else None
-    return digest([settings, list(map(_size_and_time, sorted(databases))), written, experiment])
-
-
-def _size_and_time(path: Path) -> list[int]:
-    try:
-        found = path.stat()
-    except FileNotFoundError:
-        return []
-    return [found.st_size, found.st_mtime_ns, found.st_ctime_ns]
+    return digest([settings, list(map(file_state, sorted(databases))), written, due, experiment])

@@ -16,7 +16,15 @@ from flows.common.terminal import print_note, print_table
 from pcsindy_core.errors import UsageError
 
 Table = Literal[
-    "estimates", "windows", "coefficients", "metrics", "alerts", "assessments", "verdicts", "modes"
+    "estimates",
+    "windows",
+    "coefficients",
+    "metrics",
+    "alerts",
+    "assessments",
+    "verdicts",
+    "modes",
+    "runs",
 ]
 OutputOption = Annotated[
     Path | None,

@@ -8,14 +8,13 @@ import typer
 
 from flows.cli import options
 from flows.common.summary import EXIT_REJECTED, Problem
-from flows.common.summary_text import OUTCOMES, print_problems, print_repairs
+from flows.common.summary_text import OUTCOME_STYLES, OUTCOMES, print_problems, print_repairs
 from flows.common.terminal import print_json, print_line, print_note, print_table, safe_text
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _JSON_TABLES = ("assessments", "verdicts", "estimates", "windows", "modes")
-_OUTCOME_STYLES = {"agrees": "green", "differs": "bold red"}
 _DER_HEADINGS = {"microgrid": "Microgrid", "der": "DER"}
 
 
@@ -58,7 +57,7 @@ def _print_assessments(assessments: "DataFrame") -> None:
 
 def _print_verdicts(verdicts: "DataFrame") -> None:
     outcomes = [
-        safe_text(OUTCOMES[outcome], _OUTCOME_STYLES.get(outcome, ""))
+        safe_text(OUTCOMES[outcome], OUTCOME_STYLES.get(outcome, ""))
         for outcome in verdicts["outcome"]
     ]
     headings = {"parameter": "Parameter", "outcome": "Verdict", "declared": "Declared"}

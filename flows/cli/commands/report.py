@@ -1,12 +1,20 @@
 """`pcsindy report`: the HTML report of a workspace."""
 
+from typing import Annotated
+
 import typer
 
 from flows.cli.options import DEFAULT_WORKSPACE, WorkspaceOption
 from flows.common.terminal import print_line, stderr
 
 
-def report(workspace: WorkspaceOption = DEFAULT_WORKSPACE) -> None:
+def report(
+    workspace: WorkspaceOption = DEFAULT_WORKSPACE,
+    tag: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE", help="Only the DERs with this tag. It may be repeated."),
+    ] = None,
+) -> None:
     """Bring the HTML report up to date and print its path. It works offline and can be mailed."""
     from rich.progress import Progress
 
@@ -22,6 +30,7 @@ def report(workspace: WorkspaceOption = DEFAULT_WORKSPACE) -> None:
             opened,
             lambda done, total: progress.update(task, completed=done, total=total),
             sample_age_s=0,
+            tags=tag or (),
         )
     print_line(index)
 

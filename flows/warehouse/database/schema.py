@@ -140,7 +140,7 @@ MIGRATIONS: tuple[str, ...] = (
     _ASSESSMENTS,
     _CHECKPOINT_FILES,
     _MODES,
-    _FLEET_LIFE,
+    _FLEET_LIFE + HANDOVER,
 )
 
 

@@ -9,6 +9,9 @@ import filelock
 from flows.warehouse.database.connection import Warehouse
 from pcsindy_core.errors import PcsindyError, UsageError
 
+# `status` holds the lock for an instant, to see whether a run does.
+_LOCK_WAIT_S = 0.3
+
 
 class WorkspaceBusyError(PcsindyError):
     """Another run holds the workspace's lock."""
@@ -54,7 +57,7 @@ class Workspace:
         # The system releases the lock when its process ends, however it ends.
         lock = filelock.FileLock(self.root / "run.lock")
         try:
-            lock.acquire(blocking=False)
+            lock.acquire(timeout=_LOCK_WAIT_S)
         except filelock.Timeout as error:
             raise WorkspaceBusyError(
                 f"another run is using the workspace {self.root}; try again when it has finished"

@@ -30,6 +30,7 @@ TABLES = {
         "microgrid, der, parameter, outcome, declared, value, std_error, since, detail, "
         "reason_code, more_data_help"
     ),
+    "runs": "run_id, started_at, finished_at, status, code_version, prefect_flow_run_id",
 }
 _BATCH_ROWS = 50_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")

@@ -1,5 +1,6 @@
 """The state of the fleet, as a run's summary tells it."""
 
+import time
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
@@ -41,16 +42,27 @@ def der_overviews(connection: DuckDBPyConnection, fleet: Fleet) -> list[DerOverv
         """
     ).fetchall()
     windows = {(microgrid, der): rest for microgrid, der, *rest in rows}
-    settings = _present_settings(connection)
     return [
-        DerOverview(*key, _in_plain_names(der, settings[key]), *windows[key])
-        for microgrid in fleet.microgrids
-        for der in microgrid.core_ders()
-        if (key := (microgrid.name, der.name)) in windows
+        DerOverview(*key, settings, *windows[key])
+        for key, settings in present_settings(connection, fleet).items()
+        if key in windows
     ]
 
 
-def _present_settings(connection: DuckDBPyConnection) -> dict[tuple[str, str], dict[str, Setting]]:
+def present_settings(
+    connection: DuckDBPyConnection, fleet: Fleet
+) -> dict[tuple[str, str], list[Setting]]:
+    """By microgrid and DER, of those that are not retired."""
+    by_name, now_ns = _settings_by_name(connection), time.time_ns()
+    return {
+        (microgrid.name, der.name): _in_plain_names(der, by_name[microgrid.name, der.name])
+        for microgrid in fleet.microgrids
+        for spec, der in zip(microgrid.ders, microgrid.core_ders(), strict=True)
+        if min(microgrid.retired_ns, spec.retired_ns) > now_ns
+    }
+
+
+def _settings_by_name(connection: DuckDBPyConnection) -> dict[tuple[str, str], dict[str, Setting]]:
     rows = connection.sql(
         """
         WITH stopped AS (

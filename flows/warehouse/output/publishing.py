@@ -5,6 +5,7 @@ its name until the next part's. New parts begin only after the last row that a p
 and files are replaced but not removed. So a row never moves, and no reader can meet it twice.
 """
 
+import re
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -13,6 +14,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
@@ -20,8 +22,8 @@ from duckdb import DuckDBPyConnection
 from data_contracts.contracts.plain_names import plain_name
 from flows.warehouse.archive.catalog import workspace_id
 from flows.warehouse.database.connection import Warehouse, sql_checksum
-from flows.warehouse.output import exports
-from flows.warehouse.output.replaceable_parquet import read_notes, write_parquet
+from flows.warehouse.output import exports, published_files
+from flows.warehouse.output.replaceable_parquet import is_intact, read_notes, write_parquet
 from flows.warehouse.progress import changes
 from pcsindy_core.signals import NS_PER_S, IntArray
 
@@ -31,19 +33,33 @@ PART_ROWS = 50_000
 # A part cannot be split between its rows, so this bounds what late data can add to one.
 PART_SPAN_NS = 7 * 86_400 * NS_PER_S
 _END_NS = 2**62
+_PART_NAME = re.compile(r"part\.([^.]+)\.(-?\d+)\.parquet")
 
 
-def publish_results(warehouse: Warehouse, folder: Path) -> None:
-    """Bring `folder` up to date. It may be interrupted and repeated. The caller holds the lock."""
-    with warehouse.read() as connection:
-        unseen = changes.unseen_changes(connection, STAGE)
-        changed_from_ns = {microgrid: change.from_ns for microgrid, change in unseen.items()}
-        for name, columns in exports.TABLES.items():
-            _DataSet(connection, name, columns, folder / name).publish(changed_from_ns)
-    if unseen:
-        with warehouse.write() as connection:
-            for microgrid, change in unseen.items():
-                changes.mark_seen(connection, STAGE, microgrid, change)
+def publish_results(warehouse: Warehouse, folder: Path, only: str | None = None) -> int:
+    """Bring `folder` up to date, and count the damaged or missing files that it wrote again.
+
+    It may be interrupted and repeated. `only` names one table that is not cut into parts.
+    """
+    tables = [name for name in exports.TABLES if only in (None, name)]
+    with filelock.FileLock(folder.with_name(f"{folder.name}.lock")):
+        with warehouse.read() as connection:
+            unseen = {} if only else changes.unseen_changes(connection, STAGE)
+            changed_from_ns = {microgrid: change.from_ns for microgrid, change in unseen.items()}
+            found = {name: published_files.inspect(connection, folder / name) for name in tables}
+            for name, files in found.items():
+                data_set = _DataSet(connection, name, exports.TABLES[name], folder / name, files)
+                data_set.publish(changed_from_ns)
+        states = {name: published_files.states_in(folder / name) for name in tables}
+        written = [name for name in tables if states[name] != found[name].verified]
+        if unseen or written:
+            with warehouse.write() as connection:
+                for microgrid, change in unseen.items():
+                    changes.mark_seen(connection, STAGE, microgrid, change)
+                for name in written:
+                    before = found[name].verified
+                    published_files.note_verified(connection, name, before, states[name])
+    return sum(len(files.damaged) for files in found.values())
 
 
 @dataclass(frozen=True)
@@ -52,6 +68,7 @@ class _DataSet:
     table: str
     columns: str
     folder: Path
+    files: published_files.Inspection
 
     def publish(self, changed_from_ns: Mapping[str, int]) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -62,27 +79,34 @@ class _DataSet:
         # This file gives readers the columns while there are no rows, and us the state.
         index = self.folder / "columns.parquet"
         origin = {"workspace": workspace_id(self.connection), "columns": no_rows.column_names}
-        notes = read_notes(index)
+        notes = self._notes(index)
         if notes.get("origin") != origin:
             for stale in self.folder.glob("part.*.parquet"):
                 stale.unlink()
             self._write(index, no_rows, notes := {"origin": origin})
-        if not notes.get("filled"):
+        if not notes.get("filled") or self.files.changed:
             every = self.connection.sql(f"SELECT DISTINCT microgrid FROM {self.table}").fetchall()
             names = {*changed_from_ns, *(microgrid for (microgrid,) in every)}
             changed_from_ns = dict.fromkeys(names, changes.BEGINNING_NS)
         starts_ns = self._part_starts_ns() if changed_from_ns else {}
         for microgrid, from_ns in changed_from_ns.items():
             self._publish_parts(microgrid, from_ns, starts_ns.get(plain_name(microgrid), []))
+        # What is still unsound is of a microgrid that has no rows any more.
+        for path in (self.folder / name for name in self.files.unsound):
+            if not is_intact(path):
+                path.unlink(missing_ok=True)
         if not notes.get("filled"):
             self._write(index, no_rows, {"origin": origin, "filled": True})
+
+    def _notes(self, path: Path) -> dict[str, Any]:
+        return {} if path.name in self.files.unsound else read_notes(path)
 
     def _publish_whole(self) -> None:
         [content] = self.connection.sql(
             f"SELECT count(*), {sql_checksum('*COLUMNS(*)')} FROM ({self._select('true')})"
         ).fetchall()
         path = self.folder / "all.parquet"
-        if read_notes(path).get("content") != list(content):
+        if self._notes(path).get("content") != list(content):
             self._write(path, self._rows("true ORDER BY ALL"), {"content": content})
 
     def _publish_parts(self, microgrid: str, from_ns: int, starts_ns: list[int]) -> None:
@@ -95,7 +119,7 @@ class _DataSet:
         ).fetchnumpy()
         times_ns, counts, hashes = (np.asarray(column) for column in found.values())
         for start_ns, end_ns in pairwise(edges_ns):
-            before = read_notes(self._part(microgrid, start_ns))
+            before = self._notes(self._part(microgrid, start_ns))
             inside = slice(*np.searchsorted(times_ns, [start_ns, end_ns]))
             held_until_ns = before.get("last_ns", start_ns)
             cuts_ns = _new_starts_ns(times_ns[inside], counts[inside], start_ns, held_until_ns)
@@ -118,10 +142,10 @@ class _DataSet:
 
     def _part_starts_ns(self) -> dict[str, list[int]]:
         starts_ns = defaultdict(list)
-        for path in self.folder.glob("part.*.*.parquet"):
-            _, name, start_ns, *rest = path.stem.split(".")
-            if not rest and start_ns.removeprefix("-").isdigit():
-                starts_ns[name].append(int(start_ns))
+        # A part that was deleted comes back under its name.
+        for file in {*published_files.states_in(self.folder), *self.files.verified}:
+            if match := _PART_NAME.fullmatch(file):
+                starts_ns[match[1]].append(int(match[2]))
         return {name: sorted(times_ns) for name, times_ns in starts_ns.items()}
 
     def _select(self, condition: str) -> str:

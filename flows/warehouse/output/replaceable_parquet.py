@@ -5,8 +5,11 @@ footer and then opens the path again for the rows, and Spark seeks the footer by
 listed earlier. So a replacement keeps the former rows at their offsets, where its own footer does
 not point, and either keeps the length or keeps the former footer too. A reader of either version
 finds all of that version. The room is used again, so a file stays within a few times its content.
+
+The footer holds the SHA-256 of the whole file, taken with zeros in its own place.
 """
 
+import hashlib
 import json
 import os
 from pathlib import Path
@@ -17,6 +20,8 @@ import pyarrow.parquet as pq
 
 _MAGIC = b"PAR1"
 _NOTES = "pcsindy"
+_CHECKSUM_KEY = b'"sha256": "'
+_NO_CHECKSUM = "0" * 64
 # Lets a later, slightly longer footer take this one's place.
 _FOOTER_SLACK_BYTES = 512
 
@@ -39,16 +44,33 @@ def read_notes(path: Path) -> dict[str, Any]:
         return {}
 
 
+def is_intact(path: Path) -> bool:
+    """Whether it is there, and byte for byte as `write_parquet` left it."""
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return False
+    return _CHECKSUM_KEY in content and content == _with_checksum(content)
+
+
+def _with_checksum(content: bytes) -> bytes:
+    head, key, rest = content.rpartition(_CHECKSUM_KEY)
+    tail = rest[len(_NO_CHECKSUM) :]
+    checksum = hashlib.sha256(head + key + _NO_CHECKSUM.encode() + tail).hexdigest()
+    return head + key + checksum.encode() + tail
+
+
 def write_parquet(path: Path, table: pa.Table, notes: dict[str, Any], draft: Path) -> None:
     """Create or replace the file in one step. `draft` lies where no reader looks."""
-    if former_span := read_notes(path).get("bytes"):
+    notes = notes | {"sha256": _NO_CHECKSUM}
+    if is_intact(path) and (former_span := read_notes(path).get("bytes")):
         start, end = former_span
         content = _beside_former(path.read_bytes(), start, end, table, notes)
     else:
         new = _encode(table, notes, len(_MAGIC))
         content = _MAGIC + new.rows + new.footer
     with draft.open("wb") as file:
-        file.write(content)
+        file.write(_with_checksum(content))
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)

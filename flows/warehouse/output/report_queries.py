@@ -59,7 +59,7 @@ _CONCLUSIONS = {
         SELECT microgrid, der, parameter, valid_from_ns, value FROM drift_baselines WHERE {_OWN}
         ORDER BY valid_from_ns""",
     "alerts": f"""
-        FROM drift_alerts WHERE {_OWN}
+        FROM handled_alerts WHERE {_OWN}
         QUALIFY state = 'open' OR row_number() OVER (
             PARTITION BY microgrid, state = 'open' ORDER BY onset_ns DESC, der, alert_id
         ) <= {MOST_CLOSED_ALERTS}
@@ -126,7 +126,7 @@ class Conclusions:
 
 def read_versions(connection: DuckDBPyConnection) -> dict[str, str]:
     """For each microgrid, a text that changes whenever its results or what follows from them do."""
-    tables = ("drift_alerts", "drift_baselines", "assessments", "verdicts", "standings")
+    tables = ("handled_alerts", "drift_baselines", "assessments", "verdicts", "standings")
     hashes = (
         f"SELECT microgrid, {sql_checksum('t')} FROM {table} t GROUP BY ALL" for table in tables
     )

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 from email import message_from_bytes, policy
 from email.utils import format_datetime
 from types import SimpleNamespace
+from urllib.parse import quote
 
 import pytest
 import requests
@@ -16,7 +17,9 @@ from pydantic import ValidationError
 from data_contracts.fleet.drift_settings import DriftSettings
 from data_contracts.fleet.errors import describe_errors
 from flows.notify.chat_and_mail import send_alerts
+from flows.notify.notifications import announce
 from flows.notify.webhook import post_alerts
+from tests.support.drift_workspace import DriftWorkspace, fleet_of, results_of, steps
 from tests.support.webhook_receiver import webhook_receiver
 
 
@@ -56,38 +59,77 @@ def test_a_long_pause_leaves_the_rest_to_the_next_run(asked):
     assert "asks for a pause" in problem
 
 
-def test_mail_keeps_names_as_text_and_its_password_out_of_logs(monkeypatch, caplog):
-    mails = []
+@pytest.fixture
+def post():
+    """A mail server that wants `password`, and refuses the addresses in `dead`."""
+    office = SimpleNamespace(mails=[], password="hunter2", dead=set())
+
+    async def check(server, session, envelope, address, options):
+        if address in office.dead:
+            return "550 No such user"
+        envelope.rcpt_tos.append(address)
+        return "250 OK"
 
     async def keep(server, session, envelope):
-        mails.append(message_from_bytes(envelope.content, policy=policy.default))
+        mail = message_from_bytes(envelope.content, policy=policy.default)
+        office.mails += [(address, mail) for address in envelope.rcpt_tos]
         return "250 OK"
 
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     server = Controller(
-        SimpleNamespace(handle_DATA=keep),
+        SimpleNamespace(handle_RCPT=check, handle_DATA=keep),
         "127.0.0.1",
         port,
         server_hostname="localhost",
-        authenticator=lambda *a: AuthResult(success=a[-1].password == b"hunter2", handled=False),
+        authenticator=lambda *a: AuthResult(
+            success=a[-1].password == office.password.encode(), handled=False
+        ),
         auth_require_tls=False,
     )
-    url = f"mailto://me:${{MAIL_PASSWORD}}@127.0.0.1:{port}?from=me@example.org&to=ops@example.org"
+    office.host = f"127.0.0.1:{port}?from=me@example.org&to=ops@example.org"
+    office.url = f"mailto://me:${{MAIL_PASSWORD}}@{office.host}"
     server.start()
+    yield office
+    server.stop()
+
+
+@pytest.mark.parametrize("password", ["p@ss/w:rd#?&= +", "100%", "a%40b", "a,b;c\\[d]'\""])
+def test_any_password_reaches_the_mail_server(post, monkeypatch, password):
+    post.password = password
+    for given in {password, quote(password, safe="")} if "%" not in password else {password}:
+        monkeypatch.setenv("MAIL_PASSWORD", given)
+        for url in (post.url, f"mailto://{post.host}&user=me&pass=${{MAIL_PASSWORD}}"):
+            assert send_alerts(url, alerts("a")) == (["a"], None)
+
+
+def test_a_dead_address_makes_no_other_get_a_mail_again(post, monkeypatch, tmp_path):
+    monkeypatch.setenv("MAIL_PASSWORD", post.password)
+    monkeypatch.setattr("flows.notify.notifications._tell_prefect", lambda *_: ([], None))
+    url = f"{post.url},gone@example.org,b@example.org&cc=c@example.org"
+    workspace = DriftWorkspace(tmp_path, fleet_of(notify_urls={"ops": url}))
+    workspace.run(results_of(steps((1, 30), (1.2, 30))))
+    post.dead = {"gone@example.org"}
+    for _ in range(2):
+        [failure] = announce(workspace.warehouse, workspace.fleet)
+        assert "1 alert did not reach gone@example.org of the recipient ops" in failure.message
+    post.dead = set()
+    for _ in range(2):
+        assert announce(workspace.warehouse, workspace.fleet) == []
+    assert [address.partition("@")[0] for address, _ in post.mails] == ["ops", "b", "c", "gone"]
+
+
+def test_mail_keeps_names_as_text_and_its_password_out_of_logs(post, monkeypatch, caplog):
     caplog.set_level(logging.DEBUG)
     logging.disable(logging.NOTSET)
-    try:
-        monkeypatch.setenv("MAIL_PASSWORD", "hunter1")
-        refused = send_alerts(url, alerts("a"))
-        monkeypatch.setenv("MAIL_PASSWORD", "hunter2")
-        assert send_alerts(url, alerts("a", der="<b>ω</b>")) == (["a"], None)
-    finally:
-        server.stop()
+    monkeypatch.setenv("MAIL_PASSWORD", "hunter1")
+    refused = send_alerts(post.url, alerts("a"))
+    monkeypatch.setenv("MAIL_PASSWORD", "hunter2")
+    assert send_alerts(post.url, alerts("a", der="<b>ω</b>")) == (["a"], None)
     assert refused.delivered == []
     assert "refused it" in refused.problem
     assert "hunter" not in refused.problem + caplog.text
-    [mail] = mails
+    [(_, mail)] = post.mails
     assert (mail["To"], mail["Subject"]) == (
         "ops@example.org",
         "pcsindy: parameter_drift at m/<b>ω</b>",

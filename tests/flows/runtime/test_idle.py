@@ -1,5 +1,6 @@
 """A run with nothing to do starts no flow, and any cause of work starts one."""
 
+import errno
 import os
 import shutil
 from dataclasses import replace
@@ -14,6 +15,7 @@ from flows.runtime.idle import run_if_idle
 from flows.runtime.supervisor import free_port
 from flows.warehouse.database.workspace import Workspace
 from tests.support import runs
+from tests.support.commands import answer, invoke
 from tests.support.runs import editing, sql
 
 
@@ -40,7 +42,8 @@ def is_idle(site, period=ALL_TIME):
 
 def test_it_says_what_the_flow_would(site, up_to_date):
     idle = run_fleet(site.fleet, site.workspace)
-    assert idle == replace(up_to_date, files_read=0, windows_computed=0, repairs=idle.repairs)
+    no_work = {"files_read": 0, "windows_computed": 0, "repairs": idle.repairs, "changes": []}
+    assert idle == replace(up_to_date, **no_work)
     last = "SELECT status, prefect_flow_run_id FROM runs ORDER BY run_id DESC LIMIT 1"
     assert sql(site.workspace, last) == [("finished", None)]
 
@@ -64,6 +67,7 @@ CAUSES = {
     "deleted experiment": lambda site: runs.mlflow_client(site.workspace).delete_experiment("1"),
     "no report": lambda site: shutil.rmtree(site.workspace / "report"),
     "no results": lambda site: shutil.rmtree(site.workspace / "results/windows"),
+    "cut part": lambda site: os.truncate(min(site.workspace.glob("results/windows/part*")), 9),
 }
 
 
@@ -83,6 +87,24 @@ def test_another_period_or_mlflow_is_work_and_a_warning_leaves_work(site, monkey
     for _ in range(2):
         [warning] = run_fleet(site.fleet, site.workspace).warnings
         assert warning.startswith("MLflow is behind")
+
+
+@pytest.mark.usefixtures("up_to_date")
+def test_a_full_disk_leaves_the_run_unfinished_and_the_work_owed(site, monkeypatch):
+    def fill_the_disk(*_, **__):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with editing(site.fleet) as document:
+        document["drift"] = {"min_change_percent": 4}
+    with monkeypatch.context() as patch:
+        patch.setattr("flows.tracking.catching_up._log_microgrid", fill_the_disk)
+        patch.setattr("flows.warehouse.output.publishing.write_parquet", fill_the_disk)
+        cramped = invoke("run", site.fleet, "-w", site.workspace)
+    assert (cramped.exit_code, cramped.stderr.count("error: ")) == (1, 2)
+    [north] = answer("status", "-w", site.workspace)["microgrids"]
+    assert north["owed"] == ["tracking", "publishing"]
+    assert run_fleet(site.fleet, site.workspace).unfinished == []
+    assert answer("status", "-w", site.workspace)["microgrids"][0]["owed"] == []
 
 
 @pytest.mark.usefixtures("up_to_date")

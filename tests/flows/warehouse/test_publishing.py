@@ -1,9 +1,11 @@
 """W/results, as pandas and DuckDB read it."""
 
 import io
+import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import duckdb
 import numpy as np
@@ -127,6 +129,29 @@ def test_an_interrupted_or_deleted_data_set_is_made_whole(site, monkeypatch):
         site.publish()
     assert part("north", 100) not in site.publish()
     site.assert_published()
+
+
+def flip_a_byte(path):
+    content, times = bytearray(path.read_bytes()), path.stat()
+    content[20] ^= 1
+    path.write_bytes(content)
+    os.utime(path, ns=(times.st_atime_ns, times.st_mtime_ns))
+
+
+@pytest.mark.parametrize("damage", [Path.unlink, lambda path: os.truncate(path, 99), flip_a_byte])
+def test_a_deleted_or_damaged_file_is_written_again_though_nothing_changed(site, damage):
+    site.store("north", range(250))
+    site.publish()
+    for name in (part("north", 0), part("north", 100), "columns.parquet"):
+        damage(site.results / "estimates" / name)
+        before = site.files()
+        assert publishing.publish_results(site.warehouse, site.results) == 1
+        written = [path.name for path, _ in site.files() - before]
+        assert written == [name] or (name == "columns.parquet" and name in written)
+        site.assert_published()
+    site.results.rename(site.results.with_name("moved"))
+    shutil.copytree(site.results.with_name("moved"), site.results)
+    assert site.publish() == []
 
 
 def test_a_new_warehouse_leaves_no_row_of_the_old(site):
