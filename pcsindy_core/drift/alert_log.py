@@ -3,7 +3,7 @@
 import math
 
 from pcsindy_core.devices.grid_support import scale_of
-from pcsindy_core.drift.alerts import Alert, Course, Interval, Kind, State
+from pcsindy_core.drift.alerts import Alert, ClosedReason, Course, Interval, Kind, State
 from pcsindy_core.drift.levels import MIN_BASELINE_WINDOWS, LevelDetector
 from pcsindy_core.drift.memory import Baseline, Memory, Pooled
 from pcsindy_core.drift.rates import RateDetector
@@ -21,10 +21,13 @@ class AlertLog:
         self.retired_baselines: list[Baseline] = []
 
     def start_baseline(self, name: str, valid_from_ns: int, origin: str, pooled: Pooled) -> None:
+        self.retire_baseline(name)
+        self.memory.baselines[name] = Baseline(name, valid_from_ns, origin, pooled)
+
+    def retire_baseline(self, name: str) -> None:
         self.memory.remeasured.pop(name, None)
         if name in self.memory.baselines:
-            self.retired_baselines.append(self.memory.baselines[name])
-        self.memory.baselines[name] = Baseline(name, valid_from_ns, origin, pooled)
+            self.retired_baselines.append(self.memory.baselines.pop(name))
 
     def review_drift(self, name: str, detector: LevelDetector, now_ns: int) -> None:
         kind, change = Kind.PARAMETER_DRIFT, detector.change
@@ -94,16 +97,29 @@ class AlertLog:
             ends_ns = [detector.ended_ns for detector in memory.noise.values()]
             self.close(kind, None, State.ENDED, max([memory.bad_data.ended_ns, *ends_ns]))
 
-    def close(self, kind: Kind, parameter: str | None, state: State, at_ns: int) -> bool:
+    def close(
+        self,
+        kind: Kind,
+        parameter: str | None,
+        state: State,
+        at_ns: int,
+        reason: ClosedReason | None = None,
+    ) -> bool:
         """Close such an alert, and say whether one was open."""
         alert = self.memory.open_alerts.pop(_key(kind, parameter), None)
         if alert is not None:
             # The present detectors may never have seen what an earlier release reported.
             if alert.is_carried and state is State.ENDED:
                 at_ns = max(at_ns, self.memory.upgraded_ns or at_ns)
-            alert.state, alert.closed_at_ns = state, at_ns
+            alert.state, alert.closed_at_ns, alert.closed_reason = state, at_ns, reason
             self.memory.closed_ns[_key(kind, parameter)] = at_ns
         return alert is not None
+
+    def discard(self, alert: Alert) -> None:
+        """Forget an alert that turns out to be about a declared change."""
+        if self.find(alert.kind, alert.parameter) is alert:
+            del self.memory.open_alerts[key_of(alert)]
+        self.alerts = [one for one in self.alerts if one is not alert]
 
     def closed_ns(self, kind: Kind, parameter: str | None) -> int:
         """When the last such alert was closed, if one ever was."""

@@ -1,10 +1,12 @@
 """What an alert says."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import NamedTuple
 
+from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.devices.grid_support import scale_of
 from pcsindy_core.drift.rates import Tally
 from pcsindy_core.levels import Level
@@ -19,10 +21,29 @@ class Kind(StrEnum):
     NAMEPLATE_DEVIATION = "nameplate_deviation"
 
 
+SETTING_KINDS = (Kind.PARAMETER_DRIFT, Kind.NAMEPLATE_DEVIATION)
+
+
+def same_cause_ns(window_ns: int) -> int:
+    """Onsets this close are one event. A step is dated to about two windows."""
+    return max(SEGMENT_NS // 2, 2 * window_ns)
+
+
 class State(StrEnum):
     OPEN = "open"
     ENDED = "ended"
     ACCEPTED = "accepted"
+    # It was raised, but the data and the fleet file as they are now no longer give it.
+    WITHDRAWN = "withdrawn"
+
+
+class ClosedReason(StrEnum):
+    """Why an alert closed, if neither by the data nor by a person's decision."""
+
+    DECLARED = "declared"
+    RETIRED = "retired"
+    REMOVED = "removed"
+    RECOMPUTED = "recomputed"
 
 
 class Course(StrEnum):
@@ -39,6 +60,9 @@ class Interval(NamedTuple):
     value: float
     low: float
     high: float
+
+    def times(self, factor: float) -> "Interval":
+        return Interval(*(factor * each for each in self))
 
     @classmethod
     def of_level(cls, level: Level) -> "Interval":
@@ -79,6 +103,22 @@ class Alert:
     course: Course | None = None
     # Whether an earlier release raised it.
     is_carried: bool = False
+    closed_reason: ClosedReason | None = None
+    # Whether the setting is still where it was before a declared retune.
+    is_overdue: bool = False
+    # The start of the assessment that went on with it after a declared change of other settings.
+    resumed_ns: int | None = None
+    # The key of the alert that tells of the same cause, and there `before` and `after` by setting.
+    follows: str | None = None
+    others: dict[str, tuple[float, float]] = field(default_factory=dict)
+
+    def restated(self, restatements: Mapping[str, tuple[str, float]]) -> "Alert":
+        """In customary units, such as droop in percent. It takes a device's `restatements`."""
+        for name, (source, factor) in restatements.items():
+            if self.parameter == source and self.kind in SETTING_KINDS:
+                before, after = self.before.times(factor), self.after.times(factor)
+                return replace(self, parameter=name, before=before, after=after)
+        return self
 
     @property
     def is_stop(self) -> bool:
@@ -87,6 +127,15 @@ class Alert:
 
     @property
     def message(self) -> str:
+        others = ", ".join(
+            f"{name} ({before:.4g} to {after:.4g})"
+            for name, (before, after) in sorted(self.others.items())
+        )
+        overdue = "; the declared retune has not taken effect" * self.is_overdue
+        return self._finding + (f"; with it {others}" if others else "") + overdue
+
+    @property
+    def _finding(self) -> str:
         before, after = self.before.value, self.after.value
         if self.parameter is None:
             shares = f"{after:.0%} of windows, up from {before:.0%}"
@@ -102,8 +151,10 @@ class Alert:
         # A share of a knee voltage, or of a deadband of nothing, would mislead.
         has_size = before > 0 and scale_of(self.parameter, before) == before
         size = f" {abs(after / before - 1):.1%}" if has_size else ""
+        unit = "%" * self.parameter.endswith("_percent")
+        was, now = f"{before:.4g}{unit}", f"{after:.4g}{unit}"
         if self.kind is Kind.NAMEPLATE_DEVIATION:
             side = "above" if after > before else "below"
-            return f"{self.parameter} is {after:.4g},{size} {side} its nameplate of {before:.4g}"
+            return f"{self.parameter} is {now},{size} {side} its nameplate of {was}"
         side = "up" if after > before else "down"
-        return f"{self.parameter} {self.course} {side}{size}, from {before:.4g} to {after:.4g}"
+        return f"{self.parameter} {self.course} {side}{size}, from {was} to {now}"

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from pcsindy_core.assessment.records import Assessment, Outcome, PresentSettings, SettingVerdict
 from pcsindy_core.assessment.segments import SEGMENT_NS
@@ -20,16 +20,18 @@ SETTLED_SHARE = 1 / 8
 REFINING_STEP = 1.25
 # An assessment takes about this long to follow a change that windows have seen.
 CATCH_UP_NS = 3 * SEGMENT_NS
-# The origin of a baseline that an upgrade has measured otherwise.
+# The origin of a baseline that an upgrade, or a corrected rating, has measured otherwise.
 REASSESSED = "reassessed"
 
 
 class AssessedDetector:
     """Shares the baselines and the alerts with the detectors of windows: one change, one alert."""
 
-    def __init__(self, alert_log: AlertLog, min_change: float, nameplate_tolerance: float) -> None:
+    def __init__(
+        self, alert_log: AlertLog, min_change: float, tolerance_of: Callable[[str], float]
+    ) -> None:
         self.alert_log, self.memory = alert_log, alert_log.memory
-        self.min_change, self.tolerance = min_change, nameplate_tolerance
+        self.min_change, self.tolerance_of = min_change, tolerance_of
 
     def review_changes(
         self, closed: Sequence[Assessment], present_settings: PresentSettings, now_ns: int
@@ -40,8 +42,10 @@ class AssessedDetector:
             name = row.parameter
             if name not in self.memory.baselines:
                 self.alert_log.start_baseline(
-                    name, row.span_start_ns, "first_windows", self.pooled_of(row)
+                    name, row.span_start_ns, self.memory.origin, self.pooled_of(row)
                 )
+            if name in self.memory.interrupted:
+                self._resume(row)
             if name in self.memory.remeasured:
                 self.remeasure(name, self.pooled_of(row), now_ns)
             self._refine(row, now_ns)
@@ -123,6 +127,21 @@ class AssessedDetector:
             if detector := self.memory.parameters.get(name):
                 detector.baseline, detector.candidates = baseline.level, None
 
+    def _resume(self, row: Assessment) -> None:
+        """Go on with an open alert in the first assessment of a new period."""
+        name, present = row.parameter, self.pooled_of(row)
+        is_rescaled = self.memory.interrupted.pop(name)
+        if (alert := self.alert_log.find(Kind.PARAMETER_DRIFT, name)) is None:
+            return
+        if is_rescaled and alert.after.value:
+            factor, old = row.value / alert.after.value, self.memory.baselines[name].pooled
+            scaled = old._replace(value=factor * old.value, std_error=factor * old.std_error)
+            self.alert_log.start_baseline(name, row.span_start_ns, REASSESSED, scaled)
+            alert.before = alert.before.times(factor)
+        if self._are_apart(name, self.memory.baselines[name].pooled, present):
+            # The start of a young assessment may still move within its first segment.
+            alert.resumed_ns = row.span_start_ns + SEGMENT_NS // 2
+
     def _review_drift(self, row: Assessment, now_ns: int) -> None:
         kind, name, present = Kind.PARAMETER_DRIFT, row.parameter, self.pooled_of(row)
         baseline, alert = self.memory.baselines[name].pooled, self.alert_log.find(kind, name)
@@ -137,7 +156,7 @@ class AssessedDetector:
             elif row.span_end_ns >= upgraded_ns + CATCH_UP_NS:
                 self.alert_log.close(kind, name, State.ENDED, now_ns)
             return
-        if alert and row.span_start_ns <= alert.onset_ns:
+        if alert and row.span_start_ns <= (alert.resumed_ns or alert.onset_ns):
             alert.after = after
             return
         if alert:
@@ -198,7 +217,7 @@ class AssessedDetector:
     def _is_within(self, verdict: SettingVerdict) -> bool:
         if verdict.value is None or verdict.declared is None:
             return False
-        allowed = self.tolerance * scale_of(verdict.parameter, verdict.declared)
+        allowed = self.tolerance_of(verdict.parameter) * scale_of(verdict.parameter, verdict.declared)
         return abs(verdict.value - verdict.declared) <= allowed
 
 

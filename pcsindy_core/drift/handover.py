@@ -29,23 +29,34 @@ class Handover:
     # before it, with that period's end. The present detectors have the last word on these.
     redeclared: frozenset[str]
     repinned_ns: Mapping[str, int]
+    # Whether a change, an outage or another rating has since been declared for the time before it.
+    is_outdated: bool = False
 
     def is_overruled(self, alert: Alert) -> bool:
         if alert.kind is Kind.NAMEPLATE_DEVIATION:
-            return alert.parameter in self.redeclared
+            return self.is_outdated or alert.parameter in self.redeclared
         return alert.kind is Kind.PARAMETER_DRIFT and alert.parameter in self.repinned_ns
 
 
 def take_over(monitor: Monitor, handover: Handover) -> None:
-    """Replace what a monitor has concluded so far by the stored record."""
+    """Replace what a monitor has concluded so far by the stored record.
+
+    If that record is outdated the monitor keeps its own, but only of faults that were known.
+    """
     alert_log, at_ns = monitor.alert_log, handover.effective_ns
     stored = [replace(alert, is_carried=True) for alert in handover.alerts]
     still_open = {key_of(alert) for alert in stored if alert.state is State.OPEN}
     for key, own in list(monitor.memory.open_alerts.items()):
         if key not in still_open and not handover.is_overruled(own):
             monitor.take_as_normal(own, at_ns)
-    _carry_baselines(alert_log, handover)
-    _carry_alerts(alert_log, handover, stored)
+    if handover.is_outdated:
+        known = set(map(key_of, stored))
+        alert_log.alerts = [
+            own for own in alert_log.alerts if key_of(own) in known or own.state is State.OPEN
+        ]
+    else:
+        _carry_baselines(alert_log, handover)
+        _carry_alerts(alert_log, handover, stored)
     monitor.memory.upgraded_ns = at_ns
     monitor.memory.old_statistics_until_ns = handover.old_statistics_until_ns
 

@@ -28,7 +28,7 @@ class Pooled(NamedTuple):
 
 
 class Baseline(NamedTuple):
-    """`origin` is first_windows, pinned, accepted or reassessed."""
+    """`origin` is first_windows, pinned, accepted, declared or reassessed."""
 
     parameter: str
     valid_from_ns: int
@@ -62,6 +62,15 @@ class Memory:
     last_window_end_ns: int | None = None
     # By topic, what its pool remembers.
     pools: dict[str, Any] = field(default_factory=dict)
+
+    # These are set at the start of a `Period`: the origin of the baselines that follow, and when
+    # the declared change was made.
+    origin: str = "first_windows"
+    declared_ns: int | None = None
+    # The settings that it was to change, with their values before it.
+    retuned_from: dict[str, float] = field(default_factory=dict)
+    # Other settings, whose drift alerts it left open, and whether it changed their scale.
+    interrupted: dict[str, bool] = field(default_factory=dict)
 
     # These are set by a `Handover`.
     upgraded_ns: int | None = None

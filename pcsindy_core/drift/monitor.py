@@ -8,19 +8,22 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from pcsindy_core.assessment.assessor import Assessor
-from pcsindy_core.assessment.records import SegmentRow, SettingVerdict
+from pcsindy_core.assessment.records import Assessment, PresentSettings, SegmentRow, SettingVerdict
 from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.assessment.verdicts import judge_settings
 from pcsindy_core.devices import device_for
 from pcsindy_core.drift.alert_log import AlertLog
-from pcsindy_core.drift.alerts import Alert, Kind, State
+from pcsindy_core.drift.alerts import SETTING_KINDS, Alert, ClosedReason, Kind, State
 from pcsindy_core.drift.assessed import REASSESSED, AssessedDetector, settled
+from pcsindy_core.drift.causes import group_by_cause
 from pcsindy_core.drift.cusum import alarm_threshold
 from pcsindy_core.drift.levels import LevelDetector, Sensitivity
 from pcsindy_core.drift.memory import Baseline, Memory, Pooled
 from pcsindy_core.drift.observations import NOISE_FLOORS, Observation
 from pcsindy_core.drift.rates import RateDetector
 from pcsindy_core.drift.residuals import Blame, UsualResidual
+from pcsindy_core.drift.retunes import DECLARED, Retunes
+from pcsindy_core.drift.schedule import Period
 from pcsindy_core.levels import Sample, pool
 from pcsindy_core.reasons import Code
 from pcsindy_core.results import Status
@@ -60,12 +63,17 @@ class Monitor:
     """One DER's detectors."""
 
     def __init__(self, der: Der, rules: DriftRules, memory: Memory | None = None) -> None:
-        self.der, self.rules = der, rules
-        self.memory = memory or Memory()
+        self.rules, self.memory = rules, memory or Memory()
         self.alert_log = AlertLog(self.memory, rules.window_ns)
+        self._of_earlier_periods: list[Assessment] = []
+        self._set_up(der)
+
+    def _set_up(self, der: Der) -> None:
+        self.der, rules = der, self.rules
         self.assessor = Assessor(der, rules.min_change, self.memory.pools)
+        self._retunes = Retunes(self.alert_log, der, rules.min_change, rules.nameplate_tolerance)
         self._assessed = AssessedDetector(
-            self.alert_log, rules.min_change, rules.nameplate_tolerance
+            self.alert_log, rules.min_change, self._retunes.tolerance_of
         )
         # Derived parameters restate these, so watching them would repeat each alert.
         device = device_for(der)
@@ -90,7 +98,12 @@ class Monitor:
     @property
     def alerts(self) -> list[Alert]:
         """Those open when this monitor was made, and all it has raised."""
-        return self.alert_log.alerts
+        return [alert for alert in self.alert_log.alerts if not alert.follows]
+
+    @property
+    def assessments(self) -> list[Assessment]:
+        """Those that this monitor has closed, and those still open."""
+        return [*self._of_earlier_periods, *self.assessor.assessments()]
 
     @property
     def baselines(self) -> list[Baseline]:
@@ -126,6 +139,7 @@ class Monitor:
             if memory.poor_fit.onset_ns is None:
                 scores |= self._watch_parameters(window) | self._watch_noise(window)
         self.alert_log.review_sensor(window.start_ns)
+        self._review_causes(window.start_ns)
         return scores
 
     def weigh(self, evidence: SegmentRow) -> None:
@@ -139,18 +153,36 @@ class Monitor:
         rows = tuple(row for row in present_settings.assessments if row.parameter in self._watched)
         self._assessed.review_changes(closed, replace(present_settings, assessments=rows), now_ns)
         sure = replace(present_settings, assessments=tuple(settled(present_settings)))
-        verdicts = judge_settings(self.der, sure, self.rules.nameplate_tolerance)
-        self._assessed.review_nameplate(verdicts, now_ns)
+        self._assessed.review_nameplate(self._judge(sure), now_ns)
+        self._review_causes(now_ns)
 
     def verdicts(self) -> list[SettingVerdict]:
-        return judge_settings(
-            self.der, self.assessor.present_settings(), self.rules.nameplate_tolerance
-        )
+        return self._judge(self.assessor.present_settings())
+
+    def begin(self, period: Period) -> None:
+        """Close the assessments, and go on with the DER as it is declared for this period."""
+        self._of_earlier_periods += [
+            replace(row, closed_at_ns=row.closed_at_ns or period.start_ns)
+            for row in self.assessor.assessments()
+        ]
+        before, self.memory.pools = self.der, {}
+        self._set_up(period.der)
+        self._retunes.begin(period, before)
+
+    def retire(self, at_ns: int) -> None:
+        for alert in list(self.memory.open_alerts.values()):
+            end_ns = max(at_ns, alert.detected_at_ns)
+            self.alert_log.close(
+                alert.kind, alert.parameter, State.ENDED, end_ns, ClosedReason.RETIRED
+            )
 
     def accept(self, decision: Decision) -> None:
         """Close the open alerts as accepted, and take what changed as the new normal."""
         names = {alert.parameter for alert in self.memory.open_alerts.values()}
-        for name in sorted(name for name in names if name and decision.parameter in (None, name)):
+        if decision.parameter:
+            own = (self.alert_log.find(kind, decision.parameter) for kind in SETTING_KINDS)
+            names &= {decision.parameter, *(name for one in own if one for name in one.others)}
+        for name in sorted(name for name in names if name):
             if name not in decision.overruled:
                 self._accept_change(name, decision.effective_ns, "accepted")
                 self._close_accepted(Kind.PARAMETER_DRIFT, name, decision)
@@ -189,6 +221,25 @@ class Monitor:
                 if detector := self.memory.parameters.get(name):
                     detector.pin(self.memory.baselines[name].level)
                 self._close_accepted(Kind.PARAMETER_DRIFT, name, decision)
+
+    def _judge(self, present_settings: PresentSettings) -> list[SettingVerdict]:
+        verdicts = judge_settings(self.der, present_settings, self.rules.nameplate_tolerance)
+        for index, verdict in enumerate(verdicts):
+            tolerance = self._retunes.tolerance_of(verdict.parameter)
+            if tolerance < self.rules.nameplate_tolerance:
+                stricter = judge_settings(self.der, present_settings, tolerance)
+                verdicts[index] = next(v for v in stricter if v.parameter == verdict.parameter)
+        return verdicts
+
+    def _review_causes(self, now_ns: int) -> None:
+        if self.memory.declared_ns is not None:
+            for alert in list(self.memory.open_alerts.values()):
+                if alert.parameter and self._retunes.explains(alert):
+                    self._accept_change(alert.parameter, now_ns, DECLARED)
+                    self.alert_log.discard(alert)
+            self._retunes.review_deviations()
+        if self.memory.open_alerts:
+            group_by_cause(self.alert_log, now_ns)
 
     def _accept_change(self, name: str, at_ns: int, origin: str) -> None:
         detector = self.memory.parameters.get(name)
@@ -275,7 +326,7 @@ class Monitor:
             self._refresh_baseline(name, window.start_ns)
             self.alert_log.review_drift(name, detector, window.start_ns)
             if name in self.der.nameplate and name not in self.memory.waived:
-                declared, tolerance = self.der.nameplate[name], self.rules.nameplate_tolerance
+                declared, tolerance = self.der.nameplate[name], self._retunes.tolerance_of(name)
                 self.alert_log.review_nameplate(
                     name, detector, declared, tolerance, window.start_ns
                 )
@@ -306,7 +357,7 @@ class Monitor:
         baseline, level = self.memory.baselines.get(name), self.memory.parameters[name].baseline
         assert level is not None
         if baseline is None:
-            self.alert_log.start_baseline(name, now_ns, "first_windows", Pooled.of_level(level))
+            self.alert_log.start_baseline(name, now_ns, self.memory.origin, Pooled.of_level(level))
         elif level != baseline.level:
             self.memory.baselines[name] = baseline._replace(pooled=Pooled.of_level(level))
 
