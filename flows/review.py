@@ -11,7 +11,9 @@ from flows.runtime.batch_files import BatchFile, BatchFiles, write_batches
 from flows.runtime.tasks import TASK_OPTIONS
 from flows.runtime.workers import Workers
 from flows.warehouse.database.connection import Warehouse
+from flows.warehouse.drift.baselines import Row
 from flows.warehouse.results.review import Review, awaiting_review, read_review, store_review
+from pcsindy_core.drift.alerts import customary
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,24 @@ def review(fleet: Fleet, warehouse: Warehouse, workers: Workers, run_log: RunLog
         with run_log.isolating(job.review.microgrid.name):
             findings = outcome()
             with warehouse.write() as connection:
-                store_review(connection, job.review, findings)
+                revised = store_review(connection, job.review, findings)
             findings.remove()
+            if revised:
+                run_log.warn(_revision_warning(job.review.microgrid, revised))
         job.files.remove()
+
+
+def _revision_warning(microgrid: Microgrid, revised: Sequence[Row]) -> str:
+    """The largest change is named, in customary units."""
+    row = max(revised, key=lambda one: abs(one["after"] - one["before"]) / (one["before"] or 1))
+    [der] = (one for one in microgrid.core_ders() if one.name == row["der"])
+    name, factor = customary(der, row["parameter"])
+    return (
+        f"{microgrid.name}: earlier data arrived late and changed {len(revised):,} "
+        f"baseline{'s' * (len(revised) > 1)}, most of all {name} of {der.name}, from "
+        f"{factor * row['before']:.4g} to {factor * row['after']:.4g}; "
+        "see `pcsindy baseline history`"
+    )
 
 
 def _read(

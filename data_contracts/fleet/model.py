@@ -1,5 +1,6 @@
 """The fleet file: which microgrids exist, where their archives lie and what each column means."""
 
+import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -201,10 +202,11 @@ class Microgrid(Registered):
         ]
 
     def core_ders(self) -> list[Der]:
-        """The DERs as the estimators take them, with nameplates in canonical parameters."""
-        return [self.core_der(der) for der in self.ders]
+        """The DERs as they are declared today. Take `at` first for another time."""
+        return [self.core_der(der.at(time.time_ns())) for der in self.ders]
 
     def core_der(self, spec: DerSpec) -> Der:
+        """A DER as the estimators take it, with its nameplate in canonical parameters."""
         from pcsindy_core.devices import canonical_nameplate
 
         filed = spec.file_settings or FileSettings()

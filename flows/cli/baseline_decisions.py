@@ -14,6 +14,7 @@ from flows.warehouse.database.workspace import Workspace
 from flows.warehouse.drift import decisions
 from flows.warehouse.drift.baselines import Row, baselines, check_names
 from flows.warehouse.drift.findings import open_alert_messages
+from flows.warehouse.drift.history import last_window_ns
 from flows.warehouse.output.publishing import publish_results
 from flows.warehouse.results.review import review_microgrid
 from pcsindy_core.signals import NS_PER_S, Der
@@ -65,7 +66,8 @@ def _decide(
             check_names(connection, microgrid_name, der_name)
             fleet = stored_fleet(connection)
             [microgrid] = (one for one in fleet.microgrids if one.name == microgrid_name)
-            [der] = (one for one in microgrid.core_ders() if one.name == der_name)
+            last_ns = last_window_ns(connection, microgrid_name, der_name) or 0
+            [der] = (one for one in microgrid.at(last_ns).core_ders() if one.name == der_name)
             # An interrupted run may have left windows that the detectors have not seen.
             review_microgrid(connection, fleet, microgrid)
             record(connection, der, fleet)

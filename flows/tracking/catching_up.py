@@ -8,6 +8,7 @@ from mlflow.exceptions import MlflowException
 from data_contracts.fleet import Microgrid
 from flows.common.errors import FatalError, describe_error
 from flows.tracking import der_files, registry, runs, views
+from flows.tracking.departed import close_departed
 from flows.tracking.drift_run import DRIFT
 from flows.tracking.microgrid_runs import DRIFT_RUN, Batch, prepare_batch
 from flows.tracking.mlflow_store import Tracking
@@ -24,6 +25,7 @@ def catch_up(tracking: Tracking, microgrids: Sequence[Microgrid]) -> list[str]:
 
     It raises if MLflow has gone away.
     """
+    close_departed(tracking, microgrids)
     with tracking.workspace.warehouse.read() as connection:
         unseen = changes.unseen_changes(connection, tracking.identity)
         logged = progress.published_microgrids(connection, tracking.revision) - unseen.keys()
@@ -46,7 +48,7 @@ def _log_microgrid(
     tracking: Tracking, microgrid: Microgrid, description: Description, change: Change | None
 ) -> list[str]:
     name, warehouse = microgrid.name, tracking.workspace.warehouse
-    found = runs.search(tracking, f"{_owned_by(tracking, name)} and {runs.CURRENT}")
+    found = runs.search(tracking, f"{runs.owned_by(tracking, name)} and {runs.CURRENT}")
     # Of two runs for the same series, as after a deleted one is restored, the later goes on.
     usable = {_key(run): run for run in reversed(found) if _can_go_on(tracking, run, description)}
     old_ids = {key: run.info.run_id for key, run in usable.items()}
@@ -69,10 +71,6 @@ def _log_microgrid(
         if is_registered:
             progress.mark_published(connection, tracking.revision, name)
     return [warning] if warning else []
-
-
-def _owned_by(tracking: Tracking, microgrid: str) -> str:
-    return f"tags.`{runs.OWNER_TAG}` = '{runs.owner(tracking, microgrid)}'"
 
 
 def _key(run: Run) -> Series:
@@ -123,8 +121,7 @@ def _send(
 
 def _supersede_others(tracking: Tracking, microgrid: str, run_ids: Mapping[Series, str]) -> None:
     """Also the runs of earlier releases, which lack the tags that current ones are found by."""
-    drift_key = runs.subject_key(tracking, microgrid, DRIFT)
-    conditions = (_owned_by(tracking, microgrid), f"tags.`{runs.KEY_TAG}` = '{drift_key}'")
+    conditions = runs.owned_by(tracking, microgrid), runs.keyed_as(tracking, microgrid, DRIFT)
     for condition in conditions:
         others = [
             r for r in runs.search(tracking, condition) if r.info.run_id not in run_ids.values()

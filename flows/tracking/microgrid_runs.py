@@ -82,6 +82,10 @@ def prepare_batch(
         verdicts=verdicts,
     )
 
+    specs = {der.name: der for der in microgrid.ders}
+    for (der, _), content in contents.items():
+        runs.add_fleet_tags(content, microgrid.tags_of(specs[der]) if der else microgrid.tags)
+
     whole = recent
     if contents.keys() - logged.keys() and sampling.from_ns != BEGINNING_NS:
         whole = _sampled_points(connection, name, sampling_from(description, BEGINNING_NS))

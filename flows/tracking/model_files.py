@@ -4,6 +4,7 @@ import json
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
+from time import time_ns
 from typing import Any
 
 import mlflow.pyfunc
@@ -40,7 +41,7 @@ def describe_model(
         "sources": [{"path": "*", "time": time}],
         "ders": [
             der.model_dump(mode="json", include=_DER_KEYS, exclude_none=True)
-            for der in microgrid.ders
+            for der in microgrid.at(time_ns()).ders
         ],
     }
     return {

@@ -74,9 +74,20 @@ def register(tracking: Tracking, microgrid: str, model: dict[str, Any], content:
     )
 
 
+def follow_rename(tracking: Tracking, former: str, microgrid: str) -> None:
+    """Give this workspace's model the site's new name, unless a model has that name already."""
+    client = tracking.client
+    for suffix in ("", f"-{tracking.short_id}"):
+        old, new = (model_name(name) + suffix for name in (former, microgrid))
+        found = {name: client.search_registered_models(f"name = '{name}'") for name in (old, new)}
+        if found[old] and not found[new] and _is_ours(tracking, found[old][0], former):
+            for tag, text in ({"microgrid": microgrid} | _claim(tracking)).items():
+                client.set_registered_model_tag(old, tag, text)
+            client.rename_registered_model(old, new)
+
+
 def _baseline_run_id(tracking: Tracking, microgrid: str) -> str:
-    key = runs.subject_key(tracking, microgrid, ALIAS)
-    for run in runs.search(tracking, f"tags.`{runs.KEY_TAG}` = '{key}'"):
+    for run in runs.search(tracking, runs.keyed_as(tracking, microgrid, ALIAS)):
         if run.info.experiment_id == tracking.experiment_id:
             for tag, text in (("superseded", "false"), ("workspace", tracking.short_id)):
                 if tag not in run.data.tags:

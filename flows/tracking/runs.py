@@ -10,6 +10,7 @@ from typing import Any
 
 from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run, RunTag
 
+from data_contracts.contracts.plain_names import plain_name
 from flows.common.hashing import digest
 from flows.common.json_text import to_json
 from flows.tracking.mlflow_store import Tracking
@@ -22,6 +23,9 @@ OWNER_TAG, KEY_TAG = "pcsindy.owner", "pcsindy.key"
 DESCRIPTION_TAG = "mlflow.note.content"
 # The step at which the run's summaries were last logged.
 _STEP_TAG = "pcsindy.summary_step"
+# The names of the run's tags that come from the fleet file.
+_FLEET_TAGS = "pcsindy.fleet_tags"
+_OWN_TAGS = ("superseded", "superseded_by", "workspace", "der", "method", "subject")
 _NS_PER_MS = 1_000_000
 
 
@@ -47,6 +51,26 @@ def owner(tracking: Tracking, microgrid: str) -> str:
 
 def subject_key(tracking: Tracking, microgrid: str, subject: str) -> str:
     return digest([tracking.workspace_id, microgrid, subject])
+
+
+def owned_by(tracking: Tracking, microgrid: str) -> str:
+    """A condition for `search`."""
+    return f"tags.`{OWNER_TAG}` = '{owner(tracking, microgrid)}'"
+
+
+def keyed_as(tracking: Tracking, microgrid: str, subject: str) -> str:
+    """A condition for `search`."""
+    return f"tags.`{KEY_TAG}` = '{subject_key(tracking, microgrid, subject)}'"
+
+
+def add_fleet_tags(content: RunContent, tags: Mapping[str, str]) -> None:
+    """Add the fleet file's tags. One that MLflow would refuse or misread goes under `tag/`."""
+    taken = {*content.tags, *_OWN_TAGS}
+    named = {
+        key if plain_name(key) == key and key not in taken else f"tag/{plain_name(key)}": text
+        for key, text in tags.items()
+    }
+    content.tags |= named | ({_FLEET_TAGS: " ".join(sorted(named))} if named else {})
 
 
 def subject_run(tracking: Tracking, microgrid: str, subject: str) -> RunContent:
@@ -86,8 +110,9 @@ def log(tracking: Tracking, run: Run | None, content: RunContent, now_ns: int = 
         tags=[RunTag(key, text) for key, text in tags.items() if old_tags.get(key) != text],
         synchronous=True,
     )
+    of_fleet = {_FLEET_TAGS, *old_tags.get(_FLEET_TAGS, "").split()}
     for key in old_tags.keys() - tags.keys():
-        if key.startswith(content.replaces):
+        if key.startswith(content.replaces) or key in of_fleet:
             client.delete_tag(run_id, key)
     return run_id
 

@@ -1,17 +1,17 @@
 """What an alert says."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import NamedTuple
 
 from pcsindy_core.assessment.segments import SEGMENT_NS
+from pcsindy_core.devices import device_for
 from pcsindy_core.devices.grid_support import scale_of
 from pcsindy_core.drift.rates import Tally
 from pcsindy_core.levels import Level
-
-Z_95 = 1.96
+from pcsindy_core.quantities import Z_95
+from pcsindy_core.signals import Der
 
 
 class Kind(StrEnum):
@@ -27,6 +27,14 @@ SETTING_KINDS = (Kind.PARAMETER_DRIFT, Kind.NAMEPLATE_DEVIATION)
 def same_cause_ns(window_ns: int) -> int:
     """Onsets this close are one event. A step is dated to about two windows."""
     return max(SEGMENT_NS // 2, 2 * window_ns)
+
+
+def customary(der: Der, parameter: str) -> tuple[str, float]:
+    """A setting's name in the unit that people use, such as droop in percent, and the factor."""
+    restatements = device_for(der).restatements.items()
+    return {old: (name, factor) for name, (old, factor) in restatements}.get(
+        parameter, (parameter, 1.0)
+    )
 
 
 class State(StrEnum):
@@ -112,13 +120,13 @@ class Alert:
     follows: str | None = None
     others: dict[str, tuple[float, float]] = field(default_factory=dict)
 
-    def restated(self, restatements: Mapping[str, tuple[str, float]]) -> "Alert":
-        """In customary units, such as droop in percent. It takes a device's `restatements`."""
-        for name, (source, factor) in restatements.items():
-            if self.parameter == source and self.kind in SETTING_KINDS:
-                before, after = self.before.times(factor), self.after.times(factor)
-                return replace(self, parameter=name, before=before, after=after)
-        return self
+    def restated(self, der: Der) -> "Alert":
+        """With its setting in the customary unit."""
+        if self.parameter is None or self.kind not in SETTING_KINDS:
+            return self
+        name, factor = customary(der, self.parameter)
+        before, after = self.before.times(factor), self.after.times(factor)
+        return replace(self, parameter=name, before=before, after=after)
 
     @property
     def is_stop(self) -> bool:

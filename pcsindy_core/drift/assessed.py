@@ -217,7 +217,9 @@ class AssessedDetector:
     def _is_within(self, verdict: SettingVerdict) -> bool:
         if verdict.value is None or verdict.declared is None:
             return False
-        allowed = self.tolerance_of(verdict.parameter) * scale_of(verdict.parameter, verdict.declared)
+        allowed = self.tolerance_of(verdict.parameter) * scale_of(
+            verdict.parameter, verdict.declared
+        )
         return abs(verdict.value - verdict.declared) <= allowed
 
 

@@ -85,7 +85,7 @@ class DerReplay:
             self._recorder.add_conclusions(self._monitor)
 
     def _observe(self, window: Observation, segment_ns: int) -> None:
-        span_ns = window.start_ns, window.start_ns + self._monitor.rules.window_ns
+        span_ns = self._span(window)
         if self._schedule.leaves_out(*span_ns):
             if window.status in (Status.OK, Status.POOR_FIT):
                 self._spoilt_ns.add(segment_ns)
@@ -134,7 +134,11 @@ class DerReplay:
             elif period is None:
                 self._monitor.accept(decision)
             else:
-                self._monitor.pin(decision, period)
+                kept = (one for one in period if not self._schedule.leaves_out(*self._span(one)))
+                self._monitor.pin(decision, kept)
+
+    def _span(self, window: Observation) -> tuple[int, int]:
+        return window.start_ns, window.start_ns + self._monitor.rules.window_ns
 
 
 def assessed(

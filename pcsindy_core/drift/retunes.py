@@ -112,7 +112,12 @@ class Retunes:
     def _is_overdue(self, name: str | None) -> bool:
         """Whether the baseline since the declared time is nearer the old value than the new."""
         memory, declared = self.memory, self.der.nameplate
-        if name is None or name not in memory.retuned_from or name not in memory.baselines or name not in declared:
+        if (
+            name is None
+            or name not in memory.retuned_from
+            or name not in memory.baselines
+            or name not in declared
+        ):
             return False
         value = memory.baselines[name].pooled.value
         is_nearer = abs(value - memory.retuned_from[name]) < abs(value - declared[name])

@@ -85,16 +85,20 @@ class DriftWorkspace(Workspace):
         """Store these windows of the results in place of any earlier ones, and review them."""
         owner = {"microgrid": self.microgrid.name, "der": self.microgrid.ders[0].name}
         with self.warehouse.write() as connection:
+            run_id = catalog.start_run(connection, None)
             catalog.adopt_settings(connection, self.fleet)
             for table, rows in (results or {}).items():
                 rows = rows if windows is None else rows[rows.index.isin(windows)]
                 starts_ns = rows["window_start_ns"].tolist()
                 connection.execute(
-                    f"DELETE FROM {table} WHERE window_start_ns IN (SELECT unnest(?))", [starts_ns]
+                    f"DELETE FROM {table} WHERE microgrid = ? AND der = ? AND window_start_ns IN ?",
+                    [*owner.values(), starts_ns],
                 )
+                rows = rows.assign(run_id=run_id) if table == "windows" else rows
                 insert_rows(connection, table, rows, **owner)
                 changes.log_change(connection, self.microgrid.name, min(starts_ns))
-            review_microgrid(connection, self.fleet, self.microgrid)
+            self.revised = review_microgrid(connection, self.fleet, self.microgrid)
+            catalog.finish_run(connection, run_id)
         return self
 
     def rows(self, sql):
@@ -102,8 +106,9 @@ class DriftWorkspace(Workspace):
             return fetch_rows(connection, sql)
 
     def findings(self):
-        tables = ("drift_alerts", "drift_baselines", "drift_scores")
-        columns = "COLUMNS(lambda name: name != 'final_at_ns')"
+        """All that follows from the data alone, and not from the order in which they came."""
+        tables = ("drift_alerts WHERE state != 'withdrawn'", "drift_baselines", "drift_scores")
+        columns = "COLUMNS(lambda name: name NOT IN ('final_at_ns', 'alert_id'))"
         return {table: self.rows(f"SELECT {columns} FROM {table} ORDER BY ALL") for table in tables}
 
     def story(self):

@@ -10,6 +10,7 @@ from flows.cli.options import DEFAULT_WORKSPACE
 from flows.common.period import parse_period
 from flows.common.terminal import print_json, print_line, print_note, print_table
 from pcsindy_core.errors import UsageError
+from pcsindy_core.quantities import INTERVAL_HEADING, with_interval
 
 if TYPE_CHECKING:
     from flows.cli.baseline_decisions import Outcome
@@ -85,19 +86,24 @@ def _history(
 ) -> None:
     """Show every baseline there has been, and every decision with its note."""
     from flows.warehouse.drift.baselines import baselines, check_names, decisions
+    from flows.warehouse.drift.revisions import revisions
 
     with _open(context, workspace).warehouse.read() as connection:
         check_names(connection, microgrid, der)
         rows = baselines(connection, microgrid, der, history=True)
         decided = decisions(connection, microgrid, der)
+        revised = revisions(connection, microgrid, der)
     if as_json:
-        print_json({"baselines": rows, "decisions": decided})
+        print_json({"baselines": rows, "decisions": decided, "revisions": revised})
         return
     _print_baselines(rows)
     if decided:
         headings = ["Decided", "Microgrid", "DER", "Action", "Parameter", "Note"]
         columns = ["decided_at", "microgrid", "der", "action", "parameter", "note"]
         print_table(headings, ([row[column] for column in columns] for row in decided), "Decisions")
+    if revised:
+        headings = ["Revised", "Microgrid", "DER", "Parameter", "Before", "After"]
+        print_table(headings, (list(row.values()) for row in revised), "Revised by late data")
 
 
 def _accept(
@@ -156,11 +162,18 @@ def _print_baselines(rows: Sequence[Mapping[str, Any]]) -> None:
     cells = (
         [
             *(row["microgrid"], row["der"], row["parameter"]),
-            f"{row['value']:.5g} ± {row['std_error']:.2g}",
+            with_interval(row["value"], row["std_error"]),
             f"{row['windows']} from {row['period_start']:%Y-%m-%d %H:%M:%S}",
             row["origin"].replace("_", " ") + (f": {row['note']}" if row["note"] else ""),
         ]
         for row in rows
     )
-    headings = ["Microgrid", "DER", "Parameter", "Value ± std. error", "Windows (UTC)", "Origin"]
+    headings = [
+        "Microgrid",
+        "DER",
+        "Parameter",
+        f"Value {INTERVAL_HEADING}",
+        "Windows (UTC)",
+        "Origin",
+    ]
     print_table(headings, cells)

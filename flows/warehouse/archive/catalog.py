@@ -1,6 +1,7 @@
 """Runs, and the settings that they ran with."""
 
 import json
+import time
 from functools import cache
 from importlib.metadata import distribution
 
@@ -10,6 +11,7 @@ from data_contracts.chunks import WindowSettings
 from data_contracts.credentials import redact
 from data_contracts.fleet import Fleet
 from flows.common.hashing import digest
+from flows.warehouse.archive import register, renames, scales
 from flows.warehouse.progress import changes, drift_progress, pending
 from pcsindy_core.errors import PcsindyError
 
@@ -43,6 +45,7 @@ def finish_run(connection: DuckDBPyConnection, run_id: int) -> None:
 
 def adopt_settings(connection: DuckDBPyConnection, fleet: Fleet) -> None:
     """Make these the settings in force, and queue the work that a change in them calls for."""
+    _adopt_register(connection, fleet)
     _store_fleet(connection, fleet)
     window_settings = WindowSettings.of(fleet)
     before = {name: hashes for name, *hashes in connection.sql("FROM microgrids").fetchall()}
@@ -65,6 +68,36 @@ def adopt_settings(connection: DuckDBPyConnection, fleet: Fleet) -> None:
         connection.execute(
             "INSERT INTO microgrids VALUES (?, ?, ?)", [microgrid.name, settings_hash, review_hash]
         )
+
+
+def _adopt_register(connection: DuckDBPyConnection, fleet: Fleet) -> None:
+    [(run_id, is_upgrade)] = connection.sql(
+        "SELECT coalesce(max(run_id), 0), EXISTS (FROM fleet) AND NOT EXISTS (FROM sites) FROM runs"
+    ).fetchall()
+    if is_upgrade:
+        # The release before kept no register, and this fleet file may already differ from its last.
+        earlier = stored_fleet(connection)
+        scales.note_scales(connection, earlier, run_id=0)
+        register.store_register(connection, earlier)
+        _forget_future_dates(connection)
+    renames.follow_renames(connection, fleet)
+    scales.note_scales(connection, fleet, run_id)
+    register.store_register(connection, fleet)
+
+
+def _forget_future_dates(connection: DuckDBPyConnection) -> None:
+    """Earlier releases believed a wrong clock, and dated an upgrade or a decision by it."""
+    now = [time.time_ns()]
+    connection.execute("DELETE FROM handovers WHERE effective_ns > ?", now)
+    connection.execute(
+        """
+        UPDATE baseline_decisions d SET effective_ns = (
+            SELECT coalesce(max(window_start_ns) + 1, $1) FROM windows w
+            WHERE w.microgrid = d.microgrid AND window_start_ns < $1)
+        WHERE effective_ns > $1
+        """,
+        now,
+    )
 
 
 def _store_fleet(connection: DuckDBPyConnection, fleet: Fleet) -> None:

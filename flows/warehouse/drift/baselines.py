@@ -1,13 +1,16 @@
 """Read baselines and their history."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 from duckdb import DuckDBPyConnection
 
+from data_contracts.fleet import Microgrid
+from data_contracts.fleet.schedule import schedule_of
 from data_contracts.names import unknown_name
 from flows.warehouse.archive.catalog import stored_fleet
-from flows.warehouse.drift.history import EARLIEST_NS
+from flows.warehouse.drift.history import EARLIEST_NS, LATEST_NS
 from pcsindy_core.devices import device_for
 from pcsindy_core.errors import UsageError
 from pcsindy_core.signals import Der
@@ -35,7 +38,7 @@ def check_names(connection: DuckDBPyConnection, microgrid: str | None, der: str 
 
 
 def reference_periods_by_der(
-    connection: DuckDBPyConnection, microgrid: str, ders: Sequence[Der]
+    connection: DuckDBPyConnection, microgrid: Microgrid
 ) -> dict[str, list[ReferencePeriod]]:
     """What ρ and the norm ratio compare with, and from when.
 
@@ -44,20 +47,31 @@ def reference_periods_by_der(
     rows = connection.execute(
         "SELECT der, valid_from_ns, parameter, value FROM drift_baselines "
         "WHERE microgrid = ? ORDER BY valid_from_ns, parameter",
-        [microgrid],
+        [microgrid.name],
     ).fetchall()
-    return {
-        der.name: _periods(der, [row[1:] for row in rows if row[0] == der.name]) for der in ders
-    }
+    found: dict[str, list[ReferencePeriod]] = {}
+    for der in microgrid.ders:
+        own = [row[1:] for row in rows if row[0] == der.name]
+        declared = schedule_of(microgrid, der).periods
+        edges_ns = [EARLIEST_NS, *(period.start_ns for period in declared[1:]), LATEST_NS]
+        found[der.name] = [
+            reference
+            for period, span_ns in zip(declared, pairwise(edges_ns), strict=True)
+            for reference in _periods(period.der, own, *span_ns)
+        ]
+    return found
 
 
-def _periods(der: Der, rows: Sequence[tuple[int, str, float]]) -> list[ReferencePeriod]:
+def _periods(
+    der: Der, rows: Sequence[tuple[int, str, float]], from_ns: int, until_ns: int
+) -> list[ReferencePeriod]:
     # The other settings have no part in Ξ, and a change in a reference scores all windows again.
     names = {parameter.name for parameter in device_for(der).parameters} - der.nameplate.keys()
-    rows = [row for row in rows if row[1] in names]
+    earlier = {name: value for t, name, value in rows if name in names and t < from_ns}
+    rows = [row for row in rows if row[1] in names and from_ns <= row[0] < until_ns]
     # A parameter's first baseline also serves for the windows before it.
-    reference = {name: value for _, name, value in reversed(rows)} | dict(der.nameplate)
-    periods = {EARLIEST_NS: reference} if reference else {}
+    reference = earlier | {name: value for _, name, value in reversed(rows)} | dict(der.nameplate)
+    periods = {from_ns: reference} if reference else {}
     for valid_from_ns, name, value in rows:
         if reference[name] != value:
             reference = periods[valid_from_ns] = reference | {name: value}

@@ -23,7 +23,6 @@ Row = dict[str, Any]
 # By table, the rows that a replay from the checkpoint at $2 makes anew.
 _REPLAYED = {
     "drift_scores": "window_start_ns >= $2",
-    "drift_alerts": "coalesce(final_at_ns > $2, true)",
     "drift_baselines": "coalesce(final_at_ns > $2, true)",
     "assessments": "coalesce(closed_at_ns > $2, true)",
     "verdicts": "$2 IS NOT NULL",
@@ -31,10 +30,14 @@ _REPLAYED = {
 }
 
 
-def forget_after(connection: DuckDBPyConnection, microgrid: str, position_ns: int) -> None:
+def forget_after(
+    connection: DuckDBPyConnection, microgrid: str, ders: list[str], position_ns: int
+) -> None:
+    """The rows of a DER that has left the fleet file stay, and `alert_record` sees to alerts."""
     for table, replayed in _REPLAYED.items():
         connection.execute(
-            f"DELETE FROM {table} WHERE microgrid = $1 AND {replayed}", [microgrid, position_ns]
+            f"DELETE FROM {table} WHERE microgrid = $1 AND {replayed} AND der IN $3",
+            [microgrid, position_ns, ders],
         )
 
 
@@ -74,7 +77,7 @@ class Findings:
         der, memory = monitor.der.name, monitor.memory
         row = {"position_ns": position_ns, "state": checkpoints.pack(memory)}
         self._add(checkpoints.TABLE, der, [row])
-        every = self._keys(der, monitor.alerts, monitor.baselines)
+        every = self._keys(der, monitor.alert_log.alerts, monitor.baselines)
         for key in every - self._keys(der, memory.open_alerts.values(), memory.baselines.values()):
             self._final_at_ns.setdefault((der, key), position_ns)
 
@@ -85,10 +88,10 @@ class Findings:
     def add_conclusions(self, monitor: Monitor) -> None:
         """All that a monitor has found, once it has taken everything."""
         der, window_ns, assessor = monitor.der.name, monitor.rules.window_ns, monitor.assessor
-        self._add("drift_alerts", der, (self._alert(der, a, window_ns) for a in monitor.alerts))
+        self._add("drift_alerts", der, (self._alert(monitor, alert) for alert in monitor.alerts))
         baselines = (self._baseline(der, one, window_ns) for one in monitor.baselines)
         self._add("drift_baselines", der, baselines)
-        self._add("assessments", der, map(asdict, assessor.assessments()))
+        self._add("assessments", der, map(asdict, monitor.assessments))
         self._add("verdicts", der, map(verdict_row, monitor.verdicts()))
         present_settings = assessor.present_settings()
         parts = {
@@ -115,11 +118,14 @@ class Findings:
         return keys | {(one.parameter, one.valid_from_ns) for one in baselines}
 
     def _alert_id(self, der: str, alert: Alert) -> str:
-        """The same change gets the same name however often it is recomputed."""
+        """What a new alert is called. One that is already stored keeps its id."""
         return digest([self._microgrid, der, alert.kind.value, alert.parameter, alert.onset_ns])
 
-    def _alert(self, der: str, alert: Alert, window_ns: int) -> Row:
+    def _alert(self, monitor: Monitor, alert: Alert) -> Row:
+        der, window_ns = monitor.der.name, monitor.rules.window_ns
         alert_id = self._alert_id(der, alert)
+        told = alert.restated(monitor.der)
+        in_percent = (told.parameter or "").endswith("_percent") and not told.is_stop
         return {
             "alert_id": alert_id,
             "kind": alert.kind.value,
@@ -131,7 +137,10 @@ class Findings:
             **dict(zip(("after", "after_low", "after_high"), alert.after, strict=True)),
             "state": alert.state.value,
             "closed_at_ns": alert.closed_at_ns,
-            "message": alert.message,
+            "message": told.message,
+            "before_percent": told.before.value if in_percent else None,
+            "after_percent": told.after.value if in_percent else None,
+            "closed_reason": alert.closed_reason and alert.closed_reason.value,
             "course": alert.course and alert.course.value,
             "final_at_ns": self._final_at_ns.get((der, alert_id)),
         }

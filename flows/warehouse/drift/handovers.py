@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 from duckdb import DuckDBPyConnection
 
-from data_contracts.fleet import Microgrid
+from data_contracts.fleet import DerSpec, Microgrid
+from data_contracts.fleet.register import BEGINNING_NS
+from data_contracts.fleet.schedule import scales_differ, scales_of, schedule_of
 from flows.warehouse.drift.baselines import Row, fetch_rows
 from flows.warehouse.drift.decisions import Ruling, parameter_names
 from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.drift.alerts import Alert, Course, Interval, Kind, State
 from pcsindy_core.drift.handover import Handover
 from pcsindy_core.drift.memory import Baseline, Pooled
+from pcsindy_core.drift.retunes import redeclared
 from pcsindy_core.signals import Der
 
 _AS_STORED = ("parameter", "onset_ns", "detected_at_ns", "detail", "closed_at_ns")
@@ -41,10 +44,11 @@ def read_handovers(
         return {}
     effective_ns, last_run_id, sequence, declared = found
     alerts, baselines = (
-        fetch_rows(
-            connection, f"FROM {rows} WHERE microgrid = ? ORDER BY {order}", [microgrid.name]
+        fetch_rows(connection, f"FROM {rows} AND microgrid = ? ORDER BY {order}", [microgrid.name])
+        for rows, order in (
+            (f"carried_alerts WHERE state != '{State.WITHDRAWN}'", "onset_ns"),
+            ("carried_baselines WHERE true", "valid_from_ns"),
         )
-        for rows, order in (("carried_alerts", "onset_ns"), ("carried_baselines", "valid_from_ns"))
     )
     old_until_ns = dict(
         connection.execute(
@@ -53,27 +57,34 @@ def read_handovers(
             [microgrid.name, last_run_id],
         ).fetchall()
     )
-    before = {der.name: der for der in Microgrid.model_validate_json(declared).core_ders()}
+    then = Microgrid.model_validate_json(declared)
+    before = {spec.name: spec.at(effective_ns) for spec in then.ders}
     carried = {}
-    for der in microgrid.core_ders():
+    for spec in microgrid.ders:
+        der, old = microgrid.core_der(spec.at(effective_ns - 1)), before.get(spec.name)
         # What was concluded of another kind of unit does not apply.
-        if der.name in before and before[der.name].kind == der.kind:
+        if old and old.kind == der.kind:
             later = [ruling for ruling in rulings[der.name] if ruling.sequence > sequence]
             handover = Handover(
                 effective_ns,
                 [_alert(row) for row in alerts if row["der"] == der.name],
                 [_baseline(row, window_ns) for row in baselines if row["der"] == der.name],
                 old_until_ns.get(der.name),
-                _redeclared(before[der.name], der),
+                redeclared(then.core_der(old), der),
                 _pinned_before(effective_ns, der, later),
+                _is_outdated(microgrid, spec, old, effective_ns),
             )
             carried[der.name] = Carried(handover, sequence)
     return carried
 
 
-def _redeclared(before: Der, now: Der) -> frozenset[str]:
-    old, new = ({*der.nameplate.items(), *der.functions.items()} for der in (before, now))
-    return frozenset(name for name, _ in old ^ new)
+def _is_outdated(microgrid: Microgrid, now: DerSpec, old: DerSpec, effective_ns: int) -> bool:
+    schedule = schedule_of(microgrid, now)
+    return (
+        schedule.changes_within(BEGINNING_NS, effective_ns)
+        or schedule.leaves_out(BEGINNING_NS, effective_ns)
+        or scales_differ(scales_of(old), scales_of(now))
+    )
 
 
 def _pinned_before(time_ns: int, der: Der, rulings: Sequence[Ruling]) -> dict[str, int]:

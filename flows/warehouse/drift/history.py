@@ -2,7 +2,7 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,8 +12,8 @@ from duckdb import DuckDBPyConnection
 from flows.common.batches import Tables
 from pcsindy_core.assessment.records import SegmentRow
 from pcsindy_core.drift.observations import Observation, observations
+from pcsindy_core.drift.schedule import Schedule
 from pcsindy_core.results import NOISE_AWARE
-from pcsindy_core.signals import Der
 
 EARLIEST_NS = -(2**63)
 LATEST_NS = 2**63 - 1
@@ -101,11 +101,13 @@ def der_observations(period: Iterable[Tables], der: str) -> Iterator[Observation
         yield from observations_by_der(batch).get(der, [])
 
 
-def segments_by_der(batch: Tables, ders: Sequence[Der]) -> dict[str, list[SegmentRow]]:
-    kinds = {der.name: der.kind for der in ders}
+def segments_by_der(
+    batch: Tables, schedules: Mapping[str, Schedule]
+) -> dict[str, list[SegmentRow]]:
     segments = defaultdict(list)
     for row in batch["segments"].to_pylist():
-        if kinds.get(row["der"]) == row["kind"]:
+        schedule = schedules.get(row["der"])
+        if schedule and schedule.at(row["stretch_start_ns"]).kind == row["kind"]:
             payload = json.loads(row["payload_json"])
             segments[row["der"]].append(SegmentRow(row["topic"], row["stretch_start_ns"], payload))
     return segments

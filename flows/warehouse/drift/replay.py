@@ -10,7 +10,9 @@ from dataclasses import dataclass
 from duckdb import DuckDBPyConnection
 
 from data_contracts.fleet import Microgrid
+from data_contracts.fleet.schedule import schedule_of
 from flows.common.batches import BatchStore, Tables
+from flows.warehouse.archive.scales import outdated_spans
 from flows.warehouse.drift import checkpoints, history
 from flows.warehouse.drift.decisions import Ruling, read_rulings
 from flows.warehouse.drift.findings import Findings
@@ -19,7 +21,7 @@ from flows.warehouse.drift.history import LATEST_NS
 from pcsindy_core.drift.handover import Handover
 from pcsindy_core.drift.monitor import Decision, DriftRules, Monitor
 from pcsindy_core.drift.replay import DerReplay
-from pcsindy_core.signals import Der
+from pcsindy_core.drift.schedule import Schedule
 
 # A pin comes with the windows of its period, and an accept or a handover with None.
 _Decided = tuple[Decision | Handover, Iterable[Tables] | None]
@@ -30,7 +32,7 @@ class Replay:
     """From the checkpoints at `position_ns` to the last window, which starts at `latest_ns`."""
 
     microgrid: str
-    ders: Sequence[Der]
+    schedules: Mapping[str, Schedule]
     rules: DriftRules
     position_ns: int
     latest_ns: int
@@ -42,25 +44,28 @@ class Replay:
     def findings(self) -> Iterator[Tables]:
         """This is the work, and it needs no warehouse."""
         findings = Findings(self.microgrid)
-        replays = {der.name: self._replay_of(der, findings) for der in self.ders}
+        replays = {der: self._replay_of(der, findings) for der in self.schedules}
         for batch in self.batches:
             yield findings.take()
             windows = history.observations_by_der(batch)
-            segments = history.segments_by_der(batch, self.ders)
+            segments = history.segments_by_der(batch, self.schedules)
+            starts_ns = sorted(batch["windows"]["window_start_ns"].unique().to_pylist())
             for name, replay in replays.items():
-                replay.take(windows.get(name, []), segments.get(name, []))
+                replay.take(starts_ns, windows.get(name, []), segments.get(name, []))
         for replay in replays.values():
             replay.finish()
         yield findings.take()
 
-    def _replay_of(self, der: Der, findings: Findings) -> DerReplay:
-        monitor = Monitor(der, self.rules, checkpoints.unpack(self.states.get(der.name)))
+    def _replay_of(self, der: str, findings: Findings) -> DerReplay:
+        schedule, memory = self.schedules[der], checkpoints.unpack(self.states.get(der))
+        monitor = Monitor(schedule.at(self.position_ns), self.rules, memory)
         decisions = [
-            (decision, None if period is None else history.der_observations(period, der.name))
-            for decision, period in self.decisions[der.name]
+            (decision, None if period is None else history.der_observations(period, der))
+            for decision, period in self.decisions[der]
         ]
         return DerReplay(
             monitor,
+            schedule,
             self.position_ns,
             decisions,
             findings,
@@ -75,8 +80,12 @@ def read_replay(
     changed_from_ns: int,
     store: BatchStore,
 ) -> Replay:
-    name, ders = microgrid.name, microgrid.core_ders()
-    names = [der.name for der in ders]
+    name, outdated = microgrid.name, outdated_spans(connection, microgrid.name)
+    schedules = {
+        der.name: schedule_of(microgrid, der).with_outdated(outdated.get(der.name, []))
+        for der in microgrid.ders
+    }
+    names = list(schedules)
     position_ns, states = checkpoints.resume(connection, name, names, changed_from_ns)
     spans, last_ns, der_windows = history.batches(connection, name, position_ns)
 
@@ -97,7 +106,7 @@ def read_replay(
             yield segments | history.read_windows(connection, name, from_ns, before_ns)
             read_until_ns = ahead_ns
 
-    rulings = read_rulings(connection, name, ders)
+    rulings = read_rulings(connection, name, microgrid.core_ders())
     carried = read_handovers(connection, microgrid, rulings, position_ns, rules.window_ns)
 
     def in_order(der: str) -> list[_Decided]:
@@ -112,7 +121,7 @@ def read_replay(
 
     return Replay(
         name,
-        ders,
+        schedules,
         rules,
         position_ns,
         position_ns if last_ns is None else last_ns,

@@ -67,11 +67,24 @@ def read_progress(
 def write_progress(
     connection: DuckDBPyConnection, store: str, microgrid: str, progress: Progress
 ) -> None:
-    key = [store, microgrid]
-    connection.execute("DELETE FROM mlflow_progress WHERE store = ? AND microgrid = ?", key)
-    connection.execute(
-        "INSERT INTO mlflow_progress VALUES (?, ?, ?)", [*key, json.dumps(asdict(progress))]
-    )
+    forget_progress(connection, store, microgrid)
+    row = [store, microgrid, json.dumps(asdict(progress))]
+    connection.execute("INSERT INTO mlflow_progress VALUES (?, ?, ?)", row)
+
+
+def forget_progress(connection: DuckDBPyConnection, store: str, microgrid: str) -> None:
+    query = "DELETE FROM mlflow_progress WHERE store = ? AND microgrid = ?"
+    connection.execute(query, [store, microgrid])
+
+
+def departed_microgrids(connection: DuckDBPyConnection, store: str) -> list[str]:
+    """Those that the store has under a name which the last run's fleet no longer had."""
+    rows = connection.execute(
+        "SELECT microgrid FROM mlflow_progress WHERE store = ? "
+        "EXCEPT SELECT unnest(fleet ->> '$.microgrids[*].name') FROM fleet",
+        [store],
+    ).fetchall()
+    return sorted(name for (name,) in rows)
 
 
 def inputs_until(

@@ -61,7 +61,7 @@ def stored_data(connection: DuckDBPyConnection, microgrid: Microgrid) -> StoredD
         """,
         [microgrid.name],
     ).df()
-    references = reference_periods_by_der(connection, microgrid.name, microgrid.core_ders())
+    references = reference_periods_by_der(connection, microgrid)
     return StoredData(spans[spans["is_stored"]], references, spans[~spans["is_stored"]])
 
 

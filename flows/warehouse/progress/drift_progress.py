@@ -5,12 +5,13 @@ from dataclasses import asdict
 from duckdb import DuckDBPyConnection
 
 from data_contracts.fleet import Fleet, Microgrid
+from data_contracts.fleet.schedule import schedule_of
 from flows.common.hashing import digest
 from pcsindy_core.drift.monitor import DriftRules
 from pcsindy_core.signals import NS_PER_S
 
 # Raise this when `Memory`, the pools or the detectors change, so that no old checkpoint is resumed.
-DETECTOR_VERSION = 3
+DETECTOR_VERSION = 4
 
 
 def drift_rules(fleet: Fleet) -> DriftRules:
@@ -24,7 +25,7 @@ def drift_rules(fleet: Fleet) -> DriftRules:
 
 def review_hash(fleet: Fleet, microgrid: Microgrid) -> str:
     """Of all that decides a microgrid's findings, given its windows, segments and decisions."""
-    ders = [asdict(der) for der in microgrid.core_ders()]
+    ders = [asdict(schedule_of(microgrid, der)) for der in microgrid.ders]
     return digest([DETECTOR_VERSION, asdict(drift_rules(fleet)), ders])
 
 

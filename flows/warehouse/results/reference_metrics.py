@@ -8,21 +8,22 @@ import pandas as pd
 from duckdb import DuckDBPyConnection
 
 from data_contracts.fleet import Microgrid
+from data_contracts.fleet.schedule import schedule_of
 from flows.warehouse.database.connection import insert_rows
 from flows.warehouse.drift import history
 from flows.warehouse.drift.baselines import ReferencePeriod, reference_periods_by_der
 from flows.warehouse.drift.history import LATEST_NS
+from pcsindy_core.drift.schedule import Schedule
 from pcsindy_core.metrics import reference_metrics
 from pcsindy_core.results import INTUITIVE
-from pcsindy_core.signals import Der
 
 
 def update_reference_metrics(
     connection: DuckDBPyConnection, microgrid: Microgrid, from_ns: int
 ) -> int:
     """Score the windows from this time on, or from where a reference has changed; say which."""
-    name, ders = microgrid.name, microgrid.core_ders()
-    periods = reference_periods_by_der(connection, name, ders)
+    name, periods = microgrid.name, reference_periods_by_der(connection, microgrid)
+    schedules = [schedule_of(microgrid, der) for der in microgrid.ders]
     from_ns = min(from_ns, _replace_references(connection, name, periods))
     if from_ns == LATEST_NS:
         return from_ns
@@ -43,7 +44,9 @@ def update_reference_metrics(
             for table in ("estimates", "coefficients")
         )
         parts = [
-            rows for der in ders for rows in _score(der, periods[der.name], estimates, coefficients)
+            rows
+            for one in schedules
+            for rows in _score(one, periods[one.name], estimates, coefficients)
         ]
         if parts:
             insert_rows(connection, "metrics", pd.concat(parts), microgrid=name)
@@ -51,7 +54,7 @@ def update_reference_metrics(
 
 
 def _score(
-    der: Der,
+    schedule: Schedule,
     periods: Sequence[ReferencePeriod],
     estimates: pd.DataFrame,
     coefficients: pd.DataFrame,
@@ -63,7 +66,7 @@ def _score(
             starts_ns = rows["window_start_ns"].to_numpy()
             inside.append(rows[(starts_ns >= start_ns) & (starts_ns < end_ns)])
         if any(map(len, inside)):
-            yield reference_metrics(der, reference, *inside)
+            yield reference_metrics(schedule.at(start_ns), reference, *inside)
 
 
 def _replace_references(

@@ -8,7 +8,8 @@ from duckdb import DuckDBPyConnection
 from data_contracts.chunks import WindowSettings
 from data_contracts.fleet import Fleet, Microgrid
 from flows.common.batches import BatchStore, Tables, in_memory
-from flows.warehouse.drift import checkpoints
+from flows.warehouse.drift import alert_record, checkpoints, revisions
+from flows.warehouse.drift.baselines import Row
 from flows.warehouse.drift.findings import forget_after, store_findings
 from flows.warehouse.drift.history import EARLIEST_NS, LATEST_NS
 from flows.warehouse.drift.replay import Replay, read_replay
@@ -38,10 +39,12 @@ def awaiting_review(connection: DuckDBPyConnection) -> set[str]:
     return set(changes.unseen_changes(connection, _STAGE))
 
 
-def review_microgrid(connection: DuckDBPyConnection, fleet: Fleet, microgrid: Microgrid) -> None:
+def review_microgrid(
+    connection: DuckDBPyConnection, fleet: Fleet, microgrid: Microgrid
+) -> list[Row]:
     """The whole review, in the caller's transaction."""
     review = read_review(connection, fleet, microgrid, in_memory)
-    store_review(connection, review, review.findings())
+    return store_review(connection, review, review.findings())
 
 
 def read_review(
@@ -65,17 +68,19 @@ def read_review(
 
 def store_review(
     connection: DuckDBPyConnection, review: Review, findings: Iterable[Tables]
-) -> None:
-    """Update modes, assessments, alerts, baselines and reference metrics."""
+) -> list[Row]:
+    """Update modes, assessments, alerts, baselines and reference metrics.
+
+    Returns the baselines that late data have revised.
+    """
     microgrid, name, change = review.microgrid, review.microgrid.name, review.change
     if review.review_hash:
         drift_progress.mark_judged(connection, microgrid, review.review_hash)
+    revised = []
     if replay := review.replay:
-        checkpoints.prune(connection, name, replay.position_ns, replay.latest_ns)
-        forget_after(connection, name, replay.position_ns)
-        for batch in findings:
-            store_findings(connection, name, batch)
-        drift_progress.mark_unpublished(connection, name)
+        before = revisions.read_before(connection, name, replay.position_ns)
+        _store_replay(connection, replay, findings, before)
+        revised = revisions.note_revisions(connection, name, before, bool(review.review_hash))
     if change:
         update_modes(connection, name, review.settings, change.from_ns)
     from_ns = change.from_ns if change else LATEST_NS
@@ -85,3 +90,24 @@ def store_review(
         change = changes.unseen_change(connection, _STAGE, name)
     if change:
         changes.mark_seen(connection, _STAGE, name, change)
+    return revised
+
+
+def _store_replay(
+    connection: DuckDBPyConnection,
+    replay: Replay,
+    findings: Iterable[Tables],
+    before: revisions.Before,
+) -> None:
+    name, position_ns, alerts = replay.microgrid, replay.position_ns, []
+    checkpoints.prune(connection, name, position_ns, replay.latest_ns)
+    forget_after(connection, name, list(replay.schedules), position_ns)
+    for batch in map(dict, findings):
+        if alert_record.TABLE in batch:
+            alerts += batch.pop(alert_record.TABLE).to_pylist()
+        store_findings(connection, name, batch)
+    until_ns = {der: span.last_ns + replay.rules.window_ns for der, span in before.judged.items()}
+    alert_record.replace_alerts(
+        connection, name, replay.schedules, replay.rules, position_ns, until_ns, alerts
+    )
+    drift_progress.mark_unpublished(connection, name)

@@ -142,7 +142,9 @@ def test_a_worker_finds_the_same_from_batch_files(workspace, tmp_path, monkeypat
 
 def test_a_corrected_file_takes_its_alert_back(workspace):
     assert len(workspace.run(STEP).story()) == 1
-    assert workspace.run(results_of(np.ones(60)), range(20, 60)).story() == []
+    assert workspace.run(results_of(np.ones(60)), range(20, 60)).story() == [
+        ("parameter_drift", 20, "withdrawn")
+    ]
 
 
 def test_changed_settings_are_applied_to_the_whole_history(workspace):
@@ -153,7 +155,7 @@ def test_changed_settings_are_applied_to_the_whole_history(workspace):
         "parameter_drift",
     ]
     workspace.fleet = fleet_of(workspace.microgrid.name, min_change_percent=15)
-    assert workspace.run().story() == []
+    assert [state for *_, state in workspace.run().story()] == ["withdrawn"] * 2
 
 
 def test_the_baseline_is_the_reference_where_the_nameplate_is_silent(workspace):
@@ -161,7 +163,7 @@ def test_the_baseline_is_the_reference_where_the_nameplate_is_silent(workspace):
     accept(workspace.run(STEP, range(30)), "--note", "retuned")
     [der] = workspace.run(STEP, range(30, 60)).microgrid.core_ders()
     with workspace.warehouse.read() as connection:
-        periods = reference_periods_by_der(connection, workspace.microgrid.name, [der])
+        periods = reference_periods_by_der(connection, workspace.microgrid)
     (_, first), (_, second) = periods[der.name]
     assert first == {CUTOFF: 31, DROOP: pytest.approx(20, rel=0.005)}
     assert second == {CUTOFF: 31, DROOP: pytest.approx(22, rel=0.005)}
@@ -197,7 +199,7 @@ def test_a_pin_judges_later_windows_against_its_period(workspace):
     )
     assert pinned["value"] == pytest.approx(22, rel=0.003)
 
-    assert "Open alert: droop_rad_s_per_pu stepped up" in pin(workspace, 0, 15)
+    assert "Open alert: droop_percent stepped up" in pin(workspace, 0, 15)
     assert workspace.story() == [("parameter_drift", 20, "open")]
     assert droop_baseline(workspace)["windows"] == 15
 

@@ -20,7 +20,7 @@ DROOP = "droop_rad_s_per_pu"
 
 @pytest.fixture
 def detector():
-    return AssessedDetector(AlertLog(Memory(), SEGMENT_NS // 12), 0.02, 0.05)
+    return AssessedDetector(AlertLog(Memory(), SEGMENT_NS // 12), 0.02, lambda _: 0.05)
 
 
 def show(detector, first, end, inactive=None, **values):
