@@ -10,15 +10,22 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from data_contracts import limits
 from data_contracts.archive.blocks import Span, spans_of
 from data_contracts.archive.joining import JOIN_MARGIN_NS, SLOW_MARGIN_NS, join_blocks
 from data_contracts.archive.measurements import MeasurementBlock, Recording, is_slow_log
+from data_contracts.archive.periods import (
+    Unread,
+    WindowPeriod,
+    der_settings,
+    in_service,
+    window_periods,
+)
 from data_contracts.archive.slow_logs import on_grids
 from data_contracts.archive.windows import place_windows
 from data_contracts.fleet import Fleet, Microgrid
-from data_contracts.fleet.contracts import contract_settings
 from data_contracts.timing.windowing import placement_reach_ns, window_starts
 from pcsindy_core.assessment.segments import SEGMENT_NS, context_span_ns, segment_starts
 from pcsindy_core.identification import identify_microgrid
@@ -104,21 +111,14 @@ class WindowSettings:
 
     def with_ders(self, microgrid: Microgrid) -> dict[str, Any]:
         """All that decides a microgrid's results, given its measurements."""
-        ders = {
-            der.name: {
-                "kind": der.kind,
-                "output_filter": der.output_filter,
-                "measured_at": der.measured_at,
-                "channels": sorted(der.channels),
-            }
-            for der in microgrid.ders
-        }
-        return asdict(self) | {
-            "nominal_frequency_hz": microgrid.nominal_frequency_hz,
-            "ders": ders,
-            "contracts": contract_settings(microgrid),
-            "version": RESULTS_VERSION,
-        }
+        first, *later = window_periods(microgrid, self.window_ns)
+        changes = [[each.start_ns, der_settings(each.microgrid)] for each in later]
+        return (
+            asdict(self)
+            | {"nominal_frequency_hz": microgrid.nominal_frequency_hz, "version": RESULTS_VERSION}
+            | der_settings(first.microgrid)
+            | ({"changes": changes} if changes else {})
+        )
 
 
 @dataclass(frozen=True)
@@ -127,6 +127,9 @@ class Chunk:
 
     A short recording's window may start up to a step later than its candidate. `load` is its
     share of a full chunk's work. `slow_margin_ns` is how much further it reads for slow logs.
+
+    `microgrid` has the DERs as they are for these windows, and `declared` as in the fleet file.
+    `periods` are those that share a segment with it.
     """
 
     microgrid: Microgrid
@@ -134,6 +137,17 @@ class Chunk:
     starts_ns: IntArray
     load: float = 1.0
     slow_margin_ns: int = 0
+    declared: Microgrid | None = None
+    periods: Sequence[WindowPeriod] = ()
+
+    @property
+    def site(self) -> Microgrid:
+        return self.declared or self.microgrid
+
+    @property
+    def der_names(self) -> list[str]:
+        """Of the DERs whose stored results it replaces, also those that it leaves out."""
+        return [der.name for der in self.site.ders]
 
     @property
     def title(self) -> str:
@@ -157,7 +171,7 @@ class Chunk:
         """The windows that the contracts must judge: its own, and those around them."""
         settings = self.settings
         slots_ns = window_starts(*self._judged_span_ns, settings.window_s, settings.step_s)
-        blocks = on_grids(blocks, self.microgrid)
+        blocks = on_grids(list(in_service(blocks, self.microgrid)), self.microgrid)
         placed_ns = place_windows(blocks, slots_ns, settings.window_s, settings.step_s)
         own_ns = segment_starts(self._own(placed_ns), settings.window_s)
         near_ns = np.unique([own_ns - SEGMENT_NS, own_ns, own_ns + SEGMENT_NS])
@@ -188,7 +202,21 @@ class Chunk:
     def join(self, blocks: Sequence[MeasurementBlock]) -> dict[str, Recording]:
         first_ns, last_ns = self._judged_span_ns
         span_ns = first_ns + JOIN_MARGIN_NS, last_ns - JOIN_MARGIN_NS
-        return join_blocks(blocks, self.microgrid, *span_ns, self.slow_margin_ns)
+        used = in_service(blocks, self.microgrid)
+        return join_blocks(used, self.microgrid, *span_ns, self.slow_margin_ns)
+
+    def examines(self, der: str, segment_ns: int) -> bool:
+        """Whether it decides a DER's segment. Of periods that share one, the first with the DER."""
+        for start_ns, end_ns, microgrid in self.periods:
+            overlaps = start_ns < segment_ns + SEGMENT_NS and end_ns > segment_ns
+            if overlaps and any(each.name == der for each in microgrid.ders):
+                return start_ns <= self.starts_ns[0] < end_ns
+        return True
+
+    def own_statistics(self, statistics: pd.DataFrame) -> pd.DataFrame:
+        """The rows of the segments that it decides."""
+        keys = zip(statistics["der"], statistics["stretch_start_ns"], strict=True)
+        return statistics[np.array([self.examines(*key) for key in keys], bool)]
 
     def identify(
         self,
@@ -198,9 +226,10 @@ class Chunk:
     ) -> Results:
         """Its own windows' results, given what the contracts made of its `context_plan`."""
         ders, settings, plan = self.microgrid.core_ders(), self.settings, self.own_plan(context)
-        return identify_microgrid(
+        results = identify_microgrid(
             ders, signals, plan, rejections, settings.methods, settings.intuitive_every
         )
+        return replace(results, evidence=self.own_statistics(results.evidence))
 
 
 def reached_by_slow_log(span: Span) -> Span:
@@ -229,6 +258,7 @@ def split_into_chunks(
     starts_ns: IntArray,
     rate_hz: float,
     has_slow_logs: bool = False,
+    unread: Unread | None = None,
 ) -> Iterator[Chunk]:
     """Cut sorted window starts into chunks, given the microgrid's fastest frame rate."""
     is_slow = rate_hz < limits.FAST_RATE_HZ
@@ -238,14 +268,17 @@ def split_into_chunks(
     # Overlapping windows each take their own copy of the frames.
     overlap = max(settings.window_s / settings.step_s, 1.0)
     span_ns = round(affordable_s / overlap * NS_PER_S)
-    first = 0
+    first, periods = 0, window_periods(microgrid, settings.window_ns, unread)
     while first < len(starts_ns):
         # Cut between segments, since two chunks that share one would both examine it.
         segments = max(span_ns // SEGMENT_NS, 1)
         end_ns = (starts_ns[first] // SEGMENT_NS + segments) * SEGMENT_NS
-        end = int(np.searchsorted(starts_ns, end_ns))
+        own = next(each for each in periods if each.end_ns > starts_ns[first])
+        end = int(np.searchsorted(starts_ns, min(end_ns, own.end_ns)))
+        from_ns, until_ns = context_span_ns(starts_ns[first:end], settings.window_s)
+        near = [each for each in periods if each.end_ns > from_ns and each.start_ns < until_ns]
         # Slower frames are no quicker to fit.
         frames = (end - first) * settings.window_s * len(microgrid.ders) * max(rate_hz, 120.0)
         load = min(frames / _MAX_FRAMES, 1.0)
-        yield Chunk(microgrid, settings, starts_ns[first:end], load, margin_ns)
+        yield Chunk(own.microgrid, settings, starts_ns[first:end], load, margin_ns, microgrid, near)
         first = end

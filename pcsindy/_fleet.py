@@ -1,8 +1,9 @@
 """A fleet in memory: a run's readers, window rules and estimators, without any store."""
 
 import logging
+import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from os import PathLike
@@ -10,16 +11,23 @@ from pathlib import Path
 
 import pandas as pd
 
-from data_contracts.archive.blocks import blamed_on, blocks_of, describe_damage
+from data_contracts.archive.blocks import (
+    blamed_on,
+    blocks_of,
+    describe_damage,
+    merged_spans,
+    spans_of,
+)
+from data_contracts.archive.dated import mapping_periods, read_dated, unfound_in_force
 from data_contracts.archive.finding import ArchiveFile, list_files, unmatched_sources
 from data_contracts.archive.measurements import MeasurementBlock, within
-from data_contracts.archive.reading import missing_columns, read_measurements
 from data_contracts.chunks import REPEATED_FRAMES, WindowSettings, chunks_covering
 from data_contracts.contracts import check_windows
 from data_contracts.credentials import redact
 from data_contracts.errors import ArchiveError
 from data_contracts.fleet import Fleet, Microgrid, load_fleet
 from data_contracts.fleet.contracts import contracts_of
+from data_contracts.timing.clocks import Stamped, describe_faults, wrong_clocks
 from pcsindy._results import Problem, present_settings
 from pcsindy._tables import COLUMNS, rows_of, tables_of
 from pcsindy_core.errors import PcsindyError
@@ -105,7 +113,8 @@ def _describe(error: Exception) -> str:
 
 def _read_archive(fleet: Fleet, microgrid: Microgrid, log: _Log) -> list[MeasurementBlock]:
     listed = list_files(fleet, microgrid)
-    messages = [*unmatched_sources(microgrid, listed), *missing_columns(microgrid, listed)]
+    messages = unmatched_sources(microgrid, listed) if microgrid.retired_ns > time.time_ns() else []
+    messages += unfound_in_force(microgrid, listed, time.time_ns()).values()
     log.problems += [Problem(microgrid.name, message) for message in messages]
     return _read_files(listed, microgrid, log)
 
@@ -113,15 +122,16 @@ def _read_archive(fleet: Fleet, microgrid: Microgrid, log: _Log) -> list[Measure
 def _read_files(
     files: Sequence[ArchiveFile], microgrid: Microgrid, log: _Log, span_s: float | None = None
 ) -> list[MeasurementBlock]:
-    blocks: list[MeasurementBlock] = []
+    blocks: dict[ArchiveFile, list[MeasurementBlock]] = {}
     messages = []
+    periods = [mapping_periods(microgrid, index) for index in range(len(microgrid.sources))]
     for file in files:
         try:
             with blamed_on(file):
-                reading = read_measurements(file, microgrid)
+                reading = read_dated(file, periods[file.source_index])
             read = blocks_of(file, reading)
             # As a list first, so that all of the file counts or none of it.
-            blocks += list(read if span_s is None else _opening(read, span_s))
+            blocks[file] = list(read if span_s is None else _opening(read, span_s))
         except ArchiveError as error:
             messages.append(str(error))
             continue
@@ -129,7 +139,27 @@ def _read_files(
         if reading.damage:
             messages.append(describe_damage(file, reading.damage))
     log.problems += [Problem(microgrid.name, message) for message in messages]
-    return blocks
+    return _with_right_clocks(blocks, microgrid, log)
+
+
+def _with_right_clocks(
+    blocks: Mapping[ArchiveFile, list[MeasurementBlock]], microgrid: Microgrid, log: _Log
+) -> list[MeasurementBlock]:
+    now_ns = time.time_ns()
+    parts = {
+        Stamped(file.url, file.source_index, *span, rate_hz, now_ns): own
+        for file, own in blocks.items()
+        for rate_hz in [max((block.rate_hz for block in own), default=0.0)]
+        for span in merged_spans([span for block in own for span in spans_of(block)])
+    }
+    faults = wrong_clocks(parts)
+    log.problems += [Problem(microgrid.name, message) for message in describe_faults(faults)]
+    doubted = {part.url for part in faults}
+    kept = [block for file, own in blocks.items() if file.url not in doubted for block in own]
+    for part, own in parts.items():
+        if part.url in doubted and part not in faults:
+            kept += within(own, part.first_ns, part.last_ns)
+    return kept
 
 
 def _opening(blocks: Iterable[MeasurementBlock], span_s: float) -> Iterator[MeasurementBlock]:
@@ -155,6 +185,7 @@ def _identify_chunks(
         in_chunk = list(within(blocks, *chunk.span_ns))
         context, recordings = chunk.context_plan(in_chunk), chunk.join(in_chunk)
         log.repairs[REPEATED_FRAMES] += chunk.repeated_frames(recordings)
-        checked = check_windows(microgrid.core_ders(), recordings, context, contracts_of(microgrid))
+        then = chunk.microgrid
+        checked = check_windows(then.core_ders(), recordings, context, contracts_of(then))
         log.notes += [f"{microgrid.name}: {note}" for note in checked.notes]
         yield chunk.identify(checked.signals, context, checked.rejections)

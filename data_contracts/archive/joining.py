@@ -181,10 +181,12 @@ class _Join:
         channels: dict[str, FloatArray] = {}
         clocks: dict[str, str] = {}
         for stream in self._streams:
-            source = self._microgrid.sources[stream.source_index]
+            # A source that has left the fleet file has a negative index.
+            index = stream.source_index
+            clock = self._microgrid.sources[index].name if index >= 0 else None
             for name, values in self._on_grid(stream).items():
                 channels[name] = self._overlay(name, channels.get(name), values)
-                clocks.setdefault(name, source.name or f"source {stream.source_index + 1}")
+                clocks.setdefault(name, clock or f"source {index + 1}")
         channels = {
             name: channels[name] if name in channels else np.full(self._grid.count, np.nan)
             for name in self._der.recorded_channels

@@ -5,7 +5,7 @@ one rate. A file never changes.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, NamedTuple, Self
@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from data_contracts.archive.measurements import MeasurementBlock
+from data_contracts.archive.rescaling import Route, routed
 from data_contracts.channels import CHANNELS
 from pcsindy_core.errors import PcsindyError
 
@@ -74,13 +75,31 @@ class FrameWriter:
 
 
 class Piece(NamedTuple):
-    """The rows of one origin from `first_ns` to `last_ns`, and its channels by DER."""
+    """The rows of one origin that lie in `spans_ns` once they are shifted, and where they go."""
 
     origin: int
     source_index: int
-    first_ns: int
-    last_ns: int
-    channels: Mapping[str, Sequence[str]]
+    spans_ns: Sequence[tuple[int, int]]
+    shift_ns: int
+    routes: Sequence[Route]
+
+    @property
+    def stamped_ns(self) -> tuple[int, int]:
+        """Its first and last time, as stored."""
+        return self.spans_ns[0][0] - self.shift_ns, self.spans_ns[-1][1] - self.shift_ns
+
+    def blocks_of(self, rows: pa.Table) -> Iterator[MeasurementBlock]:
+        """What it takes of its origin's stored rows of one DER and rate."""
+        time_ns = rows["time_ns"].to_numpy() + self.shift_ns
+        edges_ns = np.ravel(np.array(self.spans_ns) + np.array([0, 1]))
+        inside = np.searchsorted(edges_ns, time_ns, side="right") % 2 == 1
+        if inside.any():
+            der, rate_hz = rows["der"][0].as_py(), rows["rate_hz"][0].as_py()
+            kept = slice(None) if inside.all() else inside
+            names = {route.channel for route in self.routes if route.stored_der == der}
+            channels = {name: rows[name].to_numpy()[kept] for name in names}
+            block = MeasurementBlock(der, self.source_index, rate_hz, time_ns[kept], channels)
+            yield from routed(block, self.routes)
 
 
 @dataclass(frozen=True)
@@ -97,27 +116,23 @@ class Excerpt:
                     yield from self._blocks_of(file, group)
         except (OSError, pa.ArrowException) as error:
             raise PcsindyError(
-                f"cannot read {self.path}: {error}. If it is damaged, delete it: "
-                "the next run then reads its measurements from the archive again"
+                f"damage in the workspace: {self.path} cannot be read ({error}); "
+                "the next run rebuilds it from the archive, as far as the files remain"
             ) from error
 
     def _blocks_of(self, file: pq.ParquetFile, group: int) -> Iterator[MeasurementBlock]:
         times = file.metadata.row_group(group).column(SCHEMA.get_field_index("time_ns")).statistics
-        pieces = [p for p in self.pieces if p.first_ns <= times.max and p.last_ns >= times.min]
+        pieces = [
+            piece
+            for piece in self.pieces
+            if piece.stamped_ns[0] <= times.max and piece.stamped_ns[1] >= times.min
+        ]
         if not pieces:
             return
-        names = {name for piece in pieces for each in piece.channels.values() for name in each}
+        names = {route.channel for piece in pieces for route in piece.routes}
         wanted = ["origin", "der", "rate_hz", "time_ns", *names]
         table = file.read_row_group(group, wanted, use_threads=False)
-        der, rate_hz = table["der"][0].as_py(), table["rate_hz"][0].as_py()
-        origins, time_ns = table["origin"].to_numpy(), table["time_ns"].to_numpy()
+        origins = table["origin"].to_numpy()
         for piece in pieces:
             first, end = np.searchsorted(origins, [piece.origin, piece.origin + 1])
-            inside = (time_ns[first:end] >= piece.first_ns) & (time_ns[first:end] <= piece.last_ns)
-            if inside.any():
-                rows = table.slice(first, end - first)
-                kept = slice(None) if inside.all() else inside
-                channels = {name: rows[name].to_numpy()[kept] for name in piece.channels[der]}
-                yield MeasurementBlock(
-                    der, piece.source_index, rate_hz, time_ns[first:end][kept], channels
-                )
+            yield from piece.blocks_of(table.slice(first, end - first))

@@ -12,8 +12,9 @@ from data_contracts.archive.blocks import (
     merged_spans,
     spans_of,
 )
+from data_contracts.archive.dated import MappingPeriod, mapping_periods, read_dated
 from data_contracts.archive.finding import ArchiveFile, content_hash, fetched
-from data_contracts.archive.reading import read_measurements
+from data_contracts.archive.reading import reads_secondary_power
 from data_contracts.credentials import redact
 from data_contracts.errors import AccessError, ArchiveError, TransportError
 from data_contracts.fleet import Microgrid
@@ -38,13 +39,15 @@ def parse_files(
 ) -> list[FileOutcome]:
     """Write the files' measurements to `url`, each marked with its file's place in `jobs`."""
     outcomes = []
+    periods = {i: mapping_periods(microgrid, i) for i in {job.file.source_index for job in jobs}}
     with scratch.writing_frames(url) as output:
         for origin, job in enumerate(jobs):
             try:
                 with ExitStack() as stack:
                     with blamed_on(job.file):
                         file = stack.enter_context(fetched(job.file))
-                    outcomes.append(_parse(microgrid, job, file, output, origin))
+                    own = periods[job.file.source_index]
+                    outcomes.append(_parse(own, job, file, output, origin))
             except ArchiveError as error:
                 if is_transient(error) and not last_attempt:
                     raise ConnectionError(redact(str(error))) from None
@@ -57,14 +60,15 @@ def parse_files(
 
 
 def _parse(
-    microgrid: Microgrid, job: FileJob, file: ArchiveFile, output: FrameWriter, origin: int
+    periods: list[MappingPeriod], job: FileJob, file: ArchiveFile, output: FrameWriter, origin: int
 ) -> FileOutcome:
     with blamed_on(job.file):
         # Hashed before it is read: a file that grows meanwhile then differs on the next run.
         file_hash = content_hash(file)
-        if file_hash == job.known_content_hash:
+        is_known = file_hash == job.known_content_hash
+        if is_known and not any(reads_secondary_power(file, each.microgrid) for each in periods):
             return FileOutcome(job, status=None)
-        reading = read_measurements(file, microgrid)
+        reading = read_dated(file, periods)
     channels: dict[str, set[str]] = defaultdict(set)
     spans: list[Span] = []
     rate_hz = 0.0

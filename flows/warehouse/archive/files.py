@@ -1,13 +1,13 @@
 """Which archive files the warehouse has seen, and which of them need reading."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 from duckdb import DuckDBPyConnection
 
+from data_contracts.archive.dated import dated_settings
 from data_contracts.archive.finding import ArchiveFile
-from data_contracts.archive.reading import reading_settings
 from data_contracts.credentials import redact
 from data_contracts.fleet import Microgrid
 from flows.common.file_jobs import FileJob, FileOutcome, FileStatus
@@ -16,6 +16,8 @@ from flows.warehouse.archive.catalog import code_version
 from flows.warehouse.database.connection import insert_rows
 
 FileKey = tuple[int, str]
+# SQL: the readings that a file of the archive stands for.
+IN_ARCHIVE = "SELECT reading_id FROM files WHERE status != 'gone' AND reading_id IS NOT NULL"
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ def key_of(file: ArchiveFile) -> FileKey:
 
 def reading_hashes(microgrid: Microgrid) -> list[str]:
     """For each source, a hash of the settings that decide what is read from its files."""
-    return [digest(reading_settings(microgrid, index)) for index in range(len(microgrid.sources))]
+    return [digest(dated_settings(microgrid, index)) for index in range(len(microgrid.sources))]
 
 
 def known_files(connection: DuckDBPyConnection, microgrid: str) -> dict[FileKey, KnownFile]:
@@ -94,8 +96,20 @@ def gone_files(listed: Sequence[ArchiveFile], known: Mapping[FileKey, KnownFile]
     return [key for key, file in known.items() if key not in present and file.status != "gone"]
 
 
-def mark_gone(connection: DuckDBPyConnection, microgrid: str, keys: Sequence[FileKey]) -> None:
+def mark_gone(
+    connection: DuckDBPyConnection, microgrid: str, keys: Sequence[FileKey], run_id: int
+) -> None:
     _change_files(connection, "UPDATE files SET status = 'gone', error = NULL", microgrid, keys)
+    _note_departures(connection, run_id)
+
+
+def _note_departures(connection: DuckDBPyConnection, run_id: int) -> None:
+    connection.execute(f"DELETE FROM departures WHERE reading_id IN ({IN_ARCHIVE})")
+    connection.execute(
+        "INSERT INTO departures SELECT reading_id, ? FROM (SELECT reading_id FROM readings "
+        f"EXCEPT {IN_ARCHIVE} EXCEPT SELECT reading_id FROM departures)",
+        [run_id],
+    )
 
 
 def record_files(
@@ -104,18 +118,18 @@ def record_files(
     outcomes: Sequence[FileOutcome],
     reading_ids: Mapping[int, int],
     run_id: int,
-) -> set[int]:
-    """Note what became of each file, and return the readings that the files had before.
+) -> dict[int, int]:
+    """Note what became of each file, and return the successor of each earlier reading.
 
     `reading_ids` has the new reading of each outcome with contents, by its place in `outcomes`.
     """
     known = known_files(connection, microgrid)
-    rows, earlier_readings = [], set()
+    rows, earlier_readings = [], {}
     for origin, outcome in enumerate(outcomes):
         file, key = outcome.job.file, key_of(outcome.job.file)
         earlier_reading = known[key].reading_id if key in known else None
-        if earlier_reading is not None:
-            earlier_readings.add(earlier_reading)
+        if earlier_reading is not None and origin in reading_ids:
+            earlier_readings[earlier_reading] = reading_ids[origin]
         rows.append(
             {
                 "source_index": key[0],
@@ -131,6 +145,7 @@ def record_files(
     keys = [key_of(outcome.job.file) for outcome in outcomes]
     _change_files(connection, "DELETE FROM files", microgrid, keys)
     insert_rows(connection, "files", pd.DataFrame(rows), microgrid=microgrid, run_id=run_id)
+    _note_departures(connection, run_id)
     return earlier_readings
 
 
@@ -144,9 +159,15 @@ def _change_files(
         connection.unregister("chosen")
 
 
+def has_bad_mapping(connection: DuckDBPyConnection, microgrid: str) -> bool:
+    query = "FROM archive_problems WHERE microgrid = ? AND kind = 'mapping'"
+    return bool(connection.execute(query, [microgrid]).fetchall())
+
+
 def set_archive_problems(
-    connection: DuckDBPyConnection, microgrid: str, problems: Sequence[str]
+    connection: DuckDBPyConnection, microgrid: str, problems: Iterable[str], kind: str
 ) -> None:
-    connection.execute("DELETE FROM archive_problems WHERE microgrid = ?", [microgrid])
+    query = "DELETE FROM archive_problems WHERE microgrid = ? AND kind = ?"
+    connection.execute(query, [microgrid, kind])
     rows = pd.DataFrame({"problem": [redact(problem) for problem in problems]})
-    insert_rows(connection, "archive_problems", rows, microgrid=microgrid)
+    insert_rows(connection, "archive_problems", rows, microgrid=microgrid, kind=kind)

@@ -1,60 +1,75 @@
 """Readings: what was read from the files' contents, and when it gives way or expires.
 
-A reading is `stored`, `expired` (its measurements were dropped, and its results stand), or
+A reading is `stored`, `expired` (its measurements were dropped or damaged; its results stand), or
 `replaced` (its file now holds something else).
 """
 
 import json
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 from duckdb import DuckDBPyConnection
 
-from data_contracts.archive.blocks import Span
+from data_contracts.archive.rescaling import stored_columns
 from data_contracts.chunks import WindowSettings
-from data_contracts.fleet import Fleet, Microgrid
+from data_contracts.fleet import Fleet
 from flows.common.file_jobs import FileContents, FileJob, FileOutcome
 from flows.common.hashing import digest
 from flows.common.period import ALL_TIME, Period
-from flows.warehouse.archive import files, measurements
+from flows.warehouse.archive import damage, files, mappings, measurements
+from flows.warehouse.archive.file_decisions import DECIDED
 from flows.warehouse.database.connection import insert_rows, sql_list
 from flows.warehouse.progress import pending
 from pcsindy_core.signals import NS_PER_S
-
-_IN_ARCHIVE = "SELECT reading_id FROM files WHERE status != 'gone' AND reading_id IS NOT NULL"
 
 
 def store_batch(
     connection: DuckDBPyConnection,
     microgrid: str,
-    settings: WindowSettings,
     outcomes: Sequence[FileOutcome],
     file: str,
     run_id: int,
 ) -> None:
-    """Take in a batch of parsed files, and queue the windows that they change.
+    """Take in a batch of parsed files, for `placement.place` to put to use.
 
     Their measurements are in `file`, where each has its place in `outcomes` as its origin.
     """
-    reading_ids, new, to_load = _add_readings(connection, microgrid, outcomes, run_id)
-    measurements.list_file(connection, file, {origin: reading_ids[origin] for origin in to_load})
-    _set_state(connection, (reading_ids[origin] for origin in to_load), "stored")
-    earlier = files.record_files(connection, microgrid, outcomes, reading_ids, run_id)
-    replaced = _ids(
-        connection,
-        f"SELECT reading_id FROM readings WHERE reading_id IN {sql_list(earlier)} "
-        f"EXCEPT {_IN_ARCHIVE}",
-    )
-    pending.queue_readings(connection, microgrid, settings, [*new, *replaced])
-    _drop_measurements(connection, replaced, "replaced")
-    _give_way_to(connection, microgrid, new)
+    reading_ids, to_load = _add_readings(connection, microgrid, outcomes, run_id)
+    if loaded := {origin: reading_ids[origin] for origin in to_load}:
+        measurements.delete_measurements(connection, loaded.values())
+        measurements.list_file(connection, file, loaded)
+        damage.record(connection, file)
+        _set_state(connection, loaded.values(), "stored")
+    successors = files.record_files(connection, microgrid, outcomes, reading_ids, run_id)
+    _drop_measurements(connection, _replaced(connection, microgrid, successors), "replaced")
+
+
+def _replaced(
+    connection: DuckDBPyConnection, microgrid: str, successors: Mapping[int, int]
+) -> list[int]:
+    """The earlier readings, but for those with a column that only an edit has left unread."""
+    rows = connection.sql(
+        f"SELECT reading_id, reading_hash, channels, reading_id IN ({files.IN_ARCHIVE}) "
+        f"FROM readings WHERE reading_id IN {sql_list({*successors, *successors.values()})}"
+    ).fetchall()
+    settings = mappings.stored_settings(connection, microgrid) if rows else {}
+    found = {key: (settings.get(hashed), json.loads(channels)) for key, hashed, channels, _ in rows}
+
+    def holds_more(old: int, new: int) -> bool:
+        was, now = found[old][0], found[new][0]
+        if not was or not now or was == now or was["source"] != now["source"]:
+            return False
+        return bool(stored_columns(was, found[old][1]) - stored_columns(now, found[new][1]))
+
+    left = (key for key, *_, is_in_archive in rows if key in successors and not is_in_archive)
+    return [key for key in left if not holds_more(key, successors[key])]
 
 
 def _add_readings(
     connection: DuckDBPyConnection, microgrid: str, outcomes: Sequence[FileOutcome], run_id: int
-) -> tuple[dict[int, int], list[int], set[int]]:
-    """Each outcome's reading, the new readings, and the outcomes whose blocks must be stored."""
+) -> tuple[dict[int, int], set[int]]:
+    """Each outcome's reading, and the outcomes whose blocks must be stored."""
     existing = connection.execute(
         "SELECT reading_key, reading_id, state FROM readings "
         "WHERE microgrid = ? AND state != 'replaced'",
@@ -86,8 +101,9 @@ def _add_readings(
         state="stored",
         run_id=run_id,
     )
-    _insert_spans(connection, spans)
-    return reading_ids, [row["reading_id"] for row in rows], to_load
+    columns = ["reading_id", "first_ns", "last_ns"]
+    insert_rows(connection, "stamped_spans", pd.DataFrame(spans, columns=columns))
+    return reading_ids, to_load
 
 
 def _reading_row(job: FileJob, contents: FileContents) -> dict:
@@ -108,78 +124,29 @@ def _reading_row(job: FileJob, contents: FileContents) -> dict:
     }
 
 
-def _give_way_to(connection: DuckDBPyConnection, microgrid: str, new: Sequence[int]) -> None:
-    """Where a new file covers the time of one that has left the archive, it is the correction."""
-    overlaps = connection.execute(
-        f"""
-        WITH covered AS (FROM readings JOIN spans USING (reading_id) WHERE microgrid = ?)
-        SELECT DISTINCT old.reading_id, old.channels, new.channels, new.first_ns, new.last_ns
-        FROM covered old JOIN covered new
-            ON old.first_ns <= new.last_ns AND new.first_ns <= old.last_ns
-        WHERE new.reading_id IN {sql_list(new)} AND old.state != 'replaced'
-            AND old.reading_id NOT IN ({_IN_ARCHIVE})
-        """,
-        [microgrid],
-    ).fetchall()
-    for old_id, old_channels, new_channels, first_ns, last_ns in overlaps:
-        if _channel_set(old_channels) & _channel_set(new_channels):
-            _cut_out(connection, old_id, (first_ns, last_ns))
-
-
-def _channel_set(channels_json: str) -> set[tuple[str, str]]:
-    return {(der, name) for der, names in json.loads(channels_json).items() for name in names}
-
-
-def _cut_out(connection: DuckDBPyConnection, reading_id: int, span: Span) -> None:
-    measurements.cut_measurements(connection, reading_id, span)
-    before = connection.execute(
-        "DELETE FROM spans WHERE reading_id = ? RETURNING first_ns, last_ns", [reading_id]
-    ).fetchall()
-    left = [(reading_id, *side) for whole in before for side in measurements.outside(whole, span)]
-    _insert_spans(connection, left)
-    # It no longer equals its file, so the file must be read anew if it ever comes back.
-    connection.execute(
-        "UPDATE readings SET reading_key = '', state = if(?, state, 'replaced') "
-        "WHERE reading_id = ?",
-        [bool(left), reading_id],
-    )
-
-
-def expire_lost(connection: DuckDBPyConnection) -> int:
-    """Tidy the folder of measurements, and count the readings that it has lost."""
-    lost = measurements.tidy_folder(connection)
-    _drop_measurements(connection, lost, "expired")
-    return len(lost)
-
-
-def expire_outdated(connection: DuckDBPyConnection, microgrids: Iterable[Microgrid]) -> None:
-    """Drop measurements that were read with earlier settings and could not be read again."""
-    current = {each.name: set(enumerate(files.reading_hashes(each))) for each in microgrids}
-    groups = connection.sql(
-        "SELECT microgrid, source_index, reading_hash, list(reading_id) FROM readings "
-        "WHERE state = 'stored' GROUP BY ALL"
-    ).fetchall()
-    outdated = [
-        reading_id
-        for microgrid, source_index, reading_hash, ids in groups
-        if microgrid in current and (source_index, reading_hash) not in current[microgrid]
-        for reading_id in ids
-    ]
-    _drop_measurements(connection, outdated, "expired")
-
-
 def expire_old(connection: DuckDBPyConnection, fleet: Fleet) -> None:
-    """Drop the measurements of files that ended long before their microgrid's newest one."""
+    """Drop the measurements of files that ended long before their microgrid's newest one.
+
+    Data that are set aside or withdrawn neither count as the newest nor are dropped.
+    """
     if not fleet.retention_days:
         return
     old = _ids(
         connection,
         f"""
         WITH ends AS (
-            SELECT reading_id, microgrid, max(last_ns) AS end_ns
-            FROM readings JOIN spans USING (reading_id) WHERE state = 'stored' GROUP BY ALL)
+            SELECT reading_id, microgrid, used_ns, coalesce(used_ns, stamped_ns) AS end_ns
+            FROM readings
+            LEFT JOIN (SELECT reading_id, max(last_ns) AS used_ns FROM spans GROUP BY ALL)
+                USING (reading_id)
+            LEFT JOIN (
+                SELECT reading_id, max(last_ns) AS stamped_ns FROM stamped_spans GROUP BY ALL)
+                USING (reading_id)
+            WHERE state = 'stored')
         SELECT reading_id FROM ends
-        QUALIFY least(max(end_ns) OVER (PARTITION BY microgrid), ?) - end_ns > ?
+        QUALIFY least(coalesce(max(used_ns) OVER (PARTITION BY microgrid), 0), ?) - end_ns > ?
+        EXCEPT SELECT reading_id FROM set_aside
+        EXCEPT SELECT reading_id FROM ({DECIDED}) WHERE action = 'withdraw'
         EXCEPT {pending.awaited_readings(WindowSettings.of(fleet), "stored", ALL_TIME)}
         """,
         time.time_ns(),
@@ -188,15 +155,26 @@ def expire_old(connection: DuckDBPyConnection, fleet: Fleet) -> None:
     _drop_measurements(connection, old, "expired")
 
 
+def awaited_files(
+    connection: DuckDBPyConnection, settings: WindowSettings, period: Period
+) -> set[str]:
+    """The files of the workspace that pending windows are about to read."""
+    awaited = pending.awaited_readings(settings, "stored", period)
+    query = f"SELECT DISTINCT file FROM measurement_files WHERE reading_id IN ({awaited})"
+    return {file for (file,) in connection.sql(query).fetchall()}
+
+
 def files_to_restore(
     connection: DuckDBPyConnection, settings: WindowSettings, period: Period
 ) -> set[tuple[str, files.FileKey]]:
-    """(microgrid, file) for the expired measurements that pending windows need again."""
+    """(microgrid, file) for the measurements that are damaged, or expired and needed again."""
     rows = connection.execute(
         f"""
         SELECT microgrid, source_index, url FROM files
         WHERE status IN ('ingested', 'damaged') AND reading_id IN (
-            {pending.awaited_readings(settings, "expired", period)})
+            {pending.awaited_readings(settings, "expired", period)}
+            UNION SELECT reading_id FROM measurement_files JOIN measurement_checksums USING (file)
+            WHERE fault IS NOT NULL)
         """
     ).fetchall()
     return {(microgrid, (source_index, url)) for microgrid, source_index, url in rows}
@@ -213,11 +191,6 @@ def _set_state(connection: DuckDBPyConnection, ids: Iterable[int], state: str) -
         f"UPDATE readings SET state = $1 WHERE reading_id IN {sql_list(ids)} AND state != $1",
         [state],
     )
-
-
-def _insert_spans(connection: DuckDBPyConnection, spans: list[tuple[int, int, int]]) -> None:
-    columns = ["reading_id", "first_ns", "last_ns"]
-    insert_rows(connection, "spans", pd.DataFrame(spans, columns=columns))
 
 
 def _ids(connection: DuckDBPyConnection, query: str, *parameters: object) -> list[int]:

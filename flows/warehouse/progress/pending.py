@@ -13,11 +13,12 @@ from duckdb import DuckDBPyConnection
 from data_contracts import limits
 from data_contracts.archive.blocks import Span, merged_spans
 from data_contracts.archive.joining import JOIN_MARGIN_NS
+from data_contracts.archive.periods import Unread
 from data_contracts.channels import CHANNELS
 from data_contracts.chunks import Chunk, WindowSettings, reached_by_slow_log, split_into_chunks
 from data_contracts.fleet import Fleet
 from flows.common.period import Period
-from flows.warehouse.database.connection import insert_rows, sql_list
+from flows.warehouse.database.connection import insert_rows
 from flows.warehouse.progress import segment_statistics
 from pcsindy_core.signals import IntArray
 
@@ -50,11 +51,17 @@ def has_slow_logs(connection: DuckDBPyConnection, microgrid: str) -> bool:
     return bool(found)
 
 
-def queue_readings(
-    connection: DuckDBPyConnection, microgrid: str, settings: WindowSettings, ids: Iterable[int]
+def queue_spans(
+    connection: DuckDBPyConnection,
+    microgrid: str,
+    settings: WindowSettings,
+    changed: Iterable[tuple[int, int, int]],
 ) -> None:
-    """Queue the windows that the coming or going of these readings outdates."""
-    spans = _reached_spans(connection, microgrid, f"reading_id IN {sql_list(ids)}")
+    """Queue the windows that the coming or going of (reading, first_ns, last_ns) outdates."""
+    query = f"SELECT reading_id FROM readings WHERE microgrid = ? AND {_IS_SLOW}"
+    slow = {each for (each,) in connection.execute(query, [microgrid]).fetchall()}
+    rows = [(first_ns, last_ns, reading_id in slow) for reading_id, first_ns, last_ns in changed]
+    spans = _reached_spans(connection, microgrid, rows)
     _queue(connection, microgrid, _outdated_by(connection, microgrid, settings, spans))
 
 
@@ -62,7 +69,12 @@ def queue_everything(
     connection: DuckDBPyConnection, microgrid: str, settings: WindowSettings
 ) -> None:
     """Queue each window that has measurements, and each old one, which may now be off the grid."""
-    spans = _reached_spans(connection, microgrid, "state != 'replaced'")
+    rows = connection.execute(
+        f"SELECT first_ns, last_ns, {_IS_SLOW} FROM readings JOIN spans USING (reading_id) "
+        "WHERE microgrid = ? AND state != 'replaced'",
+        [microgrid],
+    ).fetchall()
+    spans = _reached_spans(connection, microgrid, rows)
     old = connection.execute(
         "SELECT DISTINCT window_start_ns FROM windows WHERE microgrid = ?", [microgrid]
     ).fetchnumpy()["window_start_ns"]
@@ -70,13 +82,10 @@ def queue_everything(
     _queue(connection, microgrid, starts_ns)
 
 
-def _reached_spans(connection: DuckDBPyConnection, microgrid: str, condition: str) -> list[Span]:
-    """The spans in which these readings decide the frames."""
-    rows = connection.execute(
-        f"SELECT first_ns, last_ns, {_IS_SLOW} FROM readings JOIN spans USING (reading_id) "
-        f"WHERE microgrid = ? AND {condition}",
-        [microgrid],
-    ).fetchall()
+def _reached_spans(
+    connection: DuckDBPyConnection, microgrid: str, rows: Sequence[tuple[int, int, bool]]
+) -> list[Span]:
+    """The spans in which (first_ns, last_ns, is_slow) decide the frames."""
     if not has_slow_logs(connection, microgrid):
         return [row[:2] for row in rows]
     # Beside a slow log, a setpoint or a breaker's state reaches as far, since it is held.
@@ -151,8 +160,18 @@ def due_chunks(connection: DuckDBPyConnection, fleet: Fleet, period: Period) -> 
             due[microgrid.name],
             rates_hz.get(microgrid.name, 0.0),
             has_slow_logs(connection, microgrid.name),
+            unread_channels(connection, microgrid.name),
         )
     ]
+
+
+def unread_channels(connection: DuckDBPyConnection, microgrid: str) -> Unread:
+    rows = connection.execute(
+        "SELECT der, channel, list((first_ns, last_ns)) FROM unread_channels "
+        "WHERE microgrid = ? GROUP BY ALL",
+        [microgrid],
+    ).fetchall()
+    return {(der, channel): spans for der, channel, spans in rows}
 
 
 def awaited_readings(settings: WindowSettings, state: str, period: Period) -> str:

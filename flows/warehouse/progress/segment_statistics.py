@@ -1,5 +1,7 @@
 """What each segment says: stored with its windows, and kept when its measurements are dropped."""
 
+from collections import defaultdict
+
 import numpy as np
 import pandas as pd
 from duckdb import DuckDBPyConnection
@@ -38,22 +40,27 @@ def store_statistics(
     name, window_s = chunk.microgrid.name, chunk.settings.window_s
     examined = set(segment_starts(identified_ns, window_s).tolist())
     others = set(segment_starts(chunk.starts_ns, window_s).tolist()) - examined
-    own = f"microgrid = ? AND stretch_start_ns IN {sql_list(examined | others)}"
+    own = f"microgrid = ? AND der IN ? AND stretch_start_ns IN {sql_list(examined | others)}"
     stored = {
         start_ns
         for (start_ns,) in connection.execute(
-            f"SELECT DISTINCT stretch_start_ns FROM evidence WHERE {own}", [name]
+            f"SELECT DISTINCT stretch_start_ns FROM evidence WHERE {own}", [name, chunk.der_names]
         ).fetchall()
     }
     outdated = stored & examined | _without_windows(connection, chunk, stored & others)
     if outdated:
         kept = _partly_dropped(connection, chunk, outdated, statistics)
         statistics = statistics[~statistics["stretch_start_ns"].isin(kept)]
-        connection.execute(
-            "DELETE FROM evidence "
-            f"WHERE microgrid = ? AND stretch_start_ns IN {sql_list(outdated - kept)}",
-            [name],
-        )
+        ders_by_segments = defaultdict(list)
+        for der in chunk.der_names:
+            decided = (each for each in outdated - kept if chunk.examines(der, each))
+            ders_by_segments[sql_list(decided)].append(der)
+        for segments, ders in ders_by_segments.items():
+            connection.execute(
+                "DELETE FROM evidence "
+                f"WHERE microgrid = ? AND der IN ? AND stretch_start_ns IN {segments}",
+                [name, ders],
+            )
     kinds = statistics["der"].map({der.name: der.kind for der in chunk.microgrid.ders})
     insert_rows(
         connection, "evidence", statistics.assign(kind=kinds), microgrid=name, run_id=run_id
@@ -65,8 +72,8 @@ def _without_windows(connection: DuckDBPyConnection, chunk: Chunk, segments: set
         return set()
     rows = connection.execute(
         "SELECT DISTINCT window_start_ns FROM windows "
-        "WHERE microgrid = ? AND window_start_ns BETWEEN ? AND ?",
-        [chunk.microgrid.name, *chunk.span_ns],
+        "WHERE microgrid = ? AND der IN ? AND window_start_ns BETWEEN ? AND ?",
+        [chunk.microgrid.name, chunk.der_names, *chunk.span_ns],
     ).fetchnumpy()
     starts_ns = np.asarray(rows["window_start_ns"], np.int64)
     return segments - set(segment_starts(starts_ns, chunk.settings.window_s).tolist())

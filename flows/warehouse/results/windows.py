@@ -1,5 +1,7 @@
 """Stores a chunk's results in place of whatever its windows had before."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
@@ -17,8 +19,6 @@ from pcsindy_core.signals import IntArray
 
 _TABLES_BY_METHOD = ("estimates", "coefficients", "metrics")
 _TABLES_OF_FITS = ("windows", *_TABLES_BY_METHOD)
-# These are written again also for a window that keeps its fit.
-_TABLES_OF_PROVENANCE = ("window_readings", "window_inputs", "contract_failures")
 
 
 def store_chunk(
@@ -26,23 +26,28 @@ def store_chunk(
 ) -> None:
     """Write the results with their provenance, and take the chunk's windows off the queue."""
     validated, chunk, own_ns = work.validated, work.validated.chunk, work.validated.starts_ns
-    name, settings_hash = chunk.microgrid.name, digest(chunk.settings.with_ders(chunk.microgrid))
+    name, settings_hash = chunk.microgrid.name, digest(chunk.settings.with_ders(chunk.site))
     _delete(connection, "pending_windows", name, chunk.starts_ns)
     outdated_ns = _outdated_windows(connection, chunk, own_ns, settings_hash)
     kept_ns = np.setdiff1d(own_ns, work.redone_ns)
-    for table in _TABLES_OF_PROVENANCE:
-        _delete(connection, table, name, outdated_ns)
+    for table in ("window_readings", "window_inputs"):
+        _delete(connection, table, name, np.union1d(outdated_ns, own_ns))
+    # A DER that has left the fleet file keeps its rows.
+    ders = chunk.der_names
+    _delete(connection, "contract_failures", name, outdated_ns, ders)
     redone_ns = np.setdiff1d(outdated_ns, kept_ns)
     for table in _TABLES_OF_FITS:
-        _delete(connection, table, name, redone_ns)
-    _delete(connection, "noise", name, np.setdiff1d(redone_ns, work.rescored_ns))
+        _delete(connection, table, name, redone_ns, ders)
+    _delete(connection, "noise", name, np.setdiff1d(redone_ns, work.rescored_ns), ders)
     _keep(connection, work, kept_ns, settings_hash)
 
     provenance = {"microgrid": name, "run_id": run_id}
     insert_rows(connection, "windows", results.windows, settings_hash=settings_hash, **provenance)
     for table in ("noise", *_TABLES_BY_METHOD):
         insert_rows(connection, table, getattr(results, table), microgrid=name)
-    store_statistics(connection, chunk, work.fresh_ns, results.evidence, run_id)
+    store_statistics(
+        connection, chunk, work.fresh_ns, chunk.own_statistics(results.evidence), run_id
+    )
     insert_rows(connection, "contract_failures", validated.failures, microgrid=name)
     if len(own_ns):
         judged = {"first_window_ns": int(own_ns[0]), "last_window_ns": int(own_ns[-1])}
@@ -58,19 +63,19 @@ def _keep(
     connection: DuckDBPyConnection, work: Assignment, kept_ns: IntArray, settings_hash: str
 ) -> None:
     """Bring the windows that keep their fits under the present settings."""
-    name = work.validated.chunk.microgrid.name
+    name, ders = work.validated.chunk.microgrid.name, work.validated.chunk.der_names
     if len(kept_ns):
         connection.execute(
             "UPDATE windows SET settings_hash = $1 WHERE microgrid = $2 AND settings_hash != $1 "
-            f"AND {sql_among('window_start_ns', kept_ns)}",
-            [settings_hash, name],
+            f"AND der IN $3 AND {sql_among('window_start_ns', kept_ns)}",
+            [settings_hash, name, ders],
         )
     for methods, starts_ns in work.losing.items():
         for table in _TABLES_BY_METHOD:
             connection.execute(
-                f"DELETE FROM {table} WHERE microgrid = ? AND method IN ? "
+                f"DELETE FROM {table} WHERE microgrid = ? AND der IN ? AND method IN ? "
                 f"AND {sql_among('window_start_ns', starts_ns)}",
-                [name, sorted(methods)],
+                [name, ders, sorted(methods)],
             )
 
 
@@ -97,9 +102,9 @@ def _outdated_windows(
     step_ns = chunk.settings.step_ns
     rows = connection.execute(
         "SELECT DISTINCT window_start_ns, settings_hash = ? AS is_current FROM windows "
-        "WHERE microgrid = ? AND window_start_ns >= ? AND window_start_ns < ?",
+        "WHERE microgrid = ? AND der IN ? AND window_start_ns >= ? AND window_start_ns < ?",
         [
-            *(settings_hash, chunk.microgrid.name),
+            *(settings_hash, chunk.microgrid.name, chunk.der_names),
             *(int(chunk.starts_ns[0]), int(chunk.starts_ns[-1]) + step_ns),
         ],
     ).fetchnumpy()
@@ -111,11 +116,16 @@ def _outdated_windows(
 
 
 def _delete(
-    connection: DuckDBPyConnection, table: str, microgrid: str, starts_ns: IntArray
+    connection: DuckDBPyConnection,
+    table: str,
+    microgrid: str,
+    starts_ns: IntArray,
+    ders: Sequence[str] = (),
 ) -> None:
     if len(starts_ns):
-        among = sql_among("window_start_ns", starts_ns)
-        connection.execute(f"DELETE FROM {table} WHERE microgrid = ? AND {among}", [microgrid])
+        among = sql_among("window_start_ns", starts_ns) + " AND der IN ?" * bool(ders)
+        parameters = [microgrid, ders] if ders else [microgrid]
+        connection.execute(f"DELETE FROM {table} WHERE microgrid = ? AND {among}", parameters)
 
 
 def _note_readings(connection: DuckDBPyConnection, chunk: Chunk, starts_ns: IntArray) -> None:

@@ -6,10 +6,11 @@ import pytest
 from data_contracts.archive.finding import ArchiveFile
 from data_contracts.archive.measurements import MeasurementBlock
 from data_contracts.chunks import WindowSettings
+from data_contracts.fleet import Microgrid
 from flows.common import frame_files
 from flows.common.file_jobs import FileContents, FileJob, FileOutcome, FileStatus
 from flows.runtime import scratch
-from flows.warehouse.archive import catalog, files, measurements, readings
+from flows.warehouse.archive import catalog, files, measurements, placement, readings
 from flows.warehouse.database.workspace import Workspace
 from pcsindy_core.errors import PcsindyError
 from pcsindy_core.signals import NS_PER_S
@@ -17,6 +18,12 @@ from tests.support.runs import sql
 
 SETTINGS = WindowSettings(10, 10, 3, ("pcsindy",), 1)
 DERS = {"a": ["frequency"], "b": ["angle", "frequency"]}
+NORTH = Microgrid(
+    name="north",
+    nominal_frequency_hz=60,
+    sources=[{"path": "*"}],
+    ders=[{"name": "a", "kind": "gfm", "channels": {"frequency": {"column": "f", "unit": "Hz"}}}],
+)
 
 
 @pytest.fixture
@@ -44,7 +51,8 @@ def store(workspace, **recordings):
             outcomes.append(FileOutcome(job, FileStatus.INGESTED, contents))
     with workspace.warehouse.write() as connection:
         file = scratch.move_into(measurements.folder_of(connection), url)
-        readings.store_batch(connection, "north", SETTINGS, outcomes, file, 1)
+        readings.store_batch(connection, "north", outcomes, file, 1)
+        placement.place(connection, NORTH, NORTH, SETTINGS)
 
 
 def angles(workspace, first_s, last_s):
@@ -64,7 +72,7 @@ def test_a_span_comes_back_across_files_and_row_groups(workspace):
 def test_a_new_file_replaces_its_part_of_one_that_has_left_the_archive(workspace):
     store(workspace, old=(range(10), 0.0))
     with workspace.warehouse.write() as connection:
-        files.mark_gone(connection, "north", [(0, "old")])
+        files.mark_gone(connection, "north", [(0, "old")], 1)
     store(workspace, new=(range(3, 8), 0.5))
     expected = [0, 1, 2, 3.5, 4.5, 5.5, 6.5, 7.5, 8, 9]
     assert angles(workspace, 0, 9) == expected
@@ -75,5 +83,5 @@ def test_a_new_file_replaces_its_part_of_one_that_has_left_the_archive(workspace
 def test_a_damaged_file_is_named_with_the_remedy(workspace):
     store(workspace, x=(range(3), 0.0))
     (workspace.root / "measurements/x.parquet").write_bytes(b"PAR1")
-    with pytest.raises(PcsindyError, match=r"x\.parquet.*delete it"):
+    with pytest.raises(PcsindyError, match=r"x\.parquet.*cannot be read.*rebuilds"):
         angles(workspace, 0, 9)
