@@ -84,6 +84,9 @@ CHANNELS: Mapping[str, Channel] = {
 # Channels that jump between values, and are never interpolated.
 STATES = ("status", "in_service")
 
+# Channels that three phases give by their mean.
+PHASE_MEANS = ("frequency", "rocof")
+
 # Magnitude channel -> the angle channel of the same phasor.
 PHASORS = {"voltage_magnitude": "voltage_angle", "current_magnitude": "current_angle"}
 

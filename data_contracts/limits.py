@@ -10,6 +10,8 @@ COLUMNS = 20_000
 LINE_BYTES = 1 * MIB
 # A table with a row for each channel is turned in memory.
 TRANSPOSED_BYTES = 32 * MIB
+# So many mapped values of a long table that is sorted by signal are joined in memory.
+HELD_VALUES = 8_000_000
 ZIP_MEMBERS = 10_000
 ZIP_DEPTH = 2
 # A compressed file may expand this many times, once it is past the allowance.

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from data_contracts import limits
-from data_contracts.channels import CHANNELS, PHASORS
+from data_contracts.channels import CHANNELS, PHASE_MEANS, PHASORS
 from data_contracts.errors import ArchiveError
 from data_contracts.fleet import ChannelSpec, DerSpec, as_list
-from data_contracts.formats.base import ReadLog, Rows
+from data_contracts.formats.base import Column, ReadLog, Rows
 from data_contracts.physics import phases as three
 from data_contracts.physics.power import POWERS
 from data_contracts.physics.power import with_power as with_power
@@ -46,6 +46,7 @@ class Converter:
         parts = {name: self._in_base_units(name, spec, rows) for name, spec in specs.items()}
         channels = {name: values[0] for name, values in parts.items() if len(values) == 1}
         channels |= {n: np.sum(parts[n], axis=0) for n in POWERS if len(parts.get(n, ())) == 3}
+        channels |= {n: _mean(parts[n]) for n in PHASE_MEANS if len(parts.get(n, ())) == 3}
         for size, angle in PHASORS.items():
             if size in specs and (phases := _phases(specs[size], parts[size], parts.get(angle))):
                 phasor = self._positive_sequence(size, phases)
@@ -82,12 +83,25 @@ class Converter:
         for label in spec.columns:
             column, values = rows.columns[label], rows.values[label]
             ratio = 1 / column.stated_scale
-            if spec.scale in (None, 1, -1):  # any other scale overrules the file
+            if column.has_units_in_cells:
+                ratio = self._from_cells(name, spec, column)
+            elif spec.scale in (None, 1, -1):  # any other scale overrules the file
                 self._check_unit(name, spec, column.unit, label, values)
                 ratio = column.to_primary if unit.base in _TRANSFORMED else 1.0
                 self._log.count("secondary_values_made_primary", len(values) * (ratio != 1))
             parts.append(values if factor * ratio == 1 else values * (factor * ratio))
         return parts
+
+    def _from_cells(self, name: str, spec: ChannelSpec, column: Column) -> float:
+        """The factor from the unit that a column's cells state to the fleet file's."""
+        units = CHANNELS[name].accepted_units
+        stated, wanted = units.get(str(column.unit)), units[str(spec.unit)]
+        if stated is None or stated.base != wanted.base:
+            raise ArchiveError(
+                f"the cells of column {column.name!r} are in {column.unit}, but "
+                f"channels.{name}.unit of DER {self._der.name!r} is {spec.unit}; correct the unit"
+            )
+        return stated.factor / wanted.factor
 
     def _check_unit(
         self, name: str, spec: ChannelSpec, declared: str | None, column: str, values: FloatArray
@@ -176,6 +190,12 @@ class Converter:
         seconds, within_ns = np.divmod(rows.stamps_ns, NS_PER_S)
         turns = seconds * (self._nominal_hz % 1) % 1 + within_ns * (self._nominal_hz / NS_PER_S)
         return wrap(angle - 2 * np.pi * turns)
+
+
+def _mean(phases: list[FloatArray]) -> FloatArray:
+    """Of the phases that have a value."""
+    known = np.isfinite(phases).sum(axis=0)
+    return np.nansum(phases, axis=0) / np.where(known, known, np.nan)
 
 
 def _are_deviations(frequency_hz: FloatArray, nominal_hz: float, were_before: bool) -> bool:

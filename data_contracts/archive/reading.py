@@ -6,12 +6,20 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+from data_contracts import limits
 from data_contracts.archive.contents import contents_of, member_name, naming
 from data_contracts.archive.conversion import Converter
 from data_contracts.archive.finding import ArchiveFile, fetched, is_url
 from data_contracts.archive.measurements import MeasurementBlock
 from data_contracts.archive.slow_logs import without_dynamics
-from data_contracts.archive.usability import WAVEFORMS, is_too_slow, is_waveform, too_slow
+from data_contracts.archive.usability import is_too_slow, too_slow
+from data_contracts.archive.waveforms import (
+    WAVEFORMS,
+    find_mapped,
+    find_waveforms,
+    is_waveform,
+    with_phasors,
+)
 from data_contracts.channels import CHANNELS, STATES
 from data_contracts.errors import ArchiveError, TransportError
 from data_contracts.fleet import ChannelSpec, Microgrid
@@ -95,33 +103,29 @@ class Reading:
     def _frames(self, content: Content, log: ReadLog) -> Iterator[Frames]:
         offered: list[Column] = []
         found: dict[str, Column] = {}
+        # The label of the waveform that each part of a phasor comes from.
+        parts: dict[str, str] = {}
 
         def select(columns: Sequence[Column]) -> dict[str, Column]:
-            if log.holds_waveforms:
-                raise ArchiveError(WAVEFORMS)
             offered[:] = columns
             chosen = find_columns(self._wanted, columns)
+            for name, column in find_waveforms(self._wanted, columns).items():
+                parts[name] = f"{column.name} (waveform)"
+                chosen[parts[name]] = column
+            if log.holds_waveforms and not parts:
+                raise ArchiveError(WAVEFORMS)
             found.update(chosen)
             return chosen
 
         request = Request(self._source, select, log, _status_units(self._specs))
-        breakers = [label for label, unit in request.status_units.items() if unit == "pu"]
         has_rows = False
-        for rows in segments(read_content(content, request), log):
-            if not rows.values:
-                if log.columns_may_grow:
-                    continue
-                break
-            self.rows += len(rows)
-            rows = with_held(rows, breakers)
-            for frames in repair_time(rows, self._source.time.rate_hz, log, keeps_far_dates=True):
-                if is_waveform(frames):
-                    raise ArchiveError(WAVEFORMS)
-                has_rows = True
-                log.count(
-                    "rows_dated_from_1970_without_time.start", len(frames.rows) * (not log.dated)
-                )
-                yield frames
+        nominal_hz = self._microgrid.nominal_frequency_hz
+        for frames in with_phasors(self._on_grid(content, request), parts, nominal_hz):
+            if is_waveform(frames):
+                raise ArchiveError(WAVEFORMS)
+            has_rows = True
+            log.count("rows_dated_from_1970_without_time.start", len(frames.rows) * (not log.dated))
+            yield frames
         if not found and log.format == "channel-csv":
             log.count("files_of_unmapped_channels_skipped")
         elif not found:
@@ -130,8 +134,25 @@ class Reading:
                 f"it has none of the mapped columns, such as {name!r}; "
                 f"{suggest_column(name, offered)}"
             )
+        elif parts and not has_rows:
+            raise ArchiveError(
+                f"{next(iter(parts))!r} needs an unbroken waveform of {limits.WAVEFORM_RATE_HZ} "
+                "samples/s or more, and its column holds none"
+            )
         elif not has_rows:
             raise ArchiveError("it holds no row with a readable time")
+
+    def _on_grid(self, content: Content, request: Request) -> Iterator[Frames]:
+        log = request.log
+        breakers = [label for label, unit in request.status_units.items() if unit == "pu"]
+        for rows in segments(read_content(content, request), log):
+            if not rows.values:
+                if log.columns_may_grow:
+                    continue
+                break
+            self.rows += len(rows)
+            rows = with_held(rows, breakers)
+            yield from repair_time(rows, self._source.time.rate_hz, log, keeps_far_dates=True)
 
 
 def read_measurements(file: ArchiveFile, microgrid: Microgrid) -> Reading:
@@ -185,7 +206,7 @@ def unfound_columns(microgrid: Microgrid, files: Sequence[ArchiveFile]) -> dict[
                 columns, found = file.piece.search(wanted)
             else:
                 columns = _columns_in(file, microgrid, wanted)
-                found = list(find_columns(wanted, columns))
+                found = list(find_mapped(wanted, columns))
         except TransportError:
             return {}  # that file may hold them all
         except (ArchiveError, OSError):
@@ -236,7 +257,7 @@ def _columns_in(file: ArchiveFile, microgrid: Microgrid, wanted: Sequence[str]) 
 
         def select(columns: Sequence[Column], log: ReadLog = log) -> dict[str, Column]:
             seen.update(dict.fromkeys(columns))
-            if not log.columns_may_grow or len(find_columns(wanted, columns)) == len(wanted):
+            if not log.columns_may_grow or len(find_mapped(wanted, columns)) == len(wanted):
                 raise _SeenEnough
             return {}
 

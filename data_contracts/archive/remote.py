@@ -2,6 +2,7 @@
 
 import glob
 import hashlib
+import html
 import re
 import tempfile
 import time
@@ -12,6 +13,7 @@ from datetime import datetime
 from email.utils import parsedate_to_datetime
 from pathlib import Path
 from typing import IO, Any
+from urllib.parse import quote, unquote, urlsplit
 
 from data_contracts.credentials import redact
 from data_contracts.errors import AccessError, ArchiveError, TransportError
@@ -167,11 +169,48 @@ def _http_matches(filesystem: Any, url: str) -> dict[str, Stat]:
     is_glob = root != url
     if not is_glob and not url.endswith("/") and not str(info.get("url")).endswith("/"):
         return {url: _dated_stat(info)}
-    # Links with a query are the index page's buttons.
-    names = [name for name in _listed(filesystem, url, is_glob) if "?" not in name]
+    names = _linked_files(filesystem, root, url[len(root) :])
+    if not names and (encoded := _encoded(root)) != root:  # absolute links spell the folder so
+        names = _linked_files(filesystem, encoded, url[len(root) :])
     with ThreadPoolExecutor(_HTTP_REQUESTS_AT_ONCE) as pool:
         stats = pool.map(lambda name: _http_stat(filesystem, name), names)
         return {name: stat for name, stat in zip(names, stats, strict=True) if stat}
+
+
+def _linked_files(filesystem: Any, root: str, pattern: str) -> list[str]:
+    """The files under `root` that the glob, or a folder that it matches, stands for.
+
+    A link may percent-encode its name, and so may the glob. Each file keeps its link's spelling.
+    """
+    from fsspec.utils import glob_translate
+
+    # In a URL, ? starts the query.
+    spellings = {
+        each.rstrip("/").replace("?", "[?]") or "*" for each in (pattern, unquote(pattern))
+    }
+    matches = re.compile("|".join(f"(?:{glob_translate(each)})" for each in spellings)).match
+    depth = None if "**" in pattern else pattern.rstrip("/").count("/") + 1
+    start = len(root.rstrip("/")) + 1
+    found = []
+    for link, info in filesystem.find(root, depth, withdirs=True, detail=True).items():
+        name = _link_name(link[start:])
+        if name and (matches(name) or matches(link[start:].rstrip("/"))):
+            is_file = info["type"] == "file"
+            found += [link] if is_file else filesystem.find(link)
+    names = {html.unescape(link): _link_name(link[start:]) for link in found}
+    return [
+        url for url, name in names.items() if name and not any(map(is_clutter, name.split("/")))
+    ]
+
+
+def _link_name(link: str) -> str:
+    """The path that a link stands for; empty for a button of the index page, which has a query."""
+    return "" if "?" in link else unquote(html.unescape(link)).removeprefix("./").rstrip("/")
+
+
+def _encoded(url: str) -> str:
+    parts = urlsplit(url)
+    return parts._replace(path=quote(unquote(parts.path))).geturl()
 
 
 def _http_info(filesystem: Any, url: str) -> Mapping[str, Any] | None:

@@ -71,12 +71,15 @@ def owner_of(device: Words) -> str | None:
 
 def read_names(columns: Sequence[Column]) -> list[Label]:
     """A name is read among its siblings: `VA` is a phase beside `VB`, and an angle beside `VM`."""
-    split = [_words_and_unit(column.name) for column in columns]
+    split = [
+        _words_and_unit(column.waveform.name if column.waveform else column.name)
+        for column in columns
+    ]
     siblings = {words for words, _ in split}
 
     def labels(device_tags: set[str | None]) -> list[Label]:
         return [
-            _with_stated(column, _label(words, column.unit or unit, siblings, device_tags))
+            _with_stated(column, _label(words, _unit(column) or unit, siblings, device_tags))
             for column, (words, unit) in zip(columns, split, strict=True)
         ]
 
@@ -84,6 +87,11 @@ def read_names(columns: Sequence[Column]) -> list[Label]:
     found = labels(set())
     tags = {label.phase for label in found if label.quantity == "frequency"} - {"l1", "l2", "l3"}
     return labels(tags) if len(tags - {None}) > 1 else found
+
+
+def _unit(column: Column) -> str | None:
+    """The parts of a waveform are all named as the waveform is."""
+    return column.waveform.unit if column.waveform else column.unit
 
 
 def _mag_or_ang(letter: str) -> str:
@@ -235,8 +243,20 @@ def _quantity(
     return (None, "angle") if "delta" in words else (None, None)
 
 
+def _of_waveform(part: str, label: Label) -> Label:
+    """Its frequency is no device's own: it is drafted along with the voltage."""
+    if part not in _ROLES:
+        return Label("other")
+    quantity = label.quantity if label.quantity in PHASOR_QUANTITIES else None
+    return replace(
+        label, quantity=quantity, role=part, unit="rad" if part == "angle" else label.unit
+    )
+
+
 def _with_stated(column: Column, label: Label) -> Label:
     """What the format itself says of a column overrules its name."""
+    if column.waveform:
+        return _of_waveform(column.name.rpartition(".")[2], label)
     if column.channel is None:
         return label
     quantity, _, role = column.channel.partition("_")

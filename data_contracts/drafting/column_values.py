@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from data_contracts.drafting.sample import Series
+from data_contracts.physics.synchrophasors import NOMINALS_HZ
 
-NOMINALS_HZ = (50, 60)
 _USUAL_LEVELS_KV = (
     *(0.208, 0.4, 0.48, 0.6, 0.69, 3.3, 4.16, 6.6, 10, 11, 12.47, 13.2, 13.8, 15, 20, 22, 24.9),
     *(33, 34.5, 45, 66, 69, 110, 115, 132, 138, 161, 220, 230, 275, 345, 400, 500),

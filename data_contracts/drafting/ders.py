@@ -41,6 +41,8 @@ def draft_der(device: Device, nominal_hz: float, ask: Ask) -> DerDraft | None:
     if voltage:
         is_borne_out = {"active_power", "current_magnitude"} <= of_power.keys()
         der.channels |= terminal.meter_channels(voltage, MATCHES_PHASORS if is_borne_out else None)
+    if voltage and "frequency" not in der.channels:
+        der.channels = terminal.frequency_of_waveforms(voltage) | der.channels
     der.channels |= of_power | _v_q(device, voltage) | _status(device)
     der.channels |= in_service_channel(device, power, offers.time_ns)
     if question:

@@ -1,5 +1,6 @@
 """Sorting columns into the devices that they were measured at."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -70,9 +71,8 @@ def _by_name(samples: Sequence[Sequence[Series]]) -> dict[Words, Device]:
         groups[sample[0].source.name] += sample
     for group in groups.values():
         labels = read_names([series.column for series in group])
-        candidates = with_slow_units(
-            [_candidate(*pair) for pair in zip(group, labels, strict=True)]
-        )
+        candidates = [_candidate(*pair) for pair in zip(group, labels, strict=True)]
+        candidates = _with_peak_bases(with_slow_units(candidates))
         sets, angles = assemble(candidates)
         for each in candidates:
             if each in angles:
@@ -104,6 +104,26 @@ def _candidate(series: Series, label: Label) -> Candidate:
     if column_values.looks_like_frequency(series):
         return Candidate(series, replace(label, quantity="frequency", device=()))
     return Candidate(series, label)
+
+
+def _with_peak_bases(candidates: list[Candidate]) -> list[Candidate]:
+    """A simulator's waveforms often peak at 1 pu, and their phasors then read 0.71."""
+    sizes = [
+        each
+        for each in candidates
+        if each.series.column.waveform and each.label.role == "magnitude"
+        if each.label.unit in (None, "pu")
+    ]
+    voltages = [each.series.typical for each in sizes if each.label.quantity == "voltage"]
+    if not any(0.6 < typical < 0.8 for typical in voltages):
+        return candidates
+    why = "that 1 pu is the waveform's peak"
+    return [
+        Candidate(c.series.times(math.sqrt(2)), replace(c.label, unit="pu"), why)
+        if c in sizes
+        else c
+        for c in candidates
+    ]
 
 
 def _hosts(named: dict[Words, Device]) -> list[Words]:

@@ -44,7 +44,12 @@ def fleet_text(draft: MicrogridDraft, directory: Path | None) -> str:
         for channel in der.channels.values()
         for column in (*channel.columns, *channel.imaginary)
     }
-    left_over = [n for s in draft.sources for n in s.found.columns if (s, n) not in mapped]
+    left_over = [
+        name
+        for source in draft.sources
+        for name, each in source.found.columns.items()
+        if (source, name) not in mapped and (not each.column.waveform or name.endswith("magnitude"))
+    ]
     if not draft.ders:
         lines += [f"      {text}" for text in _placeholder()]
     if left_over:
@@ -116,6 +121,7 @@ def _sources(sources: Sequence[DraftSource], directory: Path | None) -> Iterator
             paths, form = [relative_database_url(table["path"], directory)], "a table"
         else:
             paths, form = paths_for(source.files, directory), found.format
+        form += " of waveforms, read as phasors" * found.holds_waveforms
         for path in paths[:1] if source.name else paths:
             yield f"- path: {_quoted(path)}  # {form}{rate}"
             yield from (f"  {text}" for text in _source_settings(source))
@@ -208,7 +214,7 @@ def warnings_of(draft: MicrogridDraft) -> list[str]:
     columns = (pair for source in draft.sources for pair in source.found.columns.items())
     if empty := [repr(name) for name, each in columns if each.column.unit and not each.present]:
         names = ", ".join(empty[:_MOST_LEFT_OVER])
-        found.append(f"no numbers in {names}: the cells are empty, or hold text such as a unit")
+        found.append(f"no numbers in {names}: the cells are empty, or hold text or mixed units")
     return found
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,7 +10,8 @@ import numpy as np
 from data_contracts import limits
 from data_contracts.archive.contents import contents_of, member_name, naming
 from data_contracts.archive.finding import ArchiveFile
-from data_contracts.archive.usability import WAVEFORMS, is_too_slow, is_waveform, too_slow
+from data_contracts.archive.usability import is_too_slow, too_slow
+from data_contracts.archive.waveforms import WAVEFORMS, every_phasor, is_waveform, too_short
 from data_contracts.errors import ArchiveError, TimeError
 from data_contracts.fleet import Source
 from data_contracts.formats.base import NO_TIME, Column, Content, ReadLog, Request, Rows
@@ -25,6 +26,7 @@ _STUCK_ROWS = 120
 # In a slow log, only a step this many times the usual one is surely a gap.
 _UNEVEN_STEPS = 10
 _NOTES_SHOWN = 5
+_WAVEFORM_SAMPLE_S = 60
 
 
 @dataclass
@@ -108,7 +110,9 @@ class Inspection:
             notes.append(f"{too_slow(self.rate_hz or 0)}; it can still give setpoints")
         if not self.dated:
             notes.append("its times count from an unknown moment; set time.start")
-        if self.span_s is not None and self.span_s < 0.95 * USUAL_WINDOW_S:
+        if self.holds_waveforms and 0 < (self.span_s or 0) < 0.99 * limits.SHORTEST_WAVEFORM_S:
+            notes.append(too_short(self.span_s or 0))
+        elif self.span_s is not None and self.span_s < 0.95 * USUAL_WINDOW_S:
             notes.append(
                 f"it spans {self.span_s:.3g} s, less than a window of {USUAL_WINDOW_S} s; "
                 "alone, it needs a shorter window_s"
@@ -166,6 +170,33 @@ def inspect_files(
     if not found.columns:
         raise ArchiveError("; ".join(found.faults[:3]) or f"{files[0].url}: it holds no values")
     return found
+
+
+def inspect_phasors(file: ArchiveFile, source: Source) -> Inspection:
+    """A summary of the phasors that the start of a file of waveforms gives."""
+    found, log = Inspection(), ReadLog()
+    with naming(file):
+        for frames in first_phasors(file, source, log):
+            _add_values(found, frames.rows)
+            _add_times(found, frames)
+        if not found.rows:
+            raise ArchiveError("its waveforms have too many gaps to give a phasor")
+    _add_log(found, log)
+    found.holds_waveforms = True
+    return found
+
+
+def first_phasors(file: ArchiveFile, source: Source, log: ReadLog) -> Iterator[Frames]:
+    """Those of about the first minute."""
+    for content in contents_of(file):
+        batches = read_content(content, Request(source, _every, log, strict=False))
+        pieces = (f for rows in segments(batches, log) for f in repair_time(rows, None, log))
+        sampled_s = 0.0
+        for frames in every_phasor(pieces, log):
+            yield frames
+            if (sampled_s := sampled_s + len(frames.rows) / frames.rate_hz) > _WAVEFORM_SAMPLE_S:
+                return
+        return
 
 
 def _inspect_content(

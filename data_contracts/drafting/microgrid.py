@@ -17,6 +17,7 @@ from data_contracts.drafting.settings import Ask, Question, Setting
 from data_contracts.drafting.sources import DraftSource, is_continued, sort_into_sources
 from data_contracts.drafting.terminal import level_of
 from data_contracts.errors import ArchiveError
+from data_contracts.physics.synchrophasors import NOMINALS_HZ
 from data_contracts.timing.windowing import USUAL_WINDOW_S, fitting_window_s
 
 # The reporting rates of C37.118.1 that only one nominal frequency has, and their multiples.
@@ -77,7 +78,7 @@ def _nominal_frequency(
     if votes := Counter(each[0] for each in found if each):
         return Setting.confirmed(votes.most_common(1)[0][0], "by the frequencies")
     for source in sources:
-        if (stated := source.found.nominal_frequency_hz) in column_values.NOMINALS_HZ:
+        if (stated := source.found.nominal_frequency_hz) in NOMINALS_HZ:
             return Setting(float(stated or 0))
     voltages = [each for device in devices for each in device.phasors["voltage"]]
     levels_kv = [level_of(v, v.typical / 1e3)[0] for v in voltages if v.typical > 0]
@@ -87,7 +88,7 @@ def _nominal_frequency(
         ("the voltage", lambda hz: set(_LEVELS_KV[hz]) & set(levels_kv)),
         ("the frame rate alone", lambda hz: rate_hz in _RATES_HZ[hz]),
     ):
-        for nominal_hz in filter(holds, column_values.NOMINALS_HZ):
+        for nominal_hz in filter(holds, NOMINALS_HZ):
             return Setting.guess(nominal_hz, f"from {why}; a droop in percent scales with it")
     setting = Setting(0)
     question = Question("Is it a 50 Hz or a 60 Hz grid? No column tells", ("50", "60"))

@@ -10,9 +10,10 @@ import numpy as np
 from data_contracts import limits
 from data_contracts.archive.contents import contents_of
 from data_contracts.drafting.column_names import PHASOR_QUANTITIES, read_names
+from data_contracts.drafting.inspection import first_phasors
 from data_contracts.drafting.sources import DraftSource
 from data_contracts.errors import ArchiveError
-from data_contracts.formats.base import Column, Request
+from data_contracts.formats.base import Column, ReadLog, Request, concatenate
 from data_contracts.formats.registry import read_content
 from data_contracts.physics.power import POWERS
 from data_contracts.timing.repair import Frames, repair_time
@@ -113,6 +114,10 @@ def _with_due_ratio(column: Column) -> Column:
 
 def _first_frames(source: DraftSource) -> Iterator[Frames]:
     file = source.sampled
+    if source.found.holds_waveforms:
+        if pieces := list(first_phasors(file, source.settings, ReadLog())):
+            yield replace(pieces[0], rows=concatenate([each.rows for each in pieces]))
+        return
     seen: set[str] = set()
     for content in contents_of(file):
         if seen >= source.found.columns.keys():

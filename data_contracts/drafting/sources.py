@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from data_contracts.archive.finding import ArchiveFile, find_files, is_url
-from data_contracts.drafting.inspection import Inspection, inspect_files
+from data_contracts.drafting.inspection import Inspection, inspect_files, inspect_phasors
 from data_contracts.drafting.settings import Ask, Question, Setting
 from data_contracts.errors import ArchiveError
 from data_contracts.fleet import Source, TimeSpec
@@ -88,12 +88,11 @@ def _first_readable(
                 source.date_order = order = Setting("")
                 order.value = order.grounds.settle(_DATE_ORDER, ask)
                 found = _inspect(file, source)
+            if found.holds_waveforms:
+                found = inspect_phasors(file, source.settings)
         except ArchiveError as error:
             faults.append(str(error))
             continue
-        if found.holds_waveforms:
-            faults.append(f"{file.url}: {found.notes[0]}")
-            return None
         source.found = found
         return source
     return None
@@ -107,7 +106,11 @@ def is_continued(source: DraftSource) -> bool:
     """Whether the recording goes on after what was inspected, in that file or the next."""
     found, later = source.found, source.files[source.files.index(source.sampled) + 1 :]
     with suppress(ArchiveError):
-        if inspect_files([source.sampled], source.settings).rows > found.rows:
+        # Waveforms were sampled for longer than any window.
+        if (
+            not found.holds_waveforms
+            and inspect_files([source.sampled], source.settings).rows > found.rows
+        ):
             return True
         following = _inspect(later[0], source).first_ns if later else None
         if following is not None and found.last_ns is not None:

@@ -8,8 +8,10 @@ from itertools import product
 
 import numpy as np
 
+from data_contracts.archive.waveforms import part_of
 from data_contracts.channels import CHANNELS, PHASORS
 from data_contracts.drafting import column_values
+from data_contracts.drafting.column_names import Label
 from data_contracts.drafting.draft import Candidate, ChannelDraft, Channels
 from data_contracts.drafting.phasors import RADIANS, PhasorSet
 from data_contracts.drafting.settings import Justification
@@ -135,6 +137,19 @@ def angle_unit_by_power(
         if ratio_between(power.series.at(time_ns), apparent.real)
     }
     return fitting.pop() if len(fitting) == 1 else None
+
+
+def frequency_of_waveforms(voltage: Meter) -> Channels:
+    """Nothing, unless the voltage's phasors come from waveforms."""
+    columns = [
+        Candidate(
+            replace(series, column=part_of(waveform, "frequency"), factor=1.0), Label("frequency")
+        )
+        for series in (phase.some.series for phase in voltage.phasors.phases)
+        if (waveform := series.column.waveform)
+    ]
+    grounds = Justification(confirmed=["it comes from the voltage's waveforms"])
+    return {"frequency": ChannelDraft(columns, "Hz", grounds=grounds)} if columns else {}
 
 
 def meter_channels(meter: Meter, proof: str | None = None) -> Channels:

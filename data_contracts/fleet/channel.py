@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from data_contracts.channels import CHANNELS, PHASORS, standard_unit
+from data_contracts.channels import CHANNELS, PHASE_MEANS, PHASORS, standard_unit
 from data_contracts.physics.power import POWERS
 from data_contracts.section import Columns, Section, as_list
 
@@ -56,8 +56,8 @@ def check_layout(name: str, channels: dict[str, ChannelSpec]) -> None:
         raise ValueError(f"{key}.shift_deg belongs on voltage_magnitude or current_magnitude")
     if spec.deviation is not None and name != "frequency":
         raise ValueError(f"{key}.deviation applies to frequency only; remove it")
-    if phases == 2 or (phases == 3 and not partner and name not in POWERS):
-        raise ValueError(f"{key}.column takes one name (three for phasors and powers)")
+    if phases == 2 or (phases == 3 and not partner and name not in (*POWERS, *PHASE_MEANS)):
+        raise ValueError(f"{key}.column takes one name (three for phasors, powers and frequency)")
     if spec.imaginary:
         if name not in PHASORS or partner in channels:
             raise ValueError(

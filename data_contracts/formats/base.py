@@ -44,6 +44,8 @@ class Column:
     skew_s: float = 0.0
     # Whether its cells carry their own units, and were converted to `unit`.
     has_units_in_cells: bool = False
+    # For a part of a waveform's phasor: the waveform.
+    waveform: "Column | None" = None
 
 
 @dataclass(frozen=True)

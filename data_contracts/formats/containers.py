@@ -8,9 +8,9 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import IO, Any
 
 from data_contracts import limits
@@ -19,18 +19,40 @@ from data_contracts.formats.base import Content
 from data_contracts.formats.grouping import group_names, is_clutter
 
 ZIP_MARKS = (b"PK\x03\x04", b"PK\x05\x06")
-_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ\x00": lzma.open,
 }
+# Expansion is also watched in parts of this size.
+_PART_BYTES = 2 * limits.MIB
+
+
+class _SmallReads:
+    """Keeps a decompressor from reading far ahead, so that its position shows what it has used."""
+
+    def __init__(self, stream: IO[bytes]) -> None:
+        self._stream = stream
+
+    def read(self, size: int) -> bytes:
+        return self._stream.read(min(size, _PART_BYTES // limits.EXPANSION_RATIO // 2))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
 
 
 class _Decompressed(io.RawIOBase):
     """Gives all that comes before a cut, then raises; and stops a file that expands too far."""
 
-    def __init__(self, stream: Any, packed_bytes: int) -> None:
-        self._stream, self._packed_bytes = stream, packed_bytes
+    def __init__(
+        self,
+        stream: Any,
+        packed_bytes: Callable[[], int],
+        look_ahead: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`look_ahead` is called wherever a part expands too far, to judge the whole at once."""
+        self._stream, self._packed_bytes, self._look_ahead = stream, packed_bytes, look_ahead
+        self._part_start = (0, 0)
 
     def readable(self) -> bool:
         return True
@@ -53,7 +75,12 @@ class _Decompressed(io.RawIOBase):
         except (zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile) as error:
             # A checksum is all that guards the earlier bytes, so none of them can be trusted.
             raise ArchiveError(f"the compressed data are corrupt ({error})") from None
-        check_expansion(self._stream.tell(), self._packed_bytes)
+        expanded, packed = self._stream.tell(), self._packed_bytes()
+        check_expansion(expanded, packed)
+        if not 0 <= (part := expanded - self._part_start[0]) < _PART_BYTES:
+            if part > limits.EXPANSION_RATIO * (packed - self._part_start[1]):
+                self._look_ahead()
+            self._part_start = expanded, packed
         buffer[: len(block)] = block
         return len(block)
 
@@ -141,7 +168,7 @@ def _open_member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> Iterator[IO
     except (zipfile.BadZipFile, NotImplementedError) as error:
         raise ArchiveError(f"the zip member cannot be unpacked ({error})") from None
     with member:
-        yield io.BufferedReader(_Decompressed(member, info.compress_size))
+        yield io.BufferedReader(_Decompressed(member, lambda: info.compress_size))
 
 
 def _decompressed(content: Content) -> Content:
@@ -149,16 +176,21 @@ def _decompressed(content: Content) -> Content:
     for mark, decompress in _DECOMPRESSORS.items():
         if head.startswith(mark):
             name = re.sub(r"\.(gz|gzip|bz2|xz)$", "", content.name, flags=re.IGNORECASE)
-            return Content(name, partial(_open_compressed, content, decompress))
+            look_ahead = cache(partial(_expand_unparsed, content, decompress))
+            return Content(name, partial(_open_compressed, content, decompress, look_ahead))
     return content
+
+
+def _expand_unparsed(content: Content, decompress: Callable[[Any], Any]) -> None:
+    """Raises ArchiveError past the limit, which parsing could take minutes to reach."""
+    with suppress(TruncatedError), _open_compressed(content, decompress, lambda: None) as stream:
+        while stream.read(limits.MIB):
+            pass
 
 
 @contextmanager
 def _open_compressed(
-    content: Content, decompress: Callable[[IO[bytes]], Any]
+    content: Content, decompress: Callable[[Any], Any], look_ahead: Callable[[], None]
 ) -> Iterator[IO[bytes]]:
-    with content.open() as packed:
-        packed_bytes = packed.seek(0, io.SEEK_END)
-        packed.seek(0)
-        with decompress(packed) as stream:
-            yield io.BufferedReader(_Decompressed(stream, packed_bytes))
+    with content.open() as packed, decompress(_SmallReads(packed)) as stream:
+        yield io.BufferedReader(_Decompressed(stream, packed.tell, look_ahead))

@@ -147,7 +147,7 @@ class BlockParser:
     def _without_cut_line(self, block: bytes) -> tuple[bytes, bool]:
         start = block.rfind(b"\n") + 1
         last = block[start:].decode().strip()
-        if not re.match(r"[\"\s]*[-+\d]|[\da-f]{8}-", last) or self._layout.ragged:
+        if not re.match(r"[\"\s]*[-+\d]|[\da-f]{8}-|,\w*,\d+,", last) or self._layout.ragged:
             return block, False  # no line, or a footer
         cells = split_line(last, self._layout.delimiter)
         if len(cells) >= self._layout.width and not self._is_cut(cells[-1], block[:start]):

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,19 +13,22 @@ from data_contracts import limits
 from data_contracts.channels import standard_unit
 from data_contracts.errors import ArchiveError
 from data_contracts.formats.base import NO_TIME, Column, Request, Rows
+from data_contracts.formats.cell_units import in_one_unit
 from data_contracts.formats.headers import named_column
-from data_contracts.formats.numbers import is_number
+from data_contracts.formats.numbers import is_number, is_quantity
 from data_contracts.names import fold
 from pcsindy_core.signals import FloatArray, IntArray
 
 # In the order in which they make the best column names.
 _KEY_NAMES = (
-    r"(point)?tag(name)?|(signal|channel|point|measurement|variable|metric)?(name)?",
+    r"(point)?tag(name)?|(signal|channel|point|measurement|variable|metric|series)?(name)?",
     r"(measurement)?key",
     r"(pmu|station|device|der|unit|source|sensor|site|inverter)(name)?(?<!^unit)",
     r"(signal|channel|point|measurement|historian|pmu|station|device|der|sensor)?id(code)?",
 )
 _PIVOT_CELLS = 200_000_000
+# A table is sorted by signal if its signals keep their turn for this many rows on average.
+_LONG_TURN_ROWS = 20
 
 
 def find_key_columns(
@@ -41,6 +44,13 @@ def find_key_columns(
     has_value = any(name in ("value", "val") for name in names.values())
     if named and (has_value or format_name == "long-csv"):
         return named
+    # The sample of a table that is sorted by signal shows only one.
+    numeric = [index for index in candidates if any(map(is_quantity, sample[index]))]
+    if len(numeric) == 1 and any(
+        re.match(r"tag|signal|series|metric|variable", names[i]) and _is_text(sample[i])
+        for i in named
+    ):
+        return [index for index in named if index not in numeric]
     repeats = len(stamps) - len(set(stamps))
     if repeats < 0.3 * len(stamps) and format_name != "long-csv":
         return [index for index in named if _is_text(sample[index]) and len({*sample[index]}) > 1]
@@ -67,29 +77,53 @@ class Pivot:
         self._signals: dict[tuple[str, ...], int] = {}
         self._offered: dict[Column, tuple[int, int]] = {}
         self._chosen: Mapping[str, Column] = {}
-        self._held: tuple[np.ndarray, ...] = (
-            np.empty(0, np.int64),
-            np.empty(0, np.int64),
-            np.empty((len(fields), 0)),
-        )
+        # Stamps, signals, and for each field its values and then the codes of their cells' units.
+        self._held: list[tuple[np.ndarray, ...]] = []
+        self._is_by_signal = False
 
     def add(
-        self, stamps_ns: IntArray, batch: Mapping[int, pa.Array], values: Mapping[int, FloatArray]
-    ) -> Rows:
-        """The batch as wide rows, less its last stamp, whose signals may go on in the next."""
-        new = (stamps_ns, self._signal_numbers(batch), np.array(list(values.values()), ndmin=2))
-        if not values:
-            raise ArchiveError("it has a column of signal names, but no column of values")
-        pairs = zip(self._held, new, strict=True)
-        joined: list[np.ndarray] = [np.concatenate(pair, axis=-1) for pair in pairs]
-        stamps_ns, signals, cells = joined
-        earlier = np.flatnonzero(stamps_ns != stamps_ns[-1])
-        end = earlier[-1] + 1 if len(earlier) else 0
-        self._held = (stamps_ns[end:], signals[end:], cells[:, end:])
-        return self._widen(stamps_ns[:end], signals[:end], cells[:, :end])
+        self,
+        stamps_ns: IntArray,
+        batch: Mapping[int, pa.Array],
+        fields: Sequence[tuple[FloatArray, FloatArray | None]],
+    ) -> Iterator[Rows]:
+        """Wide rows, less those whose signals may go on in a later batch.
 
-    def finish(self) -> Rows:
-        return self._widen(*self._held)
+        That is the last stamp of a table sorted by time, and all of one sorted by signal.
+        """
+        if not fields:
+            raise ArchiveError("it has a column of signal names, but no column of values")
+        if not len(signals := self._signal_numbers(batch)):
+            return
+        dated = stamps_ns != NO_TIME
+        self._request.log.count("rows_without_time_dropped", (~dated & (signals >= 0)).sum())
+        self._is_by_signal |= np.count_nonzero(np.diff(signals)) * _LONG_TURN_ROWS < len(signals)
+        kept = dated & np.isin(signals, [self._offered[c][0] for c in self._chosen.values()])
+        blank = np.zeros(len(kept), np.int8)
+        cells = [
+            each
+            for values, units in fields
+            for each in (values, blank if units is None else units.astype(np.int8))
+        ]
+        self._held.append(tuple(each[kept] for each in (stamps_ns, signals, *cells)))
+        held_rows = sum(len(part[0]) for part in self._held)
+        if not self._is_by_signal or held_rows * len(fields) > limits.HELD_VALUES:
+            yield from self._release(before_last_stamp=True)
+
+    def finish(self, is_cut: bool = False) -> Iterator[Rows]:
+        """What was held back. The last stamp of a table that is cut short may lack signals."""
+        return self._release(before_last_stamp=is_cut and not self._is_by_signal)
+
+    def _release(self, before_last_stamp: bool) -> Iterator[Rows]:
+        if not self._held:
+            return
+        joined = [np.concatenate(parts) for parts in zip(*self._held, strict=True)]
+        end = len(stamps_ns := joined[0])
+        if before_last_stamp:
+            earlier = np.flatnonzero(stamps_ns != stamps_ns[-1:])
+            end = earlier[-1] + 1 if len(earlier) else 0
+        self._held = [tuple(each[end:].copy() for each in joined)]
+        yield self._widen(*(each[:end] for each in joined))
 
     def _signal_numbers(self, batch: Mapping[int, pa.Array]) -> IntArray:
         texts = [batch[index].cast(pa.string()).fill_null("") for index in self._labels]
@@ -117,19 +151,18 @@ class Pivot:
             unit = standard_unit(labels[-1]) if len(labels) > self._key_count else None
             for position, field in enumerate(self._fields.values()):
                 column = named_column(name)
-                aliases = (*keys, joined, *column.aliases)
-                column = replace(column, unit=unit or column.unit, aliases=aliases)
+                pairs = (f"{key}.{keys[0]}" for key in keys[1:])
+                aliases = (*keys, joined, *pairs, *column.aliases)
+                column = replace(column, unit=unit or column.unit, aliases=(*aliases, field.name))
                 if len(self._fields) > 1:
                     aliases = (*(f"{alias}.{field.name}" for alias in aliases), field.name)
                     column = Column(f"{name}.{field.name}", field.unit, aliases)
                 self._offered[column] = (number, position)
         self._chosen = self._request.select(list(self._offered))
 
-    def _widen(self, stamps_ns: IntArray, signals: IntArray, cells: FloatArray) -> Rows:
+    def _widen(self, stamps_ns: IntArray, signals: IntArray, *cells: np.ndarray) -> Rows:
         wanted = [self._offered[column][0] for column in self._chosen.values()]
-        dated = stamps_ns != NO_TIME
-        self._request.log.count("rows_without_time_dropped", (~dated & (signals >= 0)).sum())
-        kept = np.flatnonzero(dated & np.isin(signals, wanted))
+        kept = np.flatnonzero(np.isin(signals, wanted))
         kept = kept[np.lexsort((stamps_ns[kept], signals[kept]))]
         stamps_ns, signals = stamps_ns[kept], signals[kept]
         # A signal's nth value at one stamp goes to the nth row of that stamp.
@@ -143,10 +176,15 @@ class Pivot:
         rows = (np.cumsum(depth) - depth)[stamp_index] + repeat
         if depth.sum() * len(wanted) > _PIVOT_CELLS:
             raise ArchiveError("too many of its signals have stamps of their own; split the file")
-        values = {}
+        values, columns = {}, {}
         for label, column in self._chosen.items():
             number, field = self._offered[column]
             own = slice(*np.searchsorted(signals, [number, number + 1]))
             values[label] = np.full(depth.sum(), np.nan)
-            values[label][rows[own]] = cells[field, kept[own]]
-        return Rows(np.repeat(distinct, depth), values, self._chosen)
+            values[label][rows[own]], columns[label] = in_one_unit(
+                cells[2 * field][kept[own]],
+                cells[2 * field + 1][kept[own]],
+                column,
+                self._request.strict,
+            )
+        return Rows(np.repeat(distinct, depth), values, columns)

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from data_contracts.errors import ArchiveError
 from data_contracts.formats.base import ReadLog
+from data_contracts.formats.cell_units import split_units, without_unit
 from pcsindy_core.signals import FloatArray
 
 _SPACES = " \t\u00a0\u202f\u2009"
@@ -48,11 +49,17 @@ def is_number(cell: str) -> bool:
     return any(pattern.match(cell) for pattern in _NUMBER.values())
 
 
+def is_quantity(cell: str) -> bool:
+    """Whether it is a number, with or without a unit."""
+    return is_number(without_unit(_tidy(cell)))
+
+
 def find_decimal_mark(cells: Iterable[str], delimiter: str) -> str:
     """The decimal mark that the cells prove. Raises ArchiveError if 1,234 could be either."""
     votes, either = {".": 0, ",": 0}, {".": "", ",": ""}
     for cell in map(_tidy, cells):
         if "." in cell or "," in cell:
+            cell = without_unit(cell)
             fits = [mark for mark, pattern in _NUMBER.items() if pattern.match(cell)]
             if len(fits) == 1:
                 votes[fits[0]] += 1
@@ -94,6 +101,15 @@ def to_floats(cells: pa.Array, decimal: str, name: str, log: ReadLog | None) -> 
     values = cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
     infinite = np.isinf(values)
     return np.where(infinite, np.nan, values) if infinite.any() else values
+
+
+def without_units(cells: pa.Array) -> tuple[pa.Array, FloatArray | None]:
+    """As `split_units`, for a column of any type."""
+    if not is_text(cells.type):
+        return cells, None
+    cells = cells.cast(pa.string())
+    has_words = pc.any(pc.match_substring_regex(cells, r"\d.*[^\d\s.,eE+-]")).as_py()
+    return split_units(cells) if has_words else (cells, None)
 
 
 def to_status_words(cells: pa.Array, unit: str, name: str, log: ReadLog) -> FloatArray:

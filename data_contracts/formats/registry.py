@@ -17,6 +17,7 @@ _MODULES = (
     "pcap",
     "pdat",
     "c37118",
+    "influx",
     "delimited",
 )
 FORMATS: tuple[Format, ...] = tuple(

@@ -7,13 +7,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
+from data_contracts.errors import TruncatedError
 from data_contracts.formats import headers
 from data_contracts.formats.base import NO_TIME, Column, Request, Rows
+from data_contracts.formats.cell_units import in_one_unit
 from data_contracts.formats.long_layout import Pivot, find_key_columns
-from data_contracts.formats.numbers import is_number, to_floats, to_shares, to_status_words
+from data_contracts.formats.numbers import (
+    is_quantity,
+    to_floats,
+    to_shares,
+    to_status_words,
+    without_units,
+)
 from data_contracts.formats.stamps.clock import Clock
 from data_contracts.formats.stamps.columns import TimeColumns, find_own_times, find_time_columns
-from pcsindy_core.signals import FloatArray
+from pcsindy_core.signals import FloatArray, IntArray
 
 Batch = Mapping[int, pa.Array]
 
@@ -29,6 +37,8 @@ class Table:
     decimal: str
     has_header: bool = True
     is_jsis: bool = False
+    # The columns that name a row's signal, where the format says which they are.
+    keys: Sequence[int] = ()
 
 
 def read_table(table: Table, request: Request) -> Iterator[Rows]:
@@ -42,7 +52,9 @@ def read_table(table: Table, request: Request) -> Iterator[Rows]:
     clock = Clock(time, request, table.name, table.decimal, table.is_jsis)
     others = [index for index in range(len(table.columns)) if index not in time.indices]
     stamps = list(zip(*(table.sample[index] for index in time.indices), strict=False))
-    keys = find_key_columns(table.columns, table.sample, others, stamps, request.source.format)
+    keys = list(table.keys) or find_key_columns(
+        table.columns, table.sample, others, stamps, request.source.format
+    )
     if keys and not request.ignore_time:
         return _long_rows(table, request, clock, keys, others)
     return _wide_rows(table, request, clock, others)
@@ -60,11 +72,8 @@ def _wide_rows(table: Table, request: Request, clock: Clock, others: list[int]) 
     chosen = request.select(list(offered))
     types = {offered[column]: _cell_type(label, request) for label, column in chosen.items()}
     for batch in table.batches(types | clock.cell_types or {0: pa.string()}):
-        values = {
-            label: _values(batch[offered[column]], label, table, request)
-            for label, column in chosen.items()
-        }
-        yield Rows(clock.stamps(batch), values, chosen)
+        cells = {label: batch[offered[column]] for label, column in chosen.items()}
+        yield _rows(clock.stamps(batch), cells, chosen, table, request)
 
 
 def _rows_at_own_times(
@@ -89,13 +98,11 @@ def _rows_at_own_times(
         for clock, own in series.items():
             by_stamps.setdefault(clock.stamps(batch).tobytes(), {}).update(own)
         for stamps, own in by_stamps.items():
-            values = {
-                label: _values(batch[offered[column]], label, table, request)
-                for label, column in own.items()
-            }
-            rows = Rows(np.frombuffer(stamps, np.int64), values, own)
+            cells = {label: batch[offered[column]] for label, column in own.items()}
+            rows = _rows(np.frombuffer(stamps, np.int64), cells, own, table, request)
             # A shorter series ends in empty cells.
-            yield rows.take((rows.stamps_ns != NO_TIME) | ~np.isnan([*values.values()]).all(axis=0))
+            is_empty = np.isnan([*rows.values.values()]).all(axis=0)
+            yield rows.take((rows.stamps_ns != NO_TIME) | ~is_empty)
 
 
 def _only_column(column: Column, table: Table, request: Request) -> Column:
@@ -114,24 +121,28 @@ def _long_rows(
     if request.log.format == "csv":
         request.log.format = "long-csv"
     request.log.columns_may_grow = True
-    fields = {
-        index: table.columns[index]
-        for index in others
-        if index not in keys and any(map(is_number, table.sample[index]))
-    }
-    named_value = {i: c for i, c in fields.items() if re.fullmatch(r"(?i)val(ue)?", c.name)}
-    fields = named_value or fields
+    rest = {index: table.columns[index] for index in others if index not in keys}
+    numeric = {i: c for i, c in rest.items() if any(map(is_quantity, table.sample[i]))}
+    # The first signal of a table may hold words, or nothing.
+    named = {i: c for i, c in (numeric or rest).items() if re.fullmatch(r"(?i)_?val(ue)?", c.name)}
+    fields = named or numeric
     units = [index for index in others if re.fullmatch(r"(?i)units?", table.columns[index].name)]
     pivot = Pivot(keys, units[0] if units else None, fields, request)
     types = dict.fromkeys([*keys, *units], pa.string()) | dict.fromkeys(fields, pa.float64())
     to_values = to_shares if "pu" in request.status_units.values() else to_floats
-    for batch in table.batches(types | clock.cell_types):
-        values = {
-            index: to_values(batch[index], table.decimal, column.name, request.log)
-            for index, column in fields.items()
-        }
-        yield pivot.add(clock.stamps(batch), batch, values)
-    yield pivot.finish()
+    try:
+        for batch in table.batches(types | clock.cell_types):
+            values = []
+            for index, column in fields.items():
+                cells, units_in_cells = without_units(batch[index])
+                values.append(
+                    (to_values(cells, table.decimal, column.name, request.log), units_in_cells)
+                )
+            yield from pivot.add(clock.stamps(batch), batch, values)
+    except TruncatedError:
+        yield from pivot.finish(is_cut=True)
+        raise
+    yield from pivot.finish()
 
 
 def _status_unit(label: str, request: Request) -> str | None:
@@ -141,6 +152,22 @@ def _status_unit(label: str, request: Request) -> str | None:
 
 def _cell_type(label: str, request: Request) -> pa.DataType:
     return pa.string() if _status_unit(label, request) else pa.float64()
+
+
+def _rows(
+    stamps_ns: IntArray,
+    cells: Mapping[str, pa.Array],
+    chosen: Mapping[str, Column],
+    table: Table,
+    request: Request,
+) -> Rows:
+    values, columns = {}, {}
+    for label, column in chosen.items():
+        is_word = _status_unit(label, request) in ("bits", "hex")
+        bare, units = (cells[label], None) if is_word else without_units(cells[label])
+        numbers = _values(bare, label, table, request)
+        values[label], columns[label] = in_one_unit(numbers, units, column, request.strict)
+    return Rows(stamps_ns, values, columns)
 
 
 def _values(cells: pa.Array, label: str, table: Table, request: Request) -> FloatArray:

@@ -14,12 +14,13 @@ import sqlalchemy as sa
 from data_contracts import limits
 from data_contracts.archive.sql.connecting import Database
 from data_contracts.archive.sql.stamps import Stamp, TimeAxis
+from data_contracts.archive.waveforms import find_mapped
 from data_contracts.errors import AccessError, TimeError
 from data_contracts.fleet import Source, as_list
 from data_contracts.formats.base import Column
 from data_contracts.formats.headers import named_column
 from data_contracts.formats.long_layout import find_key_columns
-from data_contracts.formats.numbers import is_number
+from data_contracts.formats.numbers import is_quantity
 from data_contracts.formats.selection import find_columns, suggest_column
 from data_contracts.formats.stamps.columns import find_time_columns
 from data_contracts.names import unknown_name
@@ -186,7 +187,7 @@ def narrowed(table: Table, wanted: Collection[str]) -> Table:
         values = tuple(fields) if table.names_values and fields else table.values
         return replace(table, values=values, wanted_keys=texts)
     by_column = {named_column(name): name for name in table.types if name not in table.time}
-    chosen = {by_column[column] for column in find_columns(wanted, list(by_column)).values()}
+    chosen = {by_column[column] for column in find_mapped(wanted, list(by_column)).values()}
     if not chosen:
         name = next(iter(wanted), "")
         raise AccessError(
@@ -215,7 +216,7 @@ def find_signals(
 
     def search(among: Table, after: Stamp | None, names: Sequence[str], rows: int = 0) -> None:
         signals = _signals(connection, among, after, rows)
-        for name, column in find_columns(names, list(signals)).items():
+        for name, column in find_mapped(names, list(signals)).items():
             found[name] = (column.name, *signals[column])
 
     search(everything, recent, list(wanted))
@@ -302,7 +303,7 @@ def _named(wanted: Sequence[str], names: Sequence[str], key: str) -> list[str]:
 
 def _may_be_values(cells: Sequence[str], name: str) -> bool:
     """Numbers kept as text, or a STAT word in hexadecimal."""
-    return any(map(is_number, cells)) or bool(re.search(r"(?i)stat(us)?$", name))
+    return any(map(is_quantity, cells)) or bool(re.search(r"(?i)stat(us)?$", name))
 
 
 def _dotted_parts(name: str) -> set[str]:

@@ -23,11 +23,12 @@ from data_contracts.archive.sql.layout import Table
 from data_contracts.archive.sql.repeated_hour import repeated_hours
 from data_contracts.archive.sql.rows import fetch_parquet, read_columns
 from data_contracts.archive.sql.stamps import Stamp
+from data_contracts.archive.waveforms import find_mapped
 from data_contracts.errors import AccessError, ArchiveError, TimeError
 from data_contracts.fleet import Source
 from data_contracts.fleet.sql import SqlSpec, check_database_url
 from data_contracts.formats.base import Column
-from data_contracts.formats.selection import find_columns, suggest_column
+from data_contracts.formats.selection import suggest_column
 from pcsindy_core.errors import UsageError
 
 PIECE_S = 600
@@ -70,7 +71,7 @@ class Piece:
             since = table.time_axis.shifted(self.until, -PIECE_S)
             offered = layout.offered_columns(connection, table, since)
             if not table.keys:
-                return offered, list(find_columns(wanted, offered))
+                return offered, list(find_mapped(wanted, offered))
             return offered, list(layout.find_signals(connection, table, wanted, since))
 
 

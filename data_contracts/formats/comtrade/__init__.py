@@ -156,9 +156,11 @@ def _ascii(
         }
         raw = {}
         for label, place in places.items():
-            values = np.sum([cells[i] * 2**bit for bit, i in enumerate(fields[label])], axis=0)
-            if isinstance(place, int) and configuration.analogs[place].maximum <= _ASCII_MISSING:
-                values[values == _ASCII_MISSING] = np.nan
+            values = cells[fields[label][0]]
+            if isinstance(place, range):
+                values = np.sum([cells[i] * 2**bit for bit, i in enumerate(fields[label])], axis=0)
+            elif configuration.analogs[place].maximum <= _ASCII_MISSING:
+                values = np.where(values == _ASCII_MISSING, np.nan, values)
             raw[label] = values
         yield _Samples(cells[0], cells[1], raw)
     if request.log.repairs["malformed_rows_dropped"] >= max(configuration.rates[-1][1], 1):

@@ -10,6 +10,30 @@ from data_contracts.formats.pcap.records import Record
 
 _TRANSPORTS = {ip.IP_PROTO_TCP: tcp.TCP, ip.IP_PROTO_UDP: udp.UDP}
 _LARGEST_DATAGRAM_BYTES = 0xFFFF
+_HSR_TAG_BYTES = 6
+# By EtherType: VLAN tags, and those of HSR as of 2012 and of 2010.
+_TAG_BYTES = {
+    **dict.fromkeys((b"\x81\x00", b"\x88\xa8"), 4),
+    **dict.fromkeys((b"\x89\x2f", b"\x88\xfb"), _HSR_TAG_BYTES),
+}
+# By LINKTYPE number: where the EtherType lies, and where what it announces starts.
+_ETHER_TYPES = {1: (12, 14), 113: (14, 16), 276: (0, 20)}
+# A frame's copy that went the other way round the ring comes within this many frames.
+_RING_MEMORY = 4096
+
+
+def _without_tags(data: bytes, type_at: int, start: int) -> tuple[bytes, bytes | None]:
+    """The frame without VLAN and HSR tags if it has the latter, and its HSR sequence number.
+
+    An HSR tag (IEC 62439-3) holds the path and size, the sequence number, and the next EtherType.
+    """
+    kind, at, number = data[type_at : type_at + 2], start, None
+    while size := _TAG_BYTES.get(kind):
+        number = data[at + 2 : at + 4] if size == _HSR_TAG_BYTES else number
+        kind, at = data[at + size - 2 : at + size], at + size
+    if number is None:
+        return data, None
+    return data[:type_at] + kind + data[type_at + 2 : start] + data[at:], number
 
 
 def _bare_ip(data: bytes) -> Packet:
@@ -36,11 +60,17 @@ class Unpacker:
     def __init__(self) -> None:
         # The oldest first. A datagram's parts are keyed by offset, and b"" marks its end.
         self._fragments: dict[Hashable, dict[int, bytes]] = {}
+        self._seen_on_ring: dict[int, None] = {}
 
     def transport(self, record: Record) -> tuple[Any, tcp.TCP | udp.UDP] | None:
         """The innermost IP packet and what it carries; None for anything else."""
+        data = record.data
+        if places := _ETHER_TYPES.get(record.link_type):
+            data, number = _without_tags(data, *places)
+            if number is not None and self._is_copy(number + data[places[1] :]):
+                return None
         try:
-            layer, network = LINKS[record.link_type](record.data), None
+            layer, network = LINKS[record.link_type](data), None
             while isinstance(layer, Packet) and not isinstance(layer, tcp.TCP | udp.UDP):
                 if isinstance(layer, ip.IP | ip6.IP6):
                     network, layer = layer, self._carried(layer)
@@ -49,6 +79,14 @@ class Unpacker:
         except Exception:  # on malformed packets, dpkt raises errors of every kind
             return None
         return (network, layer) if network is not None and isinstance(layer, Packet) else None
+
+    def _is_copy(self, frame: bytes) -> bool:
+        if (key := hash(frame)) in self._seen_on_ring:
+            return True
+        self._seen_on_ring[key] = None
+        if len(self._seen_on_ring) > _RING_MEMORY:
+            del self._seen_on_ring[next(iter(self._seen_on_ring))]
+        return False
 
     def _carried(self, packet: Any) -> Any:
         if isinstance(packet, ip.IP):

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from data_contracts.errors import TimeError
 from data_contracts.formats.base import Column
-from data_contracts.formats.numbers import is_number
+from data_contracts.formats.numbers import is_number, is_quantity
 from data_contracts.formats.options import TimeSpec
 from data_contracts.formats.selection import find_columns, suggest_column
 from data_contracts.formats.stamps.text import has_clock, has_date, looks_like_stamp
@@ -95,7 +95,7 @@ def find_own_times(
     follows = times[-1] > max(filled, default=0)
     edges = [-1, *times] if follows else [-1, *times[1:], len(columns)]
     signals = [[index for index in filled if a < index < b] for a, b in pairwise(edges)]
-    if not all(any(_mostly(is_number, sample[index]) for index in own) for own in signals):
+    if not all(any(_mostly(is_quantity, sample[index]) for index in own) for own in signals):
         return {}
     # A last column of time is more often the end of each row's period.
     if follows and len({*map(len, signals)}) > 1:

@@ -80,6 +80,27 @@ def test_a_changed_file_on_a_web_server_is_read_again(http, tmp_path, path):
     assert second.contents.content_hash != first.contents.content_hash
 
 
+@pytest.mark.parametrize(
+    "path",
+    ["my day/bay 1_*.csv", "my%20day/bay%201_*", "my d*/*10:00 & Süd.csv", "**/bay 1*", "my day"],
+)
+def test_a_pattern_matches_names_that_the_listing_encodes(http, tmp_path, path):
+    (http.folder / "my day").mkdir()
+    for name in ("bay 1_10:00 & Süd.csv", "~$bay 1.csv"):
+        (http.folder / "my day" / name).write_bytes(CONTENTS["a.csv"])
+    publish(http, "bay 2.csv", CONTENTS["a.csv"])
+    [outcome] = Ledger(write_fleet(tmp_path, [{"path": f"{http.url}/{path}"}])).run()
+    assert outcome.contents.rows == 600
+
+
+def test_absolute_and_escaped_links_are_followed(http, tmp_path):
+    (folder := http.folder / "my day").mkdir()
+    (folder / "a&b.csv").write_bytes(CONTENTS["a.csv"])
+    (folder / "index.html").write_text('<a href="/my%20day/a&amp;b.csv">a</a><a href="?C=N">n</a>')
+    ledger = Ledger(write_fleet(tmp_path, [{"path": f"{http.url}/my day/a&*.csv"}]))
+    assert rows_in(ledger.run()) == 600
+
+
 @pytest.mark.parametrize("sends_dates", [True, False])
 def test_a_change_that_no_date_shows_is_found_too(http, tmp_path, sends_dates):
     http.sends_dates = sends_dates

@@ -1,6 +1,7 @@
 """pcap and pcapng."""
 
 import gzip
+import struct
 import tempfile
 from contextlib import suppress
 from itertools import chain, zip_longest
@@ -45,7 +46,36 @@ def mixed(*streams):
     return [packet for packet in chain(*zip_longest(*streams)) if packet]
 
 
+def on_ring(carried, before=b"", after=b"", kind=b"\x89\x2f"):
+    """Each packet with an HSR tag, once for each way round the ring; the second copies lag."""
+    lanes = [
+        [
+            bytes(12) + before + kind + struct.pack(">HH", lane << 12 | len(packet) + 6, number)
+            + after + b"\x08\x00" + packet
+            for number, packet in enumerate(carried)
+        ]
+        for lane in (0, 1)
+    ]  # fmt: skip
+    return as_ethernet(mixed(lanes[0], [None, None, *lanes[1]]))
+
+
+def as_ethernet(whole_frames):
+    with patch.object(packets, "on_link", lambda frame, *_: frame):
+        return pcap(whole_frames)
+
+
+VLAN = b"\x81\0\0\5"
 CONTAINERS = {
+    "hsr": on_ring(DATAGRAMS),
+    "hsr over tcp, in a vlan": on_ring(SEGMENTS, before=VLAN),
+    "hsr of 2010, around a vlan": on_ring(DATAGRAMS, after=VLAN, kind=b"\x88\xfb"),
+    "prp": as_ethernet(
+        [
+            packets.on_link(packet, packets.ETHERNET) + struct.pack(">HHH", number, lan, 0x88FB)
+            for number, packet in enumerate(SEGMENTS)
+            for lan in (0xA000, 0xB000)
+        ]
+    ),
     "big-endian": pcap(SEGMENTS, order=">"),
     "nanoseconds": pcap(SEGMENTS, magic=0xA1B23C4D),
     "vlan": pcap(SEGMENTS, vlan=True),

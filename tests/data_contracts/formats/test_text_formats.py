@@ -2,8 +2,10 @@
 
 import gzip
 import io
+import lzma
 import re
 import zipfile
+from functools import partial
 
 import numpy as np
 import openpyxl
@@ -315,7 +317,7 @@ MARCH = recording(start_ns=pd.Timestamp("2026-04-03 14:00").as_unit("ns").value)
         (TABLE.to_csv(index=False), r"time\.column"),
         (as_text(TABLE % 900, NS, decimal=",", float_format="%.3f"), r"or thousands.*decimal"),
         (as_text(TABLE, sep=";", decimal=",").replace(";", ","), "7 fields.*header names 4"),
-        (as_text(TABLE.assign(Freq="60.01 Hz")), "'60.01 hz', which is not a number"),
+        (as_text(TABLE.assign(Freq="60.01 cps")), "'60.01 cps', which is not a number"),
         (CLEAN.replace("Power", "Freq"), "could be 'Freq #1' or 'Freq #2'"),
         (CLEAN.replace("Power", "Power [MW]"), "in MW, but .*unit.* is kW"),
         (as_text(TABLE.assign(Angle=np.radians(TABLE.Angle))), r"radians.*channels\.angle\.unit"),
@@ -396,6 +398,20 @@ def test_status_words(tmp_path, words):
 def test_limits(tmp_path, content, message):
     with pytest.raises(ArchiveError, match=message):
         read(tmp_path, content())
+
+
+@pytest.mark.parametrize("compress", [gzip.compress, partial(lzma.compress, preset=0)])
+@pytest.mark.parametrize("sound_rows", [0, 3000])
+def test_a_file_that_expands_too_far_is_refused_before_its_bulk_is_parsed(
+    tmp_path, monkeypatch, compress, sound_rows
+):
+    parsed = []
+    monkeypatch.setattr(delimited.BlockParser, "_parse", lambda _, block, __: parsed.append(block))
+    start = as_text(recording(1 + sound_rows)).encode()
+    content = compress(start) + compress(start.splitlines(keepends=True)[-1] * 100_000) * 100
+    with pytest.raises(ArchiveError, match="expands to over the limit of 200 times"):
+        read(tmp_path, content)
+    assert not parsed
 
 
 def test_reading_leaves_the_archive_as_it_was(tmp_path):

@@ -17,8 +17,6 @@ PLAIN = {"Frequency": R.f, "P (kW)": 1e3 * R.p}
 OMEGA = {"omega": 2 * np.pi * R.df, "P (kW)": 1e3 * R.p}
 AWKWARD = outside_data.FOLDER / "awkward"
 WITHOUT_DROOP = {"clock_failed", "cfg2_then_cfg3", "late_first_sample", "omega_without_unit"}
-# Layouts that the readers do not take.
-NOT_READ = {"influx_annotated", "secondary_watts", "series_as_rows", "waveforms"}
 
 
 def archive(folder, columns, name="pmu.csv", **options):
@@ -48,7 +46,7 @@ def test_the_trial_names_a_missing_channel(tmp_path):
 
 
 def test_a_measurement_whose_cells_are_text_is_named(tmp_path):
-    columns = {"Frequency (Hz)": [f"{hz} Hz" for hz in R.f], "Bay": "north", "P (kW)": 1e3 * R.p}
+    columns = {"Frequency (Hz)": [f"{hz} cps" for hz in R.f], "Bay": "north", "P (kW)": 1e3 * R.p}
     assert "no numbers in 'Frequency (Hz)':" in invoke("init", archive(tmp_path, columns)).stderr
 
 
@@ -131,7 +129,7 @@ def test_each_signal_is_put_on_its_own_time_column(tmp_path, monkeypatch, name, 
     sorted(
         path.name
         for path in AWKWARD.glob("*")
-        if path.suffix != ".dat" and path.stem not in WITHOUT_DROOP | NOT_READ
+        if path.suffix != ".dat" and path.stem not in WITHOUT_DROOP
     ),
 )
 def test_an_awkward_file_gives_its_droop_with_no_edit(tmp_path, monkeypatch, name):
