@@ -191,7 +191,7 @@ def _linked_files(filesystem: Any, root: str, pattern: str) -> list[str]:
     matches = re.compile("|".join(f"(?:{glob_translate(each)})" for each in spellings)).match
     depth = None if "**" in pattern else pattern.rstrip("/").count("/") + 1
     start = len(root.rstrip("/")) + 1
-    found = []
+    found: list[str] = []
     for link, info in filesystem.find(root, depth, withdirs=True, detail=True).items():
         name = _link_name(link[start:])
         if name and (matches(name) or matches(link[start:].rstrip("/"))):

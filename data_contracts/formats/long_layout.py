@@ -97,7 +97,8 @@ class Pivot:
             return
         dated = stamps_ns != NO_TIME
         self._request.log.count("rows_without_time_dropped", (~dated & (signals >= 0)).sum())
-        self._is_by_signal |= np.count_nonzero(np.diff(signals)) * _LONG_TURN_ROWS < len(signals)
+        turns = int(np.count_nonzero(np.diff(signals)))
+        self._is_by_signal |= turns * _LONG_TURN_ROWS < len(signals)
         kept = dated & np.isin(signals, [self._offered[c][0] for c in self._chosen.values()])
         blank = np.zeros(len(kept), np.int8)
         cells = [

@@ -249,7 +249,7 @@ def _unchanged(
     settled = axis.shifted(latest, -look_back_s)
     # Until the clock has left a repeated hour, new rows may come anywhere in it.
     for hour in repeated_hours(cutter.table, latest, latest):
-        settled = min(settled, axis.at(hour.start))
+        settled = min(settled, axis.at(hour.start) or settled)
     return [
         piece
         for piece in known
