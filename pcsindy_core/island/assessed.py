@@ -1,7 +1,7 @@
 """A unit's law from what its assessments say, or why they do not prove one."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -67,7 +67,7 @@ def findings_of(der: Der, segments: Sequence[Statistics]) -> Findings:
     """One fit of the frequency droop to these segments, which are in order of time."""
     segments = [one for one in segments if one.means.step_s == segments[-1].means.step_s]
     if not segments:
-        return Findings({}, {}, {})
+        return Findings({}, {DROOP: "it had formed the grid for no whole segment"}, {})
     if any(is_in(one.means, Mode.FOLLOWING).any() for one in segments):
         segments = [
             replace(one, means=without_presumed(one.means), spectra=())
@@ -146,6 +146,13 @@ def following_law(der: Der, settings: Mapping[str, tuple[float, float]]) -> Unit
         max(shares),
         Curve(bands_pu[0], bands_pu[1], slopes[0], slopes[1]),
     )
+
+
+def unproven_sides(der: Der, told: Collection[str]) -> tuple[int, ...]:
+    """The signs of Δω for which frequency-watt is declared, but its slope is not among `told`."""
+    declared = der.nameplate if der.functions.get(FREQUENCY_WATT.name, True) else {}
+    sides = (side for side in FREQUENCY_WATT.sides if side.slope in declared)
+    return tuple(side.sign for side in sides if side.slope not in told)
 
 
 def _with_quick_terms(law: UnitLaw, plot: Plain, is_hidden: bool) -> UnitLaw:

@@ -17,9 +17,9 @@ ROCOF_WINDOW_S = 0.5
 SIGMAS_95 = 1.96
 # A unit with less than this share of the ratings moves the answer by less than its error.
 NEGLIGIBLE_SHARE = 0.02
-# Standard errors, as shares of the change, of what the joined laws leave out. The lines' losses
-# grow with a step, and so does the effect of a prime mover's gain changing with its loading.
-NETWORK_ERROR, ERROR_PER_PU_OF_STEP = 0.015, 0.15
+# A standard error, as a share of the change, for what one bus leaves out: the lines' losses grow
+# with a step, and the load gives way a little.
+NETWORK_ERROR = 0.015
 # That of the level before the step, in Hz.
 LEVEL_ERROR_HZ = 0.001
 # A 95% interval of more than this share of the change says too little.
@@ -198,7 +198,6 @@ def _with_course(forecast: Forecast, joined: JoinedLaws, nominal_hz: float) -> F
     course, linear_pu = joined.course, joined.linear_course.speed_pu
     errors_pu = np.linalg.norm(joined.speed_errors_pu(), axis=0)
     outward, at_limit = -np.sign(joined.step_mw), joined.reaches_limit(course)
-    step_pu = abs(joined.step_mw) / sum(one.online_mva for one in joined.units if one.is_forming)
 
     def interval(change_pu: float, *shares: float, level: float = 0.0) -> Interval:
         change = nominal_hz * float(change_pu)
@@ -209,7 +208,8 @@ def _with_course(forecast: Forecast, joined: JoinedLaws, nominal_hz: float) -> F
         change_pu, plain_pu = course.speed_pu[place], linear_pu[linear_place]
         # Nothing has shown how a unit meets its limit, so half of the limits' effect is in doubt.
         limits = at_limit.any() * (1 - plain_pu / change_pu) / 2
-        return change_pu, errors_pu[linear_place] / plain_pu, ERROR_PER_PU_OF_STEP * step_pu, limits
+        # The laws are linear in the speed, so they are off by a share of the order of its change.
+        return change_pu, errors_pu[linear_place] / plain_pu, change_pu, limits
 
     place, window = int(np.argmax(outward * course.speed_pu)), round(ROCOF_WINDOW_S / GRID.step_s)
     change_pu, *shares = transient(place, int(np.argmax(outward * linear_pu)))

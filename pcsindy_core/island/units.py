@@ -107,11 +107,11 @@ def unit_at(der: Der, base_mva: float | None, means: Means | None, time_ns: int)
     unit = Unit(der.name, base_mva, None, not device.follows_grid)
     if means is None or not len(seen := _before(means, time_ns)):
         return unit
-    modes = [MODES[round(place)] for place in seen.values[MODE]]
-    active = [mode for mode in modes if mode in (Mode.FORMING, Mode.FOLLOWING)]
-    unit = replace(unit, is_forming=active[-1] is Mode.FORMING) if active else unit
+    mode = MODES[round(seen.values[MODE][-1])]
+    for is_forming in is_in(seen, Mode.FORMING)[is_in(seen, Mode.FORMING, Mode.FOLLOWING)][-1:]:
+        unit = replace(unit, is_forming=bool(is_forming))
     lowest_pu = -der.rating_pu if device.keeps_bus_alive else 0.0
-    if modes[-1] is Mode.OFF:
+    if mode is Mode.OFF:
         return replace(unit, mode=Mode.OFF, power_pu=0.0, limits_pu=(lowest_pu, der.rating_pu))
     if not len(last := _latest(seen, time_ns)):
         return replace(unit, limits_pu=(lowest_pu, der.rating_pu))
@@ -124,11 +124,11 @@ def unit_at(der: Der, base_mva: float | None, means: Means | None, time_ns: int)
         min(lowest_pu, powers_pu.min()) - power_pu,
         max(der.rating_pu, powers_pu.max()) - power_pu,
     ]
-    if modes[-1] is Mode.AT_LIMIT:
+    if mode is Mode.AT_LIMIT:
         room_pu[int(power_pu > 0)] = 0.0
     return replace(
         unit,
-        mode=modes[-1],
+        mode=mode,
         power_pu=power_pu,
         limits_pu=(float(room_pu[0]), float(room_pu[1])),
         in_service=round(float(shares[-1]), 3) if shares[-1] > 0 else 1.0,

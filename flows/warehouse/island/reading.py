@@ -9,7 +9,7 @@ from duckdb import DuckDBPyConnection
 from data_contracts.fleet import Microgrid
 from data_contracts.fleet.model import DerSpec
 from data_contracts.fleet.register import END_NS
-from flows.warehouse.drift.present_settings import read_knowledge
+from flows.warehouse.island.laws import SEGMENTS, with_law
 from pcsindy_core.assessment import packing
 from pcsindy_core.assessment.means import Means
 from pcsindy_core.assessment.relations.base import Statistics
@@ -26,7 +26,6 @@ from pcsindy_core.signals import Der
 
 # Half an hour holds enough steps of load to show a unit that is not measured.
 RECENT_SEGMENTS = 15
-_SEGMENTS = f"FROM evidence WHERE microgrid = $1 AND topic = '{SegmentStatistics.name}'"
 
 
 def read_island(
@@ -39,7 +38,7 @@ def read_island(
     name, nominal_hz = microgrid.name, microgrid.nominal_frequency_hz
     last_ns = dict(
         connection.execute(
-            f"SELECT der, max(stretch_start_ns) {_SEGMENTS} AND stretch_start_ns < $2 "
+            f"SELECT der, max(stretch_start_ns) {SEGMENTS} AND stretch_start_ns < $2 "
             "AND payload_json != '{}' GROUP BY der",
             [name, END_NS if before_ns is None else before_ns],
         ).fetchall()
@@ -65,11 +64,11 @@ def read_island(
         unit = unit_at(der, spec.base_power_mva, means.get(der.name), when_ns + 1)
         if _is_left_out(microgrid, spec, when_ns):
             unit = replace(unit, mode=Mode.OFF, power_pu=0.0)
-        units.append(_with_law(connection, name, der, unit, before_ns))
+        units.append(with_law(connection, name, der, unit, before_ns))
     if time_ns is None or not means:
         return Island(name, nominal_hz, None, float("nan"), tuple(units))
     frequency_hz = nominal_hz + frequency_at(means, units, time_ns)
-    balance = check_balance(means, units, time_ns)
+    balance = check_balance(means, units, time_ns, nominal_hz)
     return Island(name, nominal_hz, time_ns, frequency_hz, tuple(units), *balance)
 
 
@@ -82,7 +81,7 @@ def _read_means(
 ) -> dict[str, Means]:
     """Each unit's from `from_ns` to its last segment, or else that segment alone."""
     query = (
-        f"SELECT der, payload_json -> 'means' {_SEGMENTS} AND list_contains($2, der) "
+        f"SELECT der, payload_json -> 'means' {SEGMENTS} AND list_contains($2, der) "
         "AND stretch_start_ns BETWEEN $3 AND $4 ORDER BY stretch_start_ns"
     )
     spans = [([der], start_ns, start_ns) for der, start_ns in last_ns.items() if start_ns < from_ns]
@@ -97,73 +96,3 @@ def _read_means(
         der: Means.joined([one for one in own if one.step_s == own[-1].step_s])
         for der, own in parts.items()
     }
-
-
-def _with_law(
-    connection: DuckDBPyConnection, microgrid: str, der: Der, unit: Unit, before_ns: int | None
-) -> Unit:
-    knowledge = read_knowledge(connection, microgrid, der.name)
-    settings = {name: (row.value, row.std_error) for name, row in knowledge.present.items()}
-    if unit.is_forming:
-        plot = knowledge.plots.get("frequency", {})
-        findings = Findings(settings, knowledge.settings.missing, plot)
-        # Earlier releases stored too little of a law.
-        is_whole = "steady_law" in plot and ("coefficients" not in plot or plot.get("covariance"))
-        if before_ns is not None or (DROOP in settings and not is_whole):
-            until_ns = END_NS if before_ns is None else before_ns
-            findings = findings_of(der, _read_statistics(connection, microgrid, der, until_ns))
-        law, doubt = forming_law(der, findings)
-        return replace(unit, law=law, doubt=doubt)
-    if before_ns is not None:
-        settings = _settings_at(connection, microgrid, der.name, before_ns)
-    told = settings.keys() | knowledge.settings.inactive.keys()
-    unproven = [
-        side.sign
-        for side in FREQUENCY_WATT.sides
-        if side.slope in der.nameplate.keys() - told
-        and der.functions.get(FREQUENCY_WATT.name, True)
-    ]
-    return replace(unit, law=following_law(der, settings), unproven_sides=tuple(unproven))
-
-
-def _read_statistics(
-    connection: DuckDBPyConnection, microgrid: str, der: Der, until_ns: int
-) -> list[Statistics]:
-    """As many of its latest forming segments as a pool holds, since its droop last changed."""
-    cursor = connection.execute(
-        f"""
-        SELECT payload_json {_SEGMENTS} AND der = $2 AND kind = $3 AND stretch_start_ns IN (
-            SELECT stretch_start_ns AS segment_ns {_SEGMENTS} AND der = $2
-                AND segment_ns <= $4 - {SEGMENT_NS}
-                AND segment_ns >= (
-                    SELECT coalesce(max(span_end_ns), {-END_NS}) FROM assessments
-                    WHERE microgrid = $1 AND der = $2 AND parameter = '{DROOP}'
-                        AND closed_at_ns <= $4)
-                AND EXISTS (
-                    FROM modes WHERE microgrid = $1 AND der = $2 AND mode = '{Mode.FORMING}'
-                        AND start_ns < segment_ns + {SEGMENT_NS} AND end_ns > segment_ns)
-            ORDER BY segment_ns DESC LIMIT {round(2 * HALF_POOL / LEAST_WEIGHT)})
-        ORDER BY stretch_start_ns DESC
-        """,
-        [microgrid, der.name, der.kind, until_ns],
-    )
-    segments, weight = [], 0.0
-    for (text,) in cursor.fetchall():
-        if weight < 2 * HALF_POOL and (payload := json.loads(text)):
-            means = packing.unpack_means(payload["means"])
-            spectra = [packing.unpack_spectra(payload["spectra"])] if "spectra" in payload else []
-            segments.append(Statistics(means, spectra, payload.get("other_clocks", ())))
-            weight += weight_of(len(means))
-    return segments[::-1]
-
-
-def _settings_at(
-    connection: DuckDBPyConnection, microgrid: str, der: str, time_ns: int
-) -> dict[str, tuple[float, float]]:
-    """Those then in force. Frequency-watt shows in rare excursions, so later ones count too."""
-    rows = connection.execute(
-        "SELECT parameter, value, std_error FROM assessments WHERE microgrid = $1 AND der = $2 "
-        "AND span_start_ns < $3 AND coalesce(closed_at_ns > $3, true) ORDER BY span_start_ns DESC",
-        [microgrid, der, time_ns],
-    ).fetchall()
-    return {name: (value, error) for name, value, error in rows}
