@@ -131,7 +131,9 @@ def _course(sizes: FloatArray, later: FloatArray, noise: float) -> tuple[FloatAr
     return (weights * shares).sum(axis=0) / weights.sum(axis=0), noise / weights.sum(axis=0) ** 0.5
 
 
-def _total_mw(recent: Mapping[str, Means], units: Collection[Unit], numbers: IntArray) -> FloatArray:
+def _total_mw(
+    recent: Mapping[str, Means], units: Collection[Unit], numbers: IntArray
+) -> FloatArray:
     """NaN while a forming unit may have run unmeasured. Others count where they have fast data."""
     total_mw = np.zeros(len(numbers))
     for unit in units:

@@ -34,10 +34,10 @@ from pcsindy_core.signals import ComplexArray, Der, FloatArray
 LOWEST_HZ, HIGHEST_HZ = 0.005, 1.0
 # TGOV1 is the better known, so it is kept while it misses the response by no more than this.
 TGOV1_TOLERANCE = 0.1
-# Both models need a droop, and this one leaves an isochronous unit within 0.06 Hz of 60.
-ISOCHRONOUS_DROOP_PU = 0.001
+# Both models need a droop, and this one leaves an isochronous unit within 6 mHz of 60 Hz.
+ISOCHRONOUS_DROOP_PU = 1e-4
 # Simulators step by a quarter or half of a cycle, and a lag must span several steps.
-SHORTEST_LAG_S, LONGEST_LAG_S = 0.02, 5000.0
+SHORTEST_LAG_S, LONGEST_LAG_S = 0.02, 1e5
 # By field, the nameplate's key and what stands in where neither it nor the data give a value.
 _USUAL = {
     "H": (INERTIA, 2.0),
@@ -145,17 +145,23 @@ def _nearest(known: Numbers, s: ComplexArray, measured: ComplexArray) -> tuple[s
 
         lows = [{"T2": 0.0, "K1": -10.0}.get(name, SHORTEST_LAG_S) for name in names]
         highs = [1.0 if name == "K1" else LONGEST_LAG_S for name in names]
-        fits = (least_squares(residuals, x, bounds=(lows, highs), x_scale="jac") for x in starts)
+        fits = (
+            least_squares(residuals, x, bounds=(lows, highs), x_scale="jac", ftol=1e-4)
+            for x in starts
+        )
         best = min(fits, key=lambda one: one.cost)
         misfit = float(np.abs(best.fun.view(complex)).max())
         return misfit, dict(zip(names, best.x.round(5).tolist(), strict=True))
 
-    leads_and_lags = [(0.01, 0.5), (1.0, 3.0), (5.0, 80.0)]
+    # A turbine's, a diesel's and a hydro unit's. An integrator's lag grows as its droop falls.
+    leads_and_lags = [(0.01, 0.5), (1.0, 0.1 / known["R"]), (5.0, 3 / known["R"])]
     misfit, tgov1 = fitted(("T1", "T2", "T3"), [(0.1, *pair) for pair in leads_and_lags])
     tgov1 = {**tgov1, **dict(zip(("T1", "T3"), sorted([tgov1["T1"], tgov1["T3"]]), strict=True))}
     if misfit <= TGOV1_TOLERANCE:
         return "TGOV1", tgov1
-    starts = [(*pair, 0.1, 0.05, -1.0, lag_s) for pair, lag_s in product(leads_and_lags, (0.05, 0.5))]
+    starts = [
+        (*pair, 0.1, 0.05, -1.0, lag_s) for pair, lag_s in product(leads_and_lags, (0.05, 0.5))
+    ]
     other_misfit, ieeeg1 = fitted(("T2", "T1", "T3", "T4", "K1", "T5"), starts)
     return ("IEEEG1", ieeeg1) if other_misfit < misfit / 2 else ("TGOV1", tgov1)
 

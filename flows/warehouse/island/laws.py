@@ -34,7 +34,9 @@ def with_law(
     if unit.is_forming:
         law, doubt = forming_law(der, read_findings(connection, microgrid, der, before_ns))
         return replace(unit, law=law, doubt=doubt)
-    settings = _settings_at(connection, microgrid, der.name, END_NS if before_ns is None else before_ns)
+    settings = _settings_at(
+        connection, microgrid, der.name, END_NS if before_ns is None else before_ns
+    )
     idle = read_knowledge(connection, microgrid, der.name).settings.inactive
     sides = unproven_sides(der, {*settings, *idle})
     return replace(unit, law=following_law(der, settings), unproven_sides=sides)

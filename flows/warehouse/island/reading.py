@@ -12,17 +12,10 @@ from data_contracts.fleet.register import END_NS
 from flows.warehouse.island.laws import SEGMENTS, with_law
 from pcsindy_core.assessment import packing
 from pcsindy_core.assessment.means import Means
-from pcsindy_core.assessment.relations.base import Statistics
-from pcsindy_core.assessment.retention import HALF_POOL, LEAST_WEIGHT, weight_of
-from pcsindy_core.assessment.segment_statistics import SegmentStatistics
 from pcsindy_core.assessment.segments import SEGMENT_NS
-from pcsindy_core.devices.gfm import DROOP
-from pcsindy_core.devices.grid_support import FREQUENCY_WATT
-from pcsindy_core.island.assessed import Findings, findings_of, following_law, forming_law
 from pcsindy_core.island.balance import check_balance
-from pcsindy_core.island.units import Island, Unit, common_end_ns, frequency_at, unit_at
+from pcsindy_core.island.units import Island, common_end_ns, frequency_at, unit_at
 from pcsindy_core.results import Mode
-from pcsindy_core.signals import Der
 
 # Half an hour holds enough steps of load to show a unit that is not measured.
 RECENT_SEGMENTS = 15
