@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcsindy_core.signals import Der, Signals
-from tests.support.outside_data import FOLDER
+from tests.support.retuned_plants import COLUMNS, FOLDER
 from tests.support.supporting_units import evidence_of
 
 RATE_HZ, ORDINARY_S = 30, 1800
@@ -23,12 +23,6 @@ MIXES = (
     ("hygov", "degov1", "battery"),
 )
 _INERTIAS_S = {"degov1": 1.5, "gast": 4.0, "ggov1": 5.0, "hygov": 3.5}
-_COLUMNS = {
-    "voltage_angle": "v_ang_rad",
-    "voltage_magnitude": "v_mag_pu",
-    "active_power": "p_pu",
-    "reactive_power": "q_pu",
-}
 
 
 @dataclass(frozen=True)
@@ -43,7 +37,7 @@ class Event:
 
 
 def plants():
-    if (folder := str(FOLDER.parent / "plants")) not in sys.path:
+    if (folder := str(FOLDER)) not in sys.path:
         sys.path.append(folder)
     import plants
 
@@ -70,7 +64,7 @@ def ordinary_evidence(units, seed, seconds=ORDINARY_S):
     found = []
     for name, frame in plants().island(seconds, seed, units).items():
         der = Der(name, frame.attrs["kind"], 60.0, measured_at="terminal")
-        channels = {channel: frame[column].to_numpy() for channel, column in _COLUMNS.items()}
+        channels = {channel: frame[column].to_numpy() for channel, column in COLUMNS.items()}
         found.append((der, list(evidence_of(der, Signals(0, RATE_HZ, channels)))))
     return found
 
