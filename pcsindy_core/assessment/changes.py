@@ -52,9 +52,13 @@ def surprise(
     """`shares` are those of the disturbance on the data that the law was fitted to."""
     with np.errstate(all="ignore"):
         plain = Fit(law, Disturbance.first_guess(trace, shares))
-        fit = Fit(law, plain.disturbance.adapted(plain.residual, has_period))
-        expected = fit.whiten(np.array([unknowns[name] for name in law.gains]) @ fit.columns)
-        missed = fit.whiten(trace.output) - expected
+        fit = plain.under(plain.disturbance.adapted(plain.residual, has_period))
+        gains, design = (
+            np.array([unknowns[name] for name in law.gains]),
+            fit.slopes[: len(law.gains)],
+        )
+        expected = gains @ design
+        missed = fit.whitened_residual + fit.gains @ design - expected
         pull = fit.slopes @ missed
         noise = max(fit.cost / len(missed), 1)
         gained, size = (
@@ -78,7 +82,7 @@ def suspect_split(
     proof, fit, trace = reading.proof, reading.proof.fit, reading.proof.fit.trace
     if shares:
         with np.errstate(all="ignore"):
-            fit = polished(Fit(fit.law, replace(fit.disturbance, shares=tuple(shares))))
+            fit = polished(fit.under(replace(fit.disturbance, shares=tuple(shares))))
     count = len(trace.rows)
     least = max(round(SHORTEST_SIDE_S / trace.step_s), FEWEST_SIDE_ROWS)
     if count < 3 * least:

@@ -92,10 +92,11 @@ def means_of(signals: Signals, frames: Frames) -> Means:
 
 def _means(values: FloatArray, edges: FloatArray) -> FloatArray:
     """Between `edges`, which count frames. A lost frame is bridged, lest it move the mean."""
-    is_present, frames = np.isfinite(values), np.arange(len(values) + 1)
+    is_present, frames = np.isfinite(values), np.arange(len(values) + 1.0)
 
     def sums(each: np.ndarray) -> FloatArray:
-        return np.diff(np.interp(edges, frames, np.append(0, np.cumsum(each))))
+        totals = np.interp(edges, frames, np.concatenate([[0], each.cumsum()]))
+        return totals[1:] - totals[:-1]
 
     width = edges[1] - edges[0]
     is_whole = (edges[:-1] > -1e-3) & (edges[1:] < len(values) + 1e-3)

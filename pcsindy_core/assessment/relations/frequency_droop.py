@@ -80,7 +80,8 @@ class FrequencyDroop(QuickTerms):
         return (DROOP, DEADBAND, RESTORATION_S, *self.quick_parameters)
 
     def covariates(self, means: Means) -> dict[str, FloatArray]:
-        setpoint = means.values.get(SETPOINT, np.zeros(1))
+        if (setpoint := means.values.get(SETPOINT)) is None:
+            return {}
         is_moving = (
             np.isfinite(setpoint).mean() > 0.9 and np.nanmax(setpoint) > np.nanmin(setpoint) + 1e-4
         )

@@ -113,6 +113,9 @@ def _from_each_start(
     is_rival |= bool(start) and any(time.instant for term in new for time in term.times)
     is_fresh = is_rival or not start or any(term.tie for term in new)
 
+    # Slower data have then told where the law lies.
+    is_fresh &= bool(start) or not problem.known or any(term.tie for term in new)
+
     def fitted(seeds: Mapping[str, float]) -> Fit:
         near = (
             fit_terms(problem.lower_part, terms, seeds, 3).unknowns

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
@@ -100,15 +100,16 @@ def spectra_of(
         bins, band, weights, independent = _transformed(
             values[:, first:end], tilted, rate_hz, bands, is_angle
         )
-        member = (band == np.arange(bands)[:, None]) * independent
-        pairs = (bins[:, None] * bins.conj()).reshape(len(names) ** 2, -1)
-        products = (member @ pairs.real.T + 1j * (member @ pairs.imag.T)).reshape(
-            bands, len(names), -1
-        )
-        noise = (member @ weights)[:, None] * variances
+        # The bins are in order, and a low band may have none.
+        counts = np.bincount(band, minlength=bands)
+        firsts = (np.cumsum(counts) - counts)[counts > 0]
+        products = np.zeros((bands, len(names), len(names)), complex)
+        sums = np.add.reduceat(bins[:, None] * bins.conj(), firsts, axis=2)
+        products[counts > 0] = independent * sums.transpose(2, 0, 1)
+        noise = independent * np.bincount(band, weights, bands)[:, None] * variances
         if is_angle:
             noise[:, 0] *= (2 * np.pi * CENTRES_HZ[:bands]) ** 2
-        parts.append((member.sum(axis=1), products, noise))
+        parts.append((independent * counts, products, noise))
     return Spectra(names, *(np.sum(each, axis=0) for each in zip(*parts, strict=True)))
 
 
@@ -121,12 +122,12 @@ def _transformed(
     """
     steps = np.diff(values)
     count = steps.shape[1] - 1
-    taper, slope = _taper(np.arange(count) + 0.5, count, rate_hz)
+    taper, slope = _taper(0.5, count, rate_hz)
     level = steps[:, 1:] - (steps[:, 1:] @ taper / taper.sum())[:, None]
     tapered = np.vstack([level * taper, level[tilted] * slope])
     if is_angle:
         # A second difference is centred half a frame earlier.
-        earlier, bends = _taper(np.arange(count, dtype=float), count, rate_hz)[0], np.diff(steps[0])
+        earlier, bends = _taper(0.0, count, rate_hz)[0], np.diff(steps[0])
         tapered[0] = (bends - bends @ earlier / earlier.sum()) * earlier
     frequencies_hz = fft.rfftfreq(count, 1 / rate_hz)
     first, end = np.searchsorted(frequencies_hz, EDGES_HZ[[0, bands]])
@@ -138,11 +139,18 @@ def _transformed(
         bins[0] *= s / difference
     bins[len(values) :] = (s - 2j * np.pi * CENTRES_HZ[band]) * bins[tilted] - bins[len(values) :]
     power = taper @ taper
-    return bins, band, np.abs(difference) ** 2 * power, power**2 / (count * np.sum(taper**4))
+    return (
+        bins,
+        band,
+        np.abs(difference) ** 2 * power,
+        power**2 / (count * np.sum((taper * taper) ** 2)),
+    )
 
 
-def _taper(places: FloatArray, count: int, rate_hz: float) -> tuple[FloatArray, FloatArray]:
-    """Flat, with a half cosine at each end; and its slope in 1/s."""
+@lru_cache(maxsize=8)
+def _taper(first: float, count: int, rate_hz: float) -> tuple[FloatArray, FloatArray]:
+    """From the place `first` on: flat, with a half cosine at each end; and its slope in 1/s."""
+    places = np.arange(count) + first
     length = min(LONGEST_TAPER_S * rate_hz, count / 2)
     angle = np.pi * np.minimum(np.minimum(places, count - places) / length, 1)
     sign = np.sign(count / 2 - places)

@@ -99,7 +99,9 @@ class Disturbance:
     def adapted(self, residual: FloatArray, has_period: bool) -> "Disturbance":
         """With the same shares, and the moves, outliers and loudness of other data."""
         period_s, moves = periodic_moves(self.trace, residual) if has_period else (None, False)
-        found = replace(self, is_free=self.is_free | moves | ramps(residual), period_s=period_s)
+        is_free, found = self.is_free | moves | ramps(residual), self
+        if period_s or (is_free != self.is_free).any():
+            found = replace(self, is_free=is_free, period_s=period_s)
         return found._with_breaks(residual, 1)._with_scale(residual, True)
 
     def without_breaks(self) -> "Disturbance":
@@ -155,14 +157,14 @@ class Disturbance:
         white, slow, walk, smooth = self.shares
         noise = white + self.outliers + np.zeros(count)
         steps = walk + FREE * self.is_free
-        band = np.zeros((3, count), order="F")
-        band[0] = noise + steps + 2 * slow + smooth
+        band = np.empty((3, count))
+        band[0] = noise + steps + (2 * slow + smooth)
         band[0, 1:] += (1 + a) ** 2 * noise[:-1] + a * a * steps[:-1]
         band[0, 2:] += a * a * noise[:-2]
         band[1] = -(1 + a) * noise - a * steps - slow
         band[1, 1:] -= a * (1 + a) * noise[:-1]
         band[2] = a * noise
-        return lapack.dpbtrf(band, lower=True, overwrite_ab=True)[0]
+        return lapack.dpbtrf(band, lower=True)[0]
 
     def _differenced(self, values: FloatArray) -> FloatArray:
         steps = np.zeros(values.shape)
@@ -178,8 +180,10 @@ class Disturbance:
     @cached_property
     def _unit_root(self) -> tuple[FloatArray, FloatArray]:
         """L and 1/d, where the factor is L·diag(d). With a unit diagonal, no step must divide."""
-        root = self._root
-        return root / root[0], 1 / root[0]
+        root, inverse = self._root.copy(order="F"), 1 / self._root[0]
+        root[1] *= inverse
+        root[2] *= inverse
+        return root, inverse
 
     def _solved(self, values: FloatArray, trans: str = "N") -> FloatArray:
         """The inverse of the factor, or of its transpose, times `values`, which are overwritten."""
@@ -208,7 +212,7 @@ class Disturbance:
         whitened = self._solved(self._differenced(residual))
         whitened /= np.sqrt(self._by_row(self._block_variances(whitened)))
         edges, spectra = _bands(len(whitened), self._decay)
-        counts, shares = np.diff(edges), np.array(self.shares)
+        counts, shares = edges[1:] - edges[:-1], np.array(self.shares)
         power = np.abs(np.fft.rfft(whitened)[: edges[-1]]) ** 2
         found = (np.add.reduceat(power, edges[:-1]) / counts + 1e-30) * (shares @ spectra)
         # Each part starts as large as the spectrum allows, since these steps cannot revive one.
@@ -224,9 +228,13 @@ class Disturbance:
     def _with_breaks(self, residual: FloatArray, caution: int) -> "Disturbance":
         """With the outliers and the jumps that stand out, whichever explains each better."""
         pull = self._solved(self._solved(self._differenced(residual)), trans="T")
-        of_jump = pull - self._decay * np.append(pull[1:], 0)
-        of_outlier = of_jump - np.append(of_jump[1:], 0)
+        of_jump = pull.copy()
+        of_jump[:-1] -= self._decay * pull[1:]
+        of_outlier = of_jump.copy()
+        of_outlier[:-1] -= of_jump[1:]
         jump, outlier = (self._in_sigmas(each) / caution for each in (of_jump, of_outlier))
+        if jump.max() <= JUMP_SIGMAS and outlier.max() <= OUTLIER_SIGMAS:
+            return self
         near = maximum_filter1d(np.maximum(jump, outlier), 9)
         is_jump = (jump > JUMP_SIGMAS) & (jump == near) & self.may_wander
         # The unit needs a moment to follow, and a mean may straddle the move.

@@ -33,9 +33,19 @@ class Fit:
     def trace(self) -> Trace:
         return self.disturbance.trace
 
+    def under(self, disturbance: Disturbance) -> "Fit":
+        """The same law beside another disturbance of the same trace."""
+        fit = Fit(self.law, disturbance)
+        vars(fit).update(_sides=self._sides, drive=self.drive, columns=self.columns)
+        return fit
+
     @cached_property
     def drive(self) -> FloatArray:
-        return family.drive(self.law, self.trace)
+        return family.drive(self.law, self.trace, self._sides)
+
+    @cached_property
+    def _sides(self) -> dict[int, FloatArray]:
+        return {sign: family.side_drive(self.law, self.trace, sign) for sign in self.law.sides}
 
     @cached_property
     def columns(self) -> FloatArray:
@@ -75,6 +85,11 @@ class Fit:
         return design, gains, wanted - gains @ design
 
     @property
+    def gains(self) -> FloatArray:
+        """In the order of `columns`."""
+        return self._linear[1]
+
+    @property
     def whitened_residual(self) -> FloatArray:
         return self._linear[2]
 
@@ -86,17 +101,17 @@ class Fit:
     @cached_property
     def unknowns(self) -> dict[str, float]:
         """In the order of the rows of `slopes`."""
-        return dict(zip(self.law.gains, self._linear[1].tolist(), strict=True)) | {**self.law.shape}
+        return dict(zip(self.law.gains, self.gains.tolist(), strict=True)) | {**self.law.shape}
 
     @cached_property
     def prediction(self) -> FloatArray:
-        return self._linear[1] @ self.columns
+        return self.gains @ self.columns
 
     @cached_property
     def residual(self) -> FloatArray:
         """On the rows, in the output's unit."""
         left = (self.trace.output - self.prediction)[self.trace.rows]
-        whitened = self.disturbance.whiten(left)
+        whitened = self.disturbance.whiten(left) if self._initial_states else left
         for plain, state in self._initial_states:
             left = left - self._along(whitened, state) * plain
         return left
@@ -104,18 +119,22 @@ class Fit:
     @cached_property
     def slopes(self) -> FloatArray:
         """(unknown, row): how the whitened prediction follows each unknown."""
-        law, trace, slopes = self.law, self.trace, []
+        law, trace, slopes, drives = self.law, self.trace, {}, {}
         for name, value in law.shape.items():
             nudge = 1e-3 * self.reach(name)
             if name in law.lags:
                 column = self.columns[law.gains.index(f"gain of {name}")]
                 change = family.lag_column(trace, self.drive, value + nudge) - column
-                slopes.append(change * (self.unknowns[f"gain of {name}"] / nudge))
+                slopes[name] = change * (self.unknowns[f"gain of {name}"] / nudge)
             else:
-                change = family.drive(law.with_shape({name: value + nudge}), trace) - self.drive
-                slopes.append(family.through_lags(self.unknowns, trace, change / nudge))
+                drives[name] = family.drive_slope(law, trace, name, nudge, self._sides)
+        if drives:
+            outputs = family.through_lags(self.unknowns, trace, np.array(list(drives.values())))
+            slopes |= zip(drives, outputs, strict=True)
         return (
-            np.vstack([self._linear[0], self.whiten(np.array(slopes))])
+            np.concatenate(
+                [self._linear[0], self.whiten(np.array([slopes[name] for name in law.shape]))]
+            )
             if slopes
             else self._linear[0]
         )

@@ -145,32 +145,52 @@ def side_curve(
     return ramp(past, blur) + jump * np.minimum(np.maximum(past / (2 * blur) + 0.5, 0), 1)
 
 
+def _side(law: Law, sign: int, x: FloatArray, blur: FloatArray | float) -> FloatArray:
+    knee = law.shape.get(KNEE[sign], law.shape.get(BAND, 0.0))
+    jump = knee - sign * law.shape.get(ORIGIN, 0.0) if law.is_stepped else None
+    part = side_curve(sign * x, blur, knee, jump)
+    if END[sign] in law.shape:
+        part -= ramp(sign * x - law.shape[END[sign]], blur)
+    return part * (sign * side_weight(law.shape, sign))
+
+
 def curve(law: Law, x: FloatArray, blur: FloatArray | float = 1e-12) -> FloatArray:
-    if not law.sides:
-        return x
-    total = np.zeros_like(x)
-    for sign in law.sides:
-        knee = law.shape.get(KNEE[sign], law.shape.get(BAND, 0.0))
-        jump = knee - sign * law.shape.get(ORIGIN, 0.0) if law.is_stepped else None
-        part = side_curve(sign * x, blur, knee, jump)
-        if END[sign] in law.shape:
-            part = part - ramp(sign * x - law.shape[END[sign]], blur)
-        total += sign * part * side_weight(law.shape, sign)
-    return total
+    return sum((_side(law, sign, x, blur) for sign in law.sides), 0 * x) if law.sides else x
 
 
 def side_weight(unknowns: Numbers, sign: int) -> float:
     return math.exp(unknowns.get(BALANCE, 0.0)) if sign < 0 else 1.0
 
 
-def drive(law: Law, trace: Trace) -> FloatArray:
-    """u, at the trace's step."""
-    u = (
-        averaged(curve(law, trace.fine_input, trace.blur), trace.factor)
-        if law.sides
-        else trace.input
-    )
+def side_drive(law: Law, trace: Trace, sign: int) -> FloatArray:
+    """One side's part of u at the trace's step, before the delay."""
+    return averaged(_side(law, sign, trace.fine_input, trace.blur), trace.factor)
+
+
+def drive(law: Law, trace: Trace, sides: Mapping[int, FloatArray] | None = None) -> FloatArray:
+    """u, at the trace's step. `sides` are those of `side_drive`, as far as they are known."""
+    parts = [
+        sides[sign] if sides and sign in sides else side_drive(law, trace, sign)
+        for sign in law.sides
+    ]
+    u = sum(parts[1:], parts[0]) if parts else trace.input
     return trace.delayed(u, law.shape[DELAY]) if DELAY in law.shape else u
+
+
+def drive_slope(
+    law: Law, trace: Trace, name: str, nudge: float, sides: Mapping[int, FloatArray]
+) -> FloatArray:
+    """∂u/∂`name`, by a finite difference. Only the `sides` that it moves are made again."""
+    moved = law.with_shape({name: law.shape[name] + nudge})
+    if name == DELAY:
+        return (drive(moved, trace, sides) - drive(law, trace, sides)) / nudge
+    if name == BALANCE:
+        return drive(law, trace, {1: 0 * trace.input, -1: sides.get(-1, 0 * trace.input)})
+    changes = {
+        sign: 0 * own if name in (KNEE[-sign], END[-sign]) else side_drive(moved, trace, sign) - own
+        for sign, own in sides.items()
+    }
+    return drive(law, trace, changes) / nudge
 
 
 def lag_column(trace: Trace, u: FloatArray, lag: float) -> FloatArray:

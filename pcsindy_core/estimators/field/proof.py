@@ -191,7 +191,7 @@ class Proof:
         )
         changes = fit.whiten(Fit(fit.law, noisier).columns - fit.columns)
         count, added = len(changes), changes @ changes.T
-        gains = np.array(list(fit.unknowns.values()))[:count]
+        gains = fit.gains
         bias = -solve(fit.information[:count, :count] + added, added @ gains)
         return np.append(bias, np.zeros(len(fit.law.shape)))
 

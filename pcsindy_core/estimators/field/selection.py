@@ -23,7 +23,7 @@ from pcsindy_core.estimators.field.law import (
     Law,
 )
 from pcsindy_core.estimators.field.setpoint_moves import periodic_moves, unseen_move
-from pcsindy_core.estimators.field.trace import Trace, averaged
+from pcsindy_core.estimators.field.trace import Trace
 from pcsindy_core.signals import BoolArray, FloatArray
 
 # The χ² that a further term must explain. Chance gives the best of our candidates about 8.
@@ -89,14 +89,18 @@ def identify(
             )
         if start and start.shares and not disturbance:
             fit = Fit(fit.law, Disturbance.first_guess(trace, start.shares))
-            fit = Fit(fit.law, fit.disturbance.adapted(fit.residual, has_period=False))
+            fit = fit.under(fit.disturbance.adapted(fit.residual, has_period=False))
         elif start is not None or candidates.least_knee is not None:
             fit = polished(_relearnt(fit, is_settled=fit.disturbance.period_s is not None))
+        searched = None
         if start is None:
-            fit = _grown(_with_curve(fit, candidates), candidates, int(bool(fit.law.sides)))
+            searched = fit = _with_curve(fit, candidates)
+            fit = _grown(fit, candidates, int(bool(fit.law.sides)))
         for turn in range(MOST_TURNS):
             before = fit = polished(_relearnt(fit))
-            curved = _with_curve(fit, candidates) if turn < 1 or not fit.law.sides else fit
+            curved = fit
+            if turn < 1 if fit.law.sides else not _is_searched(fit, searched):
+                searched = curved = _with_curve(fit, candidates)
             fit = _pruned(_grown(curved, candidates, 2), candidates)
             if fit is before:
                 break
@@ -114,6 +118,15 @@ def identify(
                 _relearnt(polished(Fit(fit.law.with_shape({ORIGIN: 0.0}), fit.disturbance)))
             )
         return fit
+
+
+def _is_searched(fit: Fit, searched: Fit | None) -> bool:
+    """Whether a curve was sought in vain beside the same terms, and much the same disturbance."""
+    if searched is None or searched.law.gains != fit.law.gains:
+        return False
+    old, new = searched.disturbance, fit.disturbance
+    is_as_white = min(old.shares[0], new.shares[0]) > 0.9
+    return is_as_white and np.array_equal(old.is_free, new.is_free) and not np.any(new.outliers)
 
 
 def regular_moves(trace: Trace, law: Law) -> tuple[Disturbance, float]:
@@ -161,12 +174,8 @@ def _either_band(fit: Fit) -> Fit:
 
 
 def _relearnt(fit: Fit, is_settled: bool = True) -> Fit:
-    return Fit(
-        fit.law,
-        fit.disturbance.learnt(
-            fit.residual, is_settled, _edges(fit) if fit.law.is_stepped else None
-        ),
-    )
+    edges = _edges(fit) if fit.law.is_stepped else None
+    return fit.under(fit.disturbance.learnt(fit.residual, is_settled, edges))
 
 
 def _edges(fit: Fit) -> BoolArray:
@@ -263,15 +272,16 @@ def _knees(outward: FloatArray, least: float, count: int = KNEES_TRIED) -> Float
     ordered = ordered[ordered > least][:-FEWEST_BEYOND]
     if len(ordered) < 2:
         return np.empty(0)
-    by_time = ordered[np.linspace(0, len(ordered) - 1, count).astype(int)]
-    return (by_time + np.linspace(ordered[0], ordered[-1], count)) / 2
+    shares = np.arange(count) / (count - 1)
+    by_time = ordered[(shares * (len(ordered) - 1)).astype(int)]
+    return (by_time + ordered[0] + shares * (ordered[-1] - ordered[0])) / 2
 
 
 def _side_drives(fit: Fit, sign: int, knees: FloatArray, is_stepped: bool) -> FloatArray:
     """(knee, sample). A search needs no more than the trace's own step."""
     trace = fit.trace
-    spacing = np.ptp(knees) / KNEES_TRIED if len(knees) else 0.0
-    blur = np.maximum(averaged(trace.blur, trace.factor), spacing / 2)
+    spacing = (knees[-1] - knees[0]) / KNEES_TRIED if len(knees) else 0.0
+    blur = np.maximum(trace.step_blur, spacing / 2)
     u = sign * family.side_curve(
         sign * trace.input, blur, knees[:, None], knees[:, None] if is_stepped else None
     )
@@ -291,8 +301,7 @@ def _with_band(fit: Fit, candidates: Candidates) -> Fit:
     laws, drives = [], []
     for is_stepped in (False, True):
         drives.append(sum(_side_drives(fit, sign, widths, is_stepped) for sign in (1, -1)))
-        banded = replace(law.with_terms(*candidates.band_terms), is_stepped=is_stepped)
-        laws += [banded.with_shape({BAND: width}) for width in widths.tolist()]
+        laws.append(replace(law.with_terms(*candidates.band_terms), is_stepped=is_stepped))
     # A band may do away with much of the law's response, but with no more than all of it.
     changes = np.vstack(drives) - fit.drive
     news = unexplained(fit, family.through_lags(fit.unknowns, trace, changes))
@@ -300,8 +309,11 @@ def _with_band(fit: Fit, candidates: Candidates) -> Fit:
     gains = np.nan_to_num(np.where(pulls > 0.2 * sizes, pulls**2 / sizes, 0))
     if gains.max() < _least_gain(fit):
         return fit
-    tried = [int(half.argmax()) + n * len(widths) for n, half in enumerate(np.split(gains, 2))]
-    others = (_better(fit, laws[n], 2) for n in tried if gains[n] > gains.max() / 2)
+    others = (
+        _better(fit, banded.with_shape({BAND: float(widths[half.argmax()])}), 2)
+        for banded, half in zip(laws, np.split(gains, 2), strict=True)
+        if half.max() > gains.max() / 2
+    )
     banded_fits = (one for one in others if _is_band(one, candidates))
     return min(banded_fits, key=lambda one: one.cost, default=fit)
 

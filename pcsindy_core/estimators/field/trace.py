@@ -3,7 +3,8 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -60,6 +61,10 @@ class Trace:
         return np.sqrt(3 * (noise**2 + coarseness**2) + travel**2) + 1e-12
 
     @cached_property
+    def step_blur(self) -> FloatArray:
+        return averaged(self.blur, self.factor)
+
+    @cached_property
     def firsts(self) -> IntArray:
         """For each sample, the first of its run."""
         return np.maximum.accumulate(np.arange(len(self.is_first)) * self.is_first)
@@ -67,7 +72,8 @@ class Trace:
     @cached_property
     def run_starts(self) -> IntArray:
         """Where in `rows` each run begins."""
-        return np.flatnonzero(np.diff(self.firsts[self.rows], prepend=-1))
+        firsts = self.firsts[self.rows]
+        return np.concatenate([[0], (firsts[1:] != firsts[:-1]).nonzero()[0] + 1])
 
     @cached_property
     def ages_s(self) -> FloatArray:
@@ -77,7 +83,7 @@ class Trace:
 
     @cached_property
     def run_lengths(self) -> IntArray:
-        return np.diff(self.run_starts, append=len(self.rows))
+        return np.concatenate([self.run_starts[1:], [len(self.rows)]]) - self.run_starts
 
     @cached_property
     def longest_run_s(self) -> float:
@@ -147,7 +153,7 @@ class Trace:
 
     @cached_property
     def _goes_on(self) -> FloatArray:
-        return np.append(~self.is_first[1:], False).astype(float)
+        return np.concatenate([~self.is_first[1:], [0.0]])
 
 
 def _integration_weights(rate_per_s: float, step_s: float) -> tuple[float, float, float, float]:
@@ -175,14 +181,21 @@ def averaged(fine: FloatArray, factor: int) -> FloatArray:
         return fine
     groups = fine.reshape(*fine.shape[:-1], -1, factor)
     # A plain mean, with its ends spread over the neighbours.
-    place = (np.arange(factor) + 0.5) / factor - 0.5
-    to_next, to_previous = groups @ np.maximum(place, 0), groups @ np.maximum(-place, 0)
-    total = groups @ (1 - np.abs(place))
+    parts = groups @ _triangle(factor)
+    to_previous, total, to_next = parts[..., 0], parts[..., 1].copy(), parts[..., 2]
     total[..., 1:] += to_next[..., :-1]
     total[..., :-1] += to_previous[..., 1:]
     total[..., 0] += to_previous[..., 0]
     total[..., -1] += to_next[..., -1]
-    return total / factor
+    return total
+
+
+@cache
+def _triangle(factor: int) -> FloatArray:
+    """(fine sample, mean): its weights in the mean before its own, in that, and in the next."""
+    place = (np.arange(factor) + 0.5) / factor - 0.5
+    weights = np.maximum(-place, 0), 1 - np.abs(place), np.maximum(place, 0)
+    return np.column_stack(weights) / factor
 
 
 def _factor(values: FloatArray, step_s: float, sensor: Sensor, factor: int) -> int:
@@ -213,14 +226,18 @@ def trace_of(
     margin = int(np.ceil(MARGIN_S / step_s / factor) + 1) * factor
     cuts = np.flatnonzero(np.diff(numbers) > max(BRIDGED_S / step_s, BRIDGED_SAMPLES) + 1) + 1
     laid, is_used, times, firsts = [], [], [], [0]
-    for own, run in zip(np.split(numbers, cuts), np.split(values, cuts, axis=1), strict=True):
+    for first, end in pairwise([0, *cuts.tolist(), len(numbers)]):
+        own, run = numbers[first:end], values[:, first:end]
         is_whole = np.isfinite(run).all(axis=0)
         if is_whole.sum() < FEWEST_RUN_SAMPLES * factor:
             continue
         first = own[0] // factor * factor - margin
         grid = np.arange(first, (own[-1] // factor + 3) * factor)
-        others = (np.interp(grid, own[is_whole], row[is_whole]) for row in run[1:])
-        laid.append(np.array([np.interp(grid, own, run[0]), *others]))
+        if is_whole.all() and own[-1] - own[0] < len(own):
+            laid.append(run.take(grid - own[0], axis=1, mode="clip"))
+        else:
+            others = (np.interp(grid, own[is_whole], row[is_whole]) for row in run[1:])
+            laid.append(np.array([np.interp(grid, own, run[0]), *others]))
         used = np.zeros(len(grid))
         used[own[is_whole] - first] = 1
         if step_s < 2 * MARGIN_S:
