@@ -216,9 +216,11 @@ def better_of(own: Verdict, borrowed: Borrowed) -> Verdict:
         one, around = parameters[name], borrowed.settings[name]
         apart = abs(one.value - around.value)
         if name != DROOP:
-            # The segment's value is the sharper, unless the setting has changed within it.
+            # The segment's value is the sharper, unless the setting has changed within it. What
+            # biases the segment biases its windows too.
             excess = np.clip(apart / one.std_error - CHANCE_SIGMAS, 0, AGREEING_SIGMAS)
-            parameters[name] = replace(one, std_error=one.std_error * math.hypot(1, excess))
+            error = math.hypot(one.std_error, excess * one.std_error, around.systematic_error)
+            parameters[name] = replace(one, std_error=error)
         elif apart > AGREEING_SIGMAS * math.hypot(one.std_error, around.error):
             return borrowed.verdict
     return replace(own, parameters=parameters, mode=borrowed.verdict.mode)

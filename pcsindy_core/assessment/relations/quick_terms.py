@@ -155,7 +155,7 @@ class QuickTerms(Relation):
             # The spectra see the same over a far wider band, and allow for a terminal's reactance.
             is_exact = found.most_unexplained < MOST_UNEXPLAINED
             if not has_rotor and (not droop or (is_exact and own.error < droop.error)):
-                self.give(reading, DROOP, own, reading.reasons.get(DROOP))
+                self.give(reading, DROOP, _blended(own, droop), reading.reasons.get(DROOP))
             return 0.0
         # A governor passes only the slowest part of the steps' sawtooth.
         left = math.sqrt(found.most_unexplained) if has_rotor else self._step_share(found)
@@ -233,6 +233,14 @@ class QuickTerms(Relation):
             may_search=self.is_thorough or not is_terminal or bool(probed),
         )
         return found or Reason(Code.TOO_QUIET, "the power has too few quick changes to show it")
+
+
+def _blended(sharper: Measure, other: Measure | None) -> Measure:
+    """Two values from the same data, weighed by their precision. That narrows no error."""
+    if other is None:
+        return sharper
+    pull = (other.value - sharper.value) / (1 + (other.error / sharper.error) ** 2)
+    return sharper._replace(value=sharper.value + pull).widened(pull)
 
 
 def _governor_lag_s(x: Mapping[str, float]) -> float:

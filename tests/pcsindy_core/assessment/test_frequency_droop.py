@@ -212,7 +212,7 @@ def test_the_real_inverter():
         trial = try_unit(unit.der, unit.signals)
         # Its filter is not published, so only the droop can be checked.
         true = unit.settings[DROOP]
-        assert trial.present[DROOP].value == pytest.approx(true, rel=0.02)
+        assert trial.present[DROOP].value == pytest.approx(true, rel=0.012)
         windows = trial.results.estimates.query("parameter == @DROOP").itertuples()
         assert not any(is_confidently_wrong(row.value, row.std_error, true) for row in windows)
         assert not trial.alerts
