@@ -23,21 +23,37 @@ _MOST_LEFT_OVER = 60
 _UNIT_WORDS = {"W": "watts", "V": "volts", "rad": "radians", "deg": "degrees"}
 
 
-def fleet_text(draft: MicrogridDraft, directory: Path | None) -> str:
+def fleet_text(drafts: Sequence[MicrogridDraft], directory: Path | None) -> str:
     """Paths under `directory` are written relative to it."""
-    is_usual = draft.window_s == USUAL_WINDOW_S
-    nominal_hz = float(draft.nominal_frequency_hz.value)
+    window_s = min(draft.window_s for draft in drafts)
     lines = [
         "# Drafted by `pcsindy init`. What is CONFIRMED agrees with physics; check each GUESS.",
-        f"window_s: {draft.window_s:g}" + "  # the whole recording" * (not is_usual),
+        f"window_s: {window_s:g}" + "  # the whole recording" * (window_s != USUAL_WINDOW_S),
         "microgrids:",
-        f"  - name: {_quoted(draft.name)}",
-        f"    {_setting('nominal_frequency_hz', draft.nominal_frequency_hz)}",
-        "    sources:",
-        *(f"      {text}" for text in _sources(draft.used_sources, directory)),
-        "    ders:",
-        *(f"      {text}" for der in draft.ders for text in _der(der, nominal_hz)),
+        *(f"  {line}" for draft in drafts for line in microgrid_lines(draft, directory)),
     ]
+    return "\n".join(lines) + "\n"
+
+
+def microgrid_lines(draft: MicrogridDraft, directory: Path | None) -> list[str]:
+    """One entry of the list `microgrids`."""
+    return [
+        f"- name: {_quoted(draft.name)}",
+        f"  {_setting('nominal_frequency_hz', draft.nominal_frequency_hz)}",
+        "  sources:",
+        *(f"    {line}" for line in source_lines(draft, directory)),
+        "  ders:",
+        *(f"    {line}" for line in der_lines(draft)),
+        *(f"  {line}" for line in _left_over(draft)),
+    ]
+
+
+def der_lines(draft: MicrogridDraft) -> list[str]:
+    nominal_hz = float(draft.nominal_frequency_hz.value)
+    return [line for der in draft.ders for line in _der(der, nominal_hz)] or _placeholder()
+
+
+def _left_over(draft: MicrogridDraft) -> list[str]:
     mapped = {
         (column.series.source, column.name)
         for der in draft.ders
@@ -50,14 +66,10 @@ def fleet_text(draft: MicrogridDraft, directory: Path | None) -> str:
         for name, each in source.found.columns.items()
         if (source, name) not in mapped and (not each.column.waveform or name.endswith("magnitude"))
     ]
-    if not draft.ders:
-        lines += [f"      {text}" for text in _placeholder()]
-    if left_over:
-        rest = len(left_over) - _MOST_LEFT_OVER
-        names = ", ".join(map(_quoted, left_over[:_MOST_LEFT_OVER]))
-        note = f"Columns not mapped: {names}" + (f" and {rest} more" if rest > 0 else "")
-        lines += textwrap.wrap(note, 100, initial_indent="# ", subsequent_indent="#   ")
-    return "\n".join(lines) + "\n"
+    rest = len(left_over) - _MOST_LEFT_OVER
+    names = ", ".join(map(_quoted, left_over[:_MOST_LEFT_OVER]))
+    note = f"Columns not mapped: {names}" + (f" and {rest} more" if rest > 0 else "")
+    return textwrap.wrap(note, 96, initial_indent="# ", subsequent_indent="#   ") if names else []
 
 
 def _quoted(text: str) -> str:
@@ -107,7 +119,8 @@ def _setting(key: str, setting: Setting) -> str:
     return f"{key}: {value}{_remarks(setting.grounds)}"
 
 
-def _sources(sources: Sequence[DraftSource], directory: Path | None) -> Iterator[str]:
+def source_lines(draft: MicrogridDraft, directory: Path | None) -> Iterator[str]:
+    sources = draft.used_sources
     # Files of one channel each come from one device, so they share a clock and a source.
     by_channel = [s for s in sources if s.found.format == "channel-csv" and not s.name]
     if len(by_channel) > 1:

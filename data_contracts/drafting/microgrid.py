@@ -2,8 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import chain, count
 from urllib.parse import unquote
 
 from data_contracts.archive.finding import ArchiveFile
@@ -25,7 +26,7 @@ _RATES_HZ = {50: (25, 50, 100), 60: (12, 15, 30, 60, 120, 240)}
 _LEVELS_KV = {50: (0.4,), 60: (0.208, 0.48, 0.6)}
 # Names of folders and files that say nothing of a site.
 _GENERIC = re.compile(
-    r"(data|archives?|exports?|pmus?|csv|parquet|logs?|raw|files?|recordings?|measurements?|"
+    r"(data|archives?|scada|historian|comtrade|exports?|pmus?|csv|parquet|logs?|raw|files?|recordings?|measurements?|"
     r"output|results?|tmp|temp|downloads|part|main|public)?[-\d]*|\w+=.*"
 )
 _LONGEST_NAME = 60
@@ -61,11 +62,10 @@ def draft_microgrid(files: Sequence[ArchiveFile], ask: Ask, name: str | None) ->
     devices = sort_into_devices([read_sample(source) for source in sources])
     nominal = _nominal_frequency(sources, devices, ask)
     ders = [der for each in devices if (der := draft_der(each, float(nominal.value), ask))]
-    turns: Counter[str] = Counter()
+    names: set[str] = set()
     for der in ders:
-        der.name = der.name[:_LONGEST_NAME]
-        turns[der.name] += 1
-        der.name += f"_{turns[der.name]}" * (turns[der.name] > 1)
+        der.name = free_name(der.name[:_LONGEST_NAME], names)
+        names.add(der.name)
     name = name or _site_name(sources)
     return MicrogridDraft(name, nominal, _window_s(sources), sources, ders, faults)
 
@@ -107,20 +107,32 @@ def _window_s(sources: Sequence[DraftSource]) -> float:
 
 def _site_name(sources: Sequence[DraftSource]) -> str:
     """After the nearest folder that says something, and the file or table if there is just one."""
-    urls = [redact(source.sampled.url) for source in sources]
-    paths = [
-        re.split(r"[/\\#]+", unquote(url.rpartition("/")[0] if source.table else url))
-        for source, url in zip(sources, urls, strict=True)
-    ]
+    paths = [path_of(source.sampled) for source in sources]
     shared = [parts[0] for parts in zip(*paths, strict=False) if len(set(parts)) == 1]
-    words = [_slug(part) for part in shared]
+    words = [slug(part) for part in shared]
     own = words.pop() if len(shared) == len(paths[0]) else ""
-    folder = next((word for word in reversed(words) if not _GENERIC.fullmatch(word)), "")
-    own = "" if folder and (_GENERIC.fullmatch(own) or own in folder) else own
+    folder = next((word for word in reversed(words) if not is_generic(word)), "")
+    own = "" if folder and (is_generic(own) or own in folder) else own
     return "-".join(filter(None, (folder, own)))[-_LONGEST_NAME:].strip("-") or "site"
 
 
-def _slug(text: str) -> str:
-    """Without a file's type and date."""
+def path_of(file: ArchiveFile) -> list[str]:
+    """Its folders, and then its own name or its table's."""
+    url = redact(file.url)
+    return re.split(r"[/\\#]+", unquote(url.rpartition("/")[0] if file.piece else url))
+
+
+def is_generic(name: str) -> bool:
+    return bool(_GENERIC.fullmatch(name))
+
+
+def free_name(name: str, taken: Collection[str]) -> str:
+    numbered = (f"{name}_{number}" for number in count(2))
+    return next(each for each in chain([name], numbered) if each not in taken)
+
+
+def slug(text: str) -> str:
+    """Without a file's type and date. A partition by site is named as any folder is."""
+    text = re.sub(r"(?i)^(site|microgrid|plant)=", r"\1-", text)
     text = re.sub(r"(\.[A-Za-z]\w{1,9})+$|(?<![^\W_])\d[\d_T:-]{5,}Z?", "", text)
     return re.sub(r"[^\w=]+|_", "-", text.lower()).strip("-")

@@ -51,17 +51,22 @@ class DraftSource:
         return Source(path=self.sampled.url, time=TimeSpec(**time))
 
 
+def sort_into_series(files: Sequence[ArchiveFile]) -> list[list[ArchiveFile]]:
+    """The files whose names differ only in a date or a running number."""
+    series = defaultdict(list)
+    for file in files:
+        series[re.sub(r"\d[\d_T:-]{3,}", "#", file.url)].append(file)
+    return list(series.values())
+
+
 def sort_into_sources(
     files: Sequence[ArchiveFile], ask: Ask
 ) -> tuple[list[DraftSource], list[str]]:
     """The sources, and what is wrong with the files that fit none."""
-    series = defaultdict(list)
-    for file in files:
-        series[re.sub(r"\d[\d_T:-]{3,}", "#", file.url)].append(file)
     sources: list[DraftSource] = []
     faults: list[str] = []
     ask_once = cache(ask)
-    for members in series.values():
+    for members in sort_into_series(files):
         new = _first_readable(members, faults, ask_once)
         if new is None:
             continue

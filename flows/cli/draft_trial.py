@@ -10,6 +10,7 @@ from data_contracts.drafting.sources import DraftSource
 from data_contracts.fleet import DerSpec, Fleet
 from pcsindy import Identification
 from pcsindy._fleet import identify_sample
+from pcsindy_core.devices import KINDS
 from pcsindy_core.reasons import Code
 from pcsindy_core.results import NOISE_AWARE, Status
 
@@ -97,12 +98,13 @@ def _lacking(der: DerSpec) -> str:
     def has(*names: str) -> bool:
         return not set(names).isdisjoint(der.recorded_channels)
 
-    if der.kind == "gfl" and has("voltage_magnitude") and has("active_power", "reactive_power"):
+    follows_grid = KINDS[der.kind].follows_grid
+    if follows_grid and has("voltage_magnitude") and has("active_power", "reactive_power"):
         return ""
     lacks: Sequence[str] = []
     if not has("frequency", "angle", "voltage_angle"):
         lacks = ["frequency (or an angle)"]
-    is_pll = (der.kind, der.measured_at) == ("gfl", "controller")
+    is_pll = follows_grid and der.measured_at == "controller"
     if not is_pll and not has("active_power", "current_angle"):
         lacks = [*lacks, "active_power (or the voltage and current phasors)"]
     return " and ".join(lacks)

@@ -125,7 +125,7 @@ def drafted(folder, columns, ask=lambda question: None, seed=None):
         np.random.default_rng(seed).shuffle(names)
     table(columns)[names].to_csv(folder / "data.csv", float_format="%.9g")
     draft = draft_microgrid(find_files("data.csv", folder), ask, None)
-    Path(folder, "fleet.yaml").write_text(fleet_text(draft, folder), encoding="utf-8")
+    Path(folder, "fleet.yaml").write_text(fleet_text([draft], folder), encoding="utf-8")
     return draft
 
 

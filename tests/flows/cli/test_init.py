@@ -6,11 +6,13 @@ import pytest
 import yaml
 from typer.testing import CliRunner
 
+from data_contracts.errors import ArchiveError
 from flows.cli.app import build_app
 from pcsindy_core.errors import UsageError
 from tests.support import outside_data
 from tests.support.commands import answer, invoke
 from tests.support.strangers_files import CUTOFF_RAD_S, recording, table
+from tests.support.waveform_records import waveforms, write_comtrade
 
 R = recording()
 PLAIN = {"Frequency": R.f, "P (kW)": 1e3 * R.p}
@@ -121,6 +123,57 @@ def test_each_signal_is_put_on_its_own_time_column(tmp_path, monkeypatch, name, 
     found = answer("identify", tmp_path / "fleet.yaml")
     assert median_of("droop_percent", found) == pytest.approx(4, rel=0.02)
     assert median_of("cutoff_rad_s", found) == pytest.approx(CUTOFF_RAD_S, rel=0.02)
+
+
+def grafana_rows(path):
+    wide = table({"bess P": [f"{p:.6f} MW" for p in R.p], "bess f": R.f})
+    wide.melt(var_name="Series", value_name="Value", ignore_index=False).to_csv(path, sep=";")
+
+
+def secondary_watts(path):
+    """With the ratio on every channel, as relays write it."""
+    lines = ["S,D,1999", "2,2A,0D", "1,P,,,kW,1,0,0,0,1e9,300,1,S", "2,Freq,,,,1,0,0,0,1e9,300,1,S"]
+    start = "15/03/2024,10:00:00.000000"
+    path.write_text("\n".join([*lines, "50", "1", "50,1000", start, start, "ASCII", "1"]))
+    rows = pd.DataFrame({"t": 20_000 * np.arange(1000), "p": 1e3 * R.p / 300, "f": R.f})
+    rows.set_axis(range(1, 1001)).to_csv(path.with_suffix(".dat"), header=False)
+
+
+@pytest.mark.parametrize(("name", "write"), [("a.csv", grafana_rows), ("a.cfg", secondary_watts)])
+def test_an_export_gives_its_settings_with_no_edit(tmp_path, monkeypatch, name, write):
+    monkeypatch.setattr("flows.cli.draft_trial.try_draft", lambda *_: ())
+    write(tmp_path / name)
+    invoke("init", tmp_path / name, "-o", tmp_path / "fleet.yaml")
+    assert "base_power_mva: 1 " in (tmp_path / "fleet.yaml").read_text()
+    found = answer("identify", tmp_path / "fleet.yaml")
+    assert median_of("droop_percent", found) == pytest.approx(4, rel=0.02)
+    assert median_of("cutoff_rad_s", found) == pytest.approx(CUTOFF_RAD_S, rel=0.02)
+
+
+WAVEFORMS = {
+    "any order": lambda: waveforms(1920, 60)[["IB", "VC", "IA", "VA", "IC", "VB"]],
+    "one phase": lambda: waveforms(1000)[["VA", "IA"]].set_axis(["u (V)", "i (A)"], axis=1),
+    "peaks of 1 pu": lambda: waveforms(1000) / np.repeat([326.6, 2041.2], 3),
+}
+
+
+@pytest.mark.parametrize("form", WAVEFORMS)
+def test_waveforms_give_their_settings(tmp_path, monkeypatch, form):
+    monkeypatch.setattr("flows.cli.draft_trial.try_draft", lambda *_: ())
+    WAVEFORMS[form]().to_parquet(tmp_path / "relay.parquet")
+    invoke("init", tmp_path / "relay.parquet", "-o", fleet := tmp_path / "fleet.yaml")
+    assert droop_percent(fleet) == pytest.approx(4, rel=0.02)
+    # This converter has no reactance, so its terminal shows the controller's own frequency.
+    fleet.write_text(fleet.read_text().replace("measured_at: terminal", "measured_at: controller"))
+    found = answer("identify", fleet)
+    assert median_of("cutoff_rad_s", found) == pytest.approx(CUTOFF_RAD_S, rel=0.02)
+
+
+def test_a_fault_record_is_said_to_be_too_short(tmp_path):
+    record = write_comtrade(tmp_path / "fault.cfg", waveforms(1000)[:0.999])
+    assert "too short to identify from" in answer("inspect", record)["problems"][1]
+    with pytest.raises(ArchiveError, match=r"fault\.cfg: its waveforms last 1 s.*too short"):
+        invoke("init", record)
 
 
 @outside_data.needed
