@@ -1,6 +1,6 @@
 """The main job.
 
-archive → DuckDB → contracts → windows → assessments → alerts → MLflow, Parquet, report
+archive → DuckDB → contracts → windows → assessments → events → alerts → MLflow, Parquet, report
 """
 
 from datetime import datetime
@@ -14,6 +14,7 @@ from data_contracts.fleet import Fleet, load_fleet
 from flows.common.health import Code
 from flows.common.period import Period
 from flows.common.run_log import RunLog
+from flows.events import find_and_judge_events
 from flows.identify import identify
 from flows.ingest import ingest
 from flows.report import write_report
@@ -82,6 +83,7 @@ def _run_stages(
         identify(validated, warehouse, run_id, workers, run_log)
     with noting_changes(fleet, workspace, run_log.summary):
         review(fleet, warehouse, workers, run_log)
+    find_and_judge_events(fleet, warehouse, run_id, run_log)
 
     with noting_untracked(fleet, workspace, run_log):
         track(fleet, workspace, run_log)

@@ -19,6 +19,7 @@ __all__ = [
     "Model",
     "NotIdentifiedError",
     "PcsindyError",
+    "Prediction",
     "Problem",
     "Results",
     "RunSummary",
@@ -26,6 +27,7 @@ __all__ = [
     "fit",
     "identify",
     "open_results",
+    "predict",
     "run",
 ]
 
@@ -34,6 +36,7 @@ _neighbours.make_room()
 if TYPE_CHECKING:
     from pcsindy._fitting import NotIdentifiedError, fit
     from pcsindy._fleet import Identification, identify
+    from pcsindy._island import Prediction, predict
     from pcsindy._job import RunSummary, run
     from pcsindy._model import Model
     from pcsindy._results import Problem, Results, open_results
@@ -42,6 +45,7 @@ else:
     _HOMES = {
         "_fitting": ("NotIdentifiedError", "fit"),
         "_fleet": ("Identification", "identify"),
+        "_island": ("Prediction", "predict"),
         "_job": ("RunSummary", "run"),
         "_model": ("Model",),
         "_results": ("Problem", "Results", "open_results"),

@@ -58,6 +58,16 @@ class Results:
         return self.read("modes")
 
     @property
+    def events(self) -> pd.DataFrame:
+        """A row for each disturbance: frequency events, trips, islanding and oscillations."""
+        return self.read("events")
+
+    @property
+    def responses(self) -> pd.DataFrame:
+        """What each unit delivered in each event, against what was expected, in pu."""
+        return self.read("responses")
+
+    @property
     def windows(self) -> pd.DataFrame:
         """Each DER-window's status, with the reason for it."""
         return self.read("windows")

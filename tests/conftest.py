@@ -1,5 +1,7 @@
+import gc
 from fnmatch import fnmatch
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from hypothesis import settings
@@ -49,6 +51,29 @@ def pytest_collection_modifyitems(items):
         name = item.path.relative_to(Path(__file__).parent).as_posix()
         if any(fnmatch(name, pattern) for pattern in SLOW_FILES):
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    # The libraries' objects live to the end, and searching them for garbage takes a twentieth.
+    gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def mlflow_store_made_once():
+    """MLflow's migrations take seconds, so a new store in this process is a copy of the first."""
+    from flows.tracking import embedded
+
+    create, made = embedded._create, []
+
+    def create_or_copy(database):
+        if made:
+            database.write_bytes(made[0])
+        else:
+            create(database)
+            made.append(database.read_bytes())
+
+    with patch.object(embedded, "_create", create_or_copy):
+        yield
 
 
 @pytest.fixture

@@ -15,6 +15,7 @@ _ARCHIVE = "demo-archive"
 PLAN = RecordingPlan(duration_s=600, file_s=120)
 # The benchmark is the costliest method, and a few windows show how it compares.
 FLEET_SETTINGS = {"intuitive_every": 10}
+SITE_SETTINGS = {"island": {"base_power_mva": 1.0, "load_shedding_hz": 57.0}}
 
 # Every microgrid lives through these, and none of them is drift.
 _EVERYDAY_EVENTS = (
@@ -33,7 +34,7 @@ STORIES = {
     "harbour": "the droop of gfm1 is raised by 10% at 00:05:00",
     "quarry": "the gain Kp of gfl3 creeps up by 8% from 00:02:30 to the end",
     "village": "the PMU of gfl2 gets four times noisier at 00:06:00, then drops out and sticks",
-    "island": "a battery and a diesel, both set right, seen only by terminal PMUs at 30 frames/s",
+    "island": "a battery and a diesel, seen only by terminal PMUs, lose 300 kW of load at 00:08:20",
     "feeder": "the over-frequency droop of a battery is 3%, and its settings file says 5%",
     "outpost": "a diesel and a battery, both set right, polled by SCADA every second for 30 min",
 }
@@ -42,7 +43,7 @@ SCENARIOS = (
     Scenario("harbour", events=(*_EVERYDAY_EVENTS, Retune(300, "gfm1", "droop_rad_s_per_pu", 1.1))),
     Scenario("quarry", events=(*_EVERYDAY_EVENTS, *creep(150, 600, "gfl3", "kp", 1.08))),
     Scenario("village", events=_EVERYDAY_EVENTS, faults=_FAILING_PMU),
-    SiteScenario("island", hybrid_island()),
+    SiteScenario("island", hybrid_island(), [LoadStep(500, bus=1, change_pu=-0.3)]),
     SupportScenario("feeder", SupportSettings(over_droop_percent=3.0), der="battery"),
     SiteScenario("outpost", genset_island(), poll_s=1, duration_s=1800),
 )
@@ -56,7 +57,7 @@ def ensure_demo_archive(workspace: Workspace) -> Path:
             f"{workspace.root} holds another fleet's results; name a new folder with --workspace"
         )
     if not (archive / FLEET_FILE).exists():
-        write_archive(archive, SCENARIOS, PLAN, FLEET_SETTINGS)
+        write_archive(archive, SCENARIOS, PLAN, FLEET_SETTINGS, site_settings=SITE_SETTINGS)
     return archive / FLEET_FILE
 
 

@@ -60,6 +60,12 @@ def publish(workspace: str) -> None:
         publish_results(found.warehouse, found.results_dir)
 
 
+def predict(**arguments: Any) -> dict[str, Any]:
+    from flows.cli.predicting import predict_in_workspace
+
+    return predict_in_workspace(**arguments)
+
+
 def handle_alerts(**arguments: Any) -> None:
     from flows.cli.alert_actions import handle
 
@@ -70,6 +76,7 @@ _JOBS: dict[str, Callable[..., object]] = {
     "run": run,
     "publish": publish,
     "handle_alerts": handle_alerts,
+    "predict": predict,
 }
 
 

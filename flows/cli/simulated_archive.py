@@ -30,11 +30,13 @@ def write_archive(
     plan: RecordingPlan,
     fleet_settings: Mapping[str, Any] | None = None,
     on_written: Callable[[], None] = lambda: None,
+    site_settings: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Path:
     """Simulates each scenario into its own folder, and returns the fleet file's path.
 
     The fleet file is written last, so an archive that has one is complete. Its nameplates are the
-    settings at the start. `fleet_settings` are extra top-level keys for it.
+    settings at the start. `fleet_settings` are extra top-level keys for it, and `site_settings`
+    extra keys by microgrid.
     """
     microgrids, truths = [], {}
     for number, scenario in enumerate(scenarios):
@@ -43,7 +45,8 @@ def write_archive(
         _write_files(directory / scenario.name, recorded.signals, plan)
         for der, text in recorded.settings_files.items():
             (directory / _settings_path(scenario.name, der)).write_text(text, encoding="utf-8")
-        microgrids.append(_fleet_entry(scenario.name, recorded, plan))
+        own = (site_settings or {}).get(scenario.name, {})
+        microgrids.append(_fleet_entry(scenario.name, recorded, plan) | dict(own))
         truths[scenario.name] = recorded.truth
         on_written()
     known = {"start": plan.start.isoformat(), "microgrids": truths}

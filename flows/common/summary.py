@@ -91,6 +91,7 @@ class RunSummary:
     # Stale sources and silent units.
     health: list[Finding] = field(default_factory=list)
     changes: list[SettingChange] = field(default_factory=list)
+    new_events: list[dict[str, Any]] = field(default_factory=list)
     new_alerts: list[dict[str, Any]] = field(default_factory=list)
     open_alerts: int = 0
     # The open alerts that are neither acknowledged nor muted.

@@ -2,7 +2,8 @@
 
 import shlex
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from data_contracts.credentials import redact
 from flows.common.summary import DerOverview, Problem, RunSummary, SettingChange
@@ -24,6 +25,7 @@ def print_summary(summary: RunSummary) -> None:
     workspace = f"--workspace {shlex.quote(str(summary.workspace))}"
     _print_changes(summary.changes)
     _print_unassessed(summary.ders)
+    _print_events(summary.new_events)
     _print_alerts(summary)
     print_line(summary.headline)
     _print_verdicts(summary.ders)
@@ -108,6 +110,20 @@ def _print_verdicts(ders: Sequence[DerOverview]) -> None:
     counts = [f"{words} {outcomes[name]:,}" for name, words in OUTCOMES.items() if outcomes[name]]
     if counts:
         print_line(f"Verdicts: {'; '.join(counts)}.")
+
+
+def _print_events(events: Sequence[Mapping[str, Any]]) -> None:
+    rows = []
+    for event in events:
+        parts = [
+            event["extreme_hz"] and f"{event['before_hz']:.2f} to {event['extreme_hz']:.2f} Hz",
+            event["oscillation_hz"] and f"oscillation at {event['oscillation_hz']:.2f} Hz",
+            event["detail"],
+            event["failed"] and f"{', '.join(event['failed'])} did not respond in full",
+        ]
+        start = f"{event['start']:%Y-%m-%d %H:%M:%S}"
+        rows.append((event["microgrid"], start, event["kind"], "; ".join(filter(None, parts))))
+    _print_capped(["Microgrid", "Start, UTC", "Event", "What happened"], rows, "New events")
 
 
 def _print_alerts(summary: RunSummary) -> None:

@@ -89,7 +89,7 @@ def setting_chart(
         marks.append(line([x.low, x.high], [nameplate] * 2, COLOURS["nameplate"], 1.5, DASHED))
         shown.append(nameplate)
     shown = shown or [row["value"] for row in assessments]
-    y = Axis.of_numbers(*_padded(np.array(shown), LEAST_HALF_RANGE * abs(shown[0])))
+    y = Axis.of_numbers(*padded(np.array(shown), LEAST_HALF_RANGE * abs(shown[0])))
     return draw(x, y, [*_shades(alert_spans_ns, y), *marks])
 
 
@@ -99,13 +99,13 @@ def curve_chart(points: FloatArray, found: Lines, required: Lines) -> Chart:
     marks += [line(x, y, COLOURS[NOISE_AWARE], 2) for x, y in map(np.transpose, found)]
     marks += [line(x, y, COLOURS["nameplate"], 2, DASHED) for x, y in map(np.transpose, required)]
     every = np.concatenate([points, *found, *required])
-    x, y = _padded(every[:, 0], 0.005, 0.02), _padded(every[:, 1], 0.01)
+    x, y = padded(every[:, 0], 0.005, 0.02), padded(every[:, 1], 0.01)
     return draw(Axis.of_numbers(*x), Axis.of_numbers(*y), marks)
 
 
 def response_chart(rate_hz: float, measured: FloatArray, predicted: FloatArray) -> Chart:
     time_s = np.arange(len(measured)) / rate_hz
-    low, high = _padded(measured, 1e-3, room=0.12)
+    low, high = padded(measured, 1e-3, room=0.12)
     predicted = _until_it_runs_away(predicted, 3 * low - 2 * high, 3 * high - 2 * low)
     lines = [
         line(time_s, measured, COLOURS[MEASURED], 4),
@@ -120,7 +120,7 @@ def step_chart(time_s: FloatArray, share: FloatArray, std_error: FloatArray) -> 
     x, percent, margin = np.log10(time_s), 100 * share, 100 * Z_95 * std_error
     # A vague point must not flatten the rest.
     shown = np.r_[0, 100, percent[margin <= max(np.median(margin), 50)]]
-    y = Axis.of_numbers(*_padded(shown, 1, room=0.12), "%")
+    y = Axis.of_numbers(*padded(shown, 1, room=0.12), "%")
     low, high = ((percent + sign * margin).clip(y.low, y.high) for sign in (-1, 1))
     marks = [
         area(x, low, high, COLOURS[NOISE_AWARE], 0.15),
@@ -169,7 +169,7 @@ def noise_chart(
 def frequency_chart(rate_hz: float, curves: Mapping[str, FloatArray]) -> Chart:
     """Frequencies by method against seconds. The measured one alone sets the scale."""
     time_s = np.arange(1, len(curves[MEASURED]) + 1) / rate_hz
-    low, high = _padded(curves[MEASURED], 1e-3, room=0.2)
+    low, high = padded(curves[MEASURED], 1e-3, room=0.2)
     lines = [
         line(
             time_s,
@@ -210,7 +210,7 @@ def _shades(spans_ns: Spans, y: Axis) -> Iterator[Mark]:
         yield line([onset_s, onset_s], [y.low, y.high], COLOURS["alert"], 1.5)
 
 
-def _padded(values: FloatArray, least_half: float, room: float = 0.08) -> tuple[float, float]:
+def padded(values: FloatArray, least_half: float, room: float = 0.08) -> tuple[float, float]:
     low, high = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
     half = max((high - low) * (0.5 + room), least_half, 1e-9)
     return (low + high) / 2 - half, (low + high) / 2 + half

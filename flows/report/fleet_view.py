@@ -18,6 +18,8 @@ from pcsindy_core.drift.alerts import Kind
 MOST_INLINED_DERS = 32
 MOST_LISTED_VERDICTS = 1000
 _BY_SERIOUSNESS = (
+    Kind.SHEDDING_MARGIN,
+    Kind.NO_RESPONSE,
     Kind.MODEL_MISMATCH,
     Kind.PARAMETER_DRIFT,
     Kind.NAMEPLATE_DEVIATION,

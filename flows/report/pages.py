@@ -14,6 +14,7 @@ from duckdb import DuckDBPyConnection
 from data_contracts.fleet import Fleet
 from flows.common.file_states import file_state
 from flows.common.hashing import digest
+from flows.report.event_pages import write_event_pages
 from flows.report.fleet_view import FleetState, FleetView
 from flows.report.history import Saved
 from flows.report.rendering import render, slug
@@ -23,6 +24,7 @@ from flows.tracking.mlflow_store import mlflow_link
 from flows.warehouse.archive.catalog import code_version, stored_fleet, workspace_id
 from flows.warehouse.database.workspace import Workspace
 from flows.warehouse.drift.deliveries import recently_reported
+from flows.warehouse.events.queries import latest_events, worst_losses
 from flows.warehouse.output.report_queries import read_versions
 from flows.warehouse.output.setting_changes import recent_changes
 from flows.warehouse.output.site_health import read_health
@@ -32,6 +34,7 @@ from pcsindy_core.signals import NS_PER_S
 SAMPLE_AGE_S = 6 * 3600
 # These share each statement, and are in memory together.
 _MICROGRIDS_AT_ONCE = 20
+_MOST_EVENTS_LISTED = 100
 
 
 class _Files:
@@ -64,6 +67,7 @@ def write_report(
         results = read_versions(connection)
         state = _fleet_state(connection, fleet)
         origin = [workspace_id(connection), code_version(), _own_code_digest()]
+        disturbances = _disturbances(connection, None)
     tagged = ders_by_tag(fleet)
     filters = {(tag,): tagged[tag] for own in offered_tags(tagged).values() for tag in own}
     if asked := tuple(sorted(set(tags))):
@@ -92,17 +96,29 @@ def write_report(
         saved = {m.name: Saved.load(files[m.name].saved, inputs[m.name]) for m in some}
         built = build_sections(workspace.warehouse, fleet, some, versions, saved, sample_age_ns)
         for summary, html in built:
-            _write_microgrid(files[summary.name], summary, html, saved[summary.name], common)
+            with workspace.warehouse.read() as connection:
+                shown = common | _disturbances(connection, summary.name)
+            _write_microgrid(files[summary.name], summary, html, saved[summary.name], shown)
             summaries[summary.name] = summary
             on_progress(len(summaries), len(files))
     _remove_retired(workspace.report_dir, {slug(name) for name in files})
+
+    def write_page(path: Path, template: str, **values: Any) -> None:
+        _write_whole(path, render(template, **common, **values, now=_now()))
+
+    events_dir = workspace.report_dir / "events"
+    write_event_pages(workspace.warehouse, events_dir, [origin, common], write_page)
 
     sections = [summaries[name] for name in files]
     common |= {"offered": offered_tags(tagged), "page_name": page_name, "now": _now()}
     for chosen, ders in {(): None, **filters}.items():
         view = FleetView(sections, state, ders)
         inlined = [files[name].section.read_text(encoding="utf-8") for name in view.inlined]
-        page = render("fleet.html", **common, view=view, inlined=inlined, chosen=chosen)
+        shown = common | {
+            key: [row for row in rows if ders is None or ders.get(row["microgrid"])]
+            for key, rows in disturbances.items()
+        }
+        page = render("fleet.html", **shown, view=view, inlined=inlined, chosen=chosen)
         _write_whole(workspace.report_dir / page_name(chosen), page)
     for path in workspace.report_dir.glob("tag-*.html"):
         if path.name not in map(page_name, filters):
@@ -121,6 +137,11 @@ def _fleet_state(connection: DuckDBPyConnection, fleet: Fleet) -> FleetState:
         awaiting_review(connection),
         {site.microgrid for site in health.sites if not site.is_in_service(now_s)},
     )
+
+
+def _disturbances(connection: DuckDBPyConnection, microgrid: str | None) -> dict[str, Any]:
+    events = latest_events(connection, microgrid, _MOST_EVENTS_LISTED)
+    return {"events": events, "losses": worst_losses(connection, microgrid)}
 
 
 def _write_microgrid(

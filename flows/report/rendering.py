@@ -25,6 +25,8 @@ LABELS = {
     Outcome.NOT_EXERCISED: "Not yet exercised",
     Status.OK: "Usable",
     Mode.AT_LIMIT: "At a limit",
+    "under_frequency": "Under-frequency",
+    "over_frequency": "Over-frequency",
 }
 _TIME_UNITS = (("days", 86_400), ("hours", 3600), ("minutes", 60))
 

@@ -8,6 +8,7 @@ from duckdb import DuckDBPyConnection
 
 from data_contracts.fleet import Microgrid
 from flows.tracking import der_runs, drift_run, model_files, runs
+from flows.tracking.event_metrics import add_events
 from flows.tracking.mlflow_store import Tracking
 from flows.tracking.model_rows import model_rows
 from flows.tracking.runs import RunContent
@@ -81,6 +82,7 @@ def prepare_batch(
         assessments=assessments,
         verdicts=verdicts,
     )
+    add_events(connection, name, contents[DRIFT_RUN], contents)
 
     specs = {der.name: der for der in microgrid.ders}
     for (der, _), content in contents.items():

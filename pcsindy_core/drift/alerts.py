@@ -19,6 +19,9 @@ class Kind(StrEnum):
     SENSOR_DEGRADED = "sensor_degraded"
     MODEL_MISMATCH = "model_mismatch"
     NAMEPLATE_DEVIATION = "nameplate_deviation"
+    # These two come from events and predictions, and not from the drift detectors.
+    NO_RESPONSE = "no_response"
+    SHEDDING_MARGIN = "shedding_margin"
 
 
 SETTING_KINDS = (Kind.PARAMETER_DRIFT, Kind.NAMEPLATE_DEVIATION)

@@ -25,6 +25,9 @@ Table = Literal[
     "verdicts",
     "modes",
     "runs",
+    "events",
+    "responses",
+    "playbacks",
 ]
 OutputOption = Annotated[
     Path | None,

@@ -23,6 +23,13 @@ TABLES = {
     "metrics": f"{_WINDOW}, method, metric, equation, value",
     "alerts": "*",
     "modes": 'microgrid, der, start, "end", mode',
+    "events": (
+        'microgrid, event_id, start, "end", kind, before_hz, extreme_hz, rocof, oscillation_hz, '
+        "source_der, extreme_at, amplitude_hz, damping_percent, detail, step_mw, predicted_hz, "
+        "predicted_low_hz, predicted_high_hz, prediction_reason"
+    ),
+    "responses": "*",
+    "playbacks": "*",
     "assessments": (
         "microgrid, der, span_start, span_end, parameter, value, std_error, law, closed_at"
     ),

@@ -126,7 +126,16 @@ class Conclusions:
 
 def read_versions(connection: DuckDBPyConnection) -> dict[str, str]:
     """For each microgrid, a text that changes whenever its results or what follows from them do."""
-    tables = ("handled_alerts", "drift_baselines", "assessments", "verdicts", "standings")
+    tables = (
+        "handled_alerts",
+        "drift_baselines",
+        "assessments",
+        "verdicts",
+        "standings",
+        "event_parts",
+        "responses",
+        "shedding_checks",
+    )
     hashes = (
         f"SELECT microgrid, {sql_checksum('t')} FROM {table} t GROUP BY ALL" for table in tables
     )

@@ -1,0 +1,1 @@
+"""Events, the frames around them, and what follows from them."""

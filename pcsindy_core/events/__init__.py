@@ -1,0 +1,1 @@
+"""Disturbances of a microgrid: finding them, and judging what each unit did."""

@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+from scipy import signal
+
+from pcsindy_core.events.detection import find_events
+from pcsindy_core.events.responses import score_response
+from tests.support.swinging_island import UNITS, as_traces, swinging_island
+
+GRID_SUPPORT = {"under_droop_percent": 5.0, "over_droop_percent": 5.0}
+
+
+def droop(percent):
+    return {"droop_rad_s_per_pu": percent / 100 * 2 * np.pi * 60}
+
+
+def scored(channels, name, settings, kind="machine", every=1, **options):
+    traces = as_traces(channels, kind, every)
+    [event] = find_events(traces, 0.2)
+    [unit] = (unit for unit in traces.units if unit.der.name == name)
+    return score_response(traces, unit, event, settings, **options)
+
+
+def with_third(power, mw=0.3):
+    channels = swinging_island(steps=[(150, mw)])
+    noise = np.random.default_rng(0).normal(0, 5e-4, 9000)
+    return channels | {"third": {"active_power": power + noise}}
+
+
+@pytest.mark.parametrize("every", [1, 30])
+def test_units_share_a_step_by_their_droops(every):
+    channels = swinging_island(steps=[(150, 0.27)], lively=0.001)
+    for name, share_mw in (("diesel", 0.15), ("turbine", 0.12)):
+        response = scored(channels, name, droop(UNITS[name][0]), every=every)
+        assert response.outcome == "responded"
+        assert (response.delivered, response.expected) == pytest.approx([share_mw] * 2, rel=0.03)
+        assert response.first_delivered == pytest.approx(response.first_expected, rel=0.1)
+
+
+@pytest.mark.parametrize("lag_s", [0.5, 50.0])
+@pytest.mark.parametrize(("true", "outcome"), [(4, "responded"), (8, "short"), (1e6, "none")])
+def test_a_slow_governor_passes_and_a_weak_one_does_not(lag_s, true, outcome):
+    channels = swinging_island(steps=[(150, 0.3)], units=UNITS | {"third": (true, 3.0, lag_s)})
+    response = scored(channels, "third", droop(4))
+    assert response.outcome == outcome
+    assert response.score == pytest.approx(4 / true, abs=0.1)
+
+
+def test_a_dead_band_lowers_what_is_expected():
+    channels = swinging_island(steps=[(150, 0.27)], lively=0.001)
+    response = scored(channels, "diesel", droop(4) | {"deadband_hz": 0.12})
+    assert response.expected == pytest.approx(0.1, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("power", "mw", "kind", "settings", "outcome"),
+    [
+        (0.97, 0.3, "gfm", droop(4), "at_limit"),
+        (0.8, 0.3, "machine", droop(4), "at_limit"),
+        (0.8, -0.3, "machine", droop(4), "none"),
+        (0.03, -0.3, "machine", droop(4), "at_limit"),
+        (0.0, 0.3, "machine", droop(4), "off"),
+        (0.5, 0.3, "machine", {}, "not_scored"),
+        (0.5, 0.3, "machine", droop(0), "not_scored"),
+        # Solar cannot rise, but it can fall. A battery that charges can do both.
+        (0.5, 0.3, "gfl", GRID_SUPPORT, "not_scored"),
+        (0.5, -0.3, "gfl", GRID_SUPPORT, "none"),
+        (-0.3, 0.3, "gfl", GRID_SUPPORT, "none"),
+    ],
+)
+def test_a_unit_whose_power_stands_still(power, mw, kind, settings, outcome):
+    assert scored(with_third(power, mw), "third", settings, kind).outcome == outcome
+
+
+def test_a_trip_delivers_the_loss_of_its_power():
+    response = scored(with_third(0.3 * (np.arange(9000) < 4500)), "third", droop(4))
+    assert (response.outcome, response.delivered) == ("tripped", pytest.approx(-0.3, abs=0.005))
+
+
+def test_clouds_accuse_nobody():
+    clouds = signal.lfilter([1], [1, -0.998], np.random.default_rng(1).standard_normal(9000))
+    response = scored(
+        with_third(0.5 + 0.1 * clouds / clouds.std(), -0.2), "third", GRID_SUPPORT, "gfl"
+    )
+    assert response.outcome in ("responded", "not_scored")
