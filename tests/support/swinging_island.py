@@ -1,6 +1,6 @@
 """A linear island of machines with one frequency, which takes milliseconds to simulate.
 
-Each unit is (droop in percent, H in s, governor lag in s), on a base of 1 MVA at 0.5 pu.
+Each unit is (droop in percent, H in s, governor lag in s), on a base of 1 MVA at 0.3 pu.
 """
 
 import numpy as np
@@ -35,7 +35,7 @@ def swinging_island(seconds=300, seed=0, steps=(), units=UNITS, shaken=None, liv
     return {
         name: {
             "frequency": 60 * (1 + speed) + rng.normal(0, 5e-4, len(time_s)),
-            "active_power": 0.5 + own + rng.normal(0, 5e-4, len(time_s)),
+            "active_power": 0.3 + own + rng.normal(0, 5e-4, len(time_s)),
         }
         for (name, unit), valve in zip(units.items(), valves, strict=True)
         for own in [valve + torques[name] - 2 * unit[1] * slope]
