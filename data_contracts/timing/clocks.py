@@ -37,7 +37,7 @@ _WORDS = {
     Cause.FUTURE: "they were dated in the future when they were read",
     Cause.ROLLOVER: "they are a multiple of 1024 weeks from the rest, as after a GPS week rollover",
     Cause.RESET: "they count from the date at which a clock starts after a reset",
-    Cause.OUT_OF_SEQUENCE: "they are far from the data around them, and fit a hole among those",
+    Cause.OUT_OF_SEQUENCE: "they are days from the data that were recorded around them",
     Cause.FAR: "they are years from the rest of their source",
 }
 
@@ -71,8 +71,11 @@ def wrong_clocks(parts: Iterable[Stamped]) -> dict[Stamped, Fault]:
     causes = {part: Cause.FUTURE for part in everything if is_future(part.last_ns, part.read_ns)}
     shifts_ns: dict[Stamped, int] = {}
     for source in _grouped(everything, lambda part: part.source_index):
-        shifts_ns |= (fitting := dict(_fitting_holes(source)))
-        causes = dict.fromkeys(fitting, Cause.OUT_OF_SEQUENCE) | causes
+        fast = [part for part in source if part.rate_hz >= limits.FAST_RATE_HZ]
+        if len(clusters := _clusters(fast, DAY_NS)) > 1:
+            shifts_ns |= (fitting := dict(_fitting_holes(clusters)))
+            misplaced = [*fitting, *_interrupting(clusters)]
+            causes = dict.fromkeys(misplaced, Cause.OUT_OF_SEQUENCE) | causes
     for file in _grouped(_without(everything, causes), lambda part: (part.source_index, part.url)):
         causes |= dict.fromkeys(_far_within_file(file), Cause.FAR)
     causes |= dict.fromkeys(_far_before(_without(everything, causes)), Cause.FAR)
@@ -151,11 +154,19 @@ def _far_within_file(parts: Sequence[Stamped]) -> Iterator[Stamped]:
         yield from (p for each in clusters if _size_ns(each) < _size_ns(main) / 4 for p in each)
 
 
-def _fitting_holes(parts: Sequence[Stamped]) -> Iterator[tuple[Stamped, int]]:
+def _interrupting(clusters: Sequence[Sequence[Stamped]]) -> Iterator[Stamped]:
+    """Isolated parts of a file, though the files before or after it run on without a gap."""
+    names = [{part.url for part in cluster} for cluster in clusters]
+    homes = {url: at for at, own in enumerate(names) if len(own) > 1 for url in own}
+    for at, own in enumerate(names):
+        if len(own) == 1 and (home := homes.get(url := min(own))) is not None:
+            is_enclosed = min(names[home]) < url if at < home else max(names[home]) > url
+            if is_enclosed and _size_ns(clusters[at]) < _size_ns(clusters[home]):
+                yield from clusters[at]
+
+
+def _fitting_holes(clusters: Sequence[Sequence[Stamped]]) -> Iterator[tuple[Stamped, int]]:
     """Isolated recordings that just fill a hole between the files named before and after them."""
-    fast = [part for part in parts if part.rate_hz >= limits.FAST_RATE_HZ]
-    if len(clusters := _clusters(fast, DAY_NS)) < 2:
-        return
     runs = [(at, run) for at, each in enumerate(clusters) for run in _clusters(each, NS_PER_S)]
     sizes_ns = list(map(_size_ns, clusters))
     holes = sorted(
@@ -167,20 +178,24 @@ def _fitting_holes(parts: Sequence[Stamped]) -> Iterator[tuple[Stamped, int]]:
     def shift_into_hole(run: Sequence[Stamped], own: int) -> int | None:
         (first_ns, last_ns), urls = _extent_ns(run), sorted(part.url for part in run)
         step_ns, end = NS_PER_S / run[0].rate_hz, bisect_right(holes, urls[0], key=lambda h: h[0])
-        for index in range(end - 1, -1, -1):
-            before_url, after_url, from_ns, until_ns, *around = holes[index]
-            if before_url != holes[end - 1][0]:
-                break
+        before = (holes[at] for at in range(end - 1, -1, -1) if own not in holes[at][-2:])
+        # Those that follow the file named last before it.
+        _, nearest = next(groupby(before, lambda hole: hole[0]), (None, ()))
+        for _, after_url, from_ns, until_ns, *around in nearest:
             fits = abs(until_ns - from_ns - 2 * step_ns - (last_ns - first_ns)) < NS_PER_S / 2
-            is_minor = own not in around and sizes_ns[own] <= sum(sizes_ns[at] for at in around)
+            is_minor = sizes_ns[own] <= sum(sizes_ns[at] for at in around)
             if fits and is_minor and urls[-1] <= after_url:
                 return round((from_ns + step_ns - first_ns) / NS_PER_S) * NS_PER_S
         return None
 
     for own, group in groupby(runs, lambda pair: pair[0]):
-        found = [(run, shift_into_hole(run, own)) for _, run in group]
-        if all(shift_ns for _, shift_ns in found):
-            yield from ((part, shift_ns or 0) for run, shift_ns in found for part in run)
+        found: list[tuple[Stamped, int]] = []
+        for _, run in group:
+            if (shift_ns := shift_into_hole(run, own)) is None:
+                break
+            found += [(part, shift_ns) for part in run]
+        else:
+            yield from found
 
 
 def _clusters(parts: Sequence[Stamped], gap_ns: int) -> list[list[Stamped]]:

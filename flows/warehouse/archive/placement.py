@@ -37,6 +37,7 @@ class _Reading(NamedTuple):
     content_hash: str
     reading_hash: str
     channels: str
+    # Their kinds without their counts, so that alike files share a routing.
     repairs: str
     rate_hz: float
     # When its content was first read, in which run, and the run that found it gone.
@@ -94,7 +95,7 @@ def _stamped_spans(
     rows = connection.execute(
         f"""
         SELECT reading_id, source_index, coalesce(f.url, r.url), content_hash, reading_hash,
-            channels, repairs, rate_hz, min(epoch_ns(started_at)) OVER same,
+            channels, to_json(json_keys(repairs)), rate_hz, min(epoch_ns(started_at)) OVER same,
             min(r.run_id) OVER same, coalesce(d.run_id, {_STILL_THERE})
         FROM readings r JOIN runs USING (run_id) LEFT JOIN departures d USING (reading_id)
         LEFT JOIN (
@@ -183,18 +184,13 @@ def _splitter(
         own_ns = [BEGINNING_NS, *(start_ns for start_ns, _ in changes)]
         cuts_ns = {*starts_ns, *(each + shift_ns for each in own_ns)}
         inside_ns = sorted(each for each in cuts_ns if part.first_ns < each <= part.last_ns)
-        how = one.source_index, one.reading_hash, one.channels, _kinds_of(one.repairs)
+        how = one.source_index, one.reading_hash, one.channels, one.repairs
         for first_ns, end_ns in pairwise([part.first_ns, *inside_ns, part.last_ns + 1]):
             stamped_ns = max(each for each in own_ns if each <= first_ns - shift_ns)
             found = routing_at(how, stamped_ns, max(t for t in starts_ns if t <= first_ns))
             yield _Piece(first_ns, end_ns - 1, one, shift_ns, found)
 
     return split
-
-
-def _kinds_of(repairs: str) -> str:
-    """Without their counts, so that alike files share a routing."""
-    return json.dumps(sorted(json.loads(repairs)))
 
 
 def _without_corrected(pieces: list[_Piece]) -> Iterator[_Piece]:
