@@ -49,7 +49,11 @@ class Surprise(NamedTuple):
 def surprise(
     trace: Trace, law: Law, unknowns: Numbers, shares: tuple[float, ...], has_period: bool
 ) -> Surprise:
-    """`shares` are those of the disturbance on the data that the law was fitted to."""
+    """The score test of a law's stored `unknowns` on new data: χ² = gᵀ·I⁻¹·g, less its freedom.
+
+    Here g is the pull of the new residual on the unknowns, and I their information in these data.
+    `shares` are those of the disturbance on the data that the law was fitted to.
+    """
     with np.errstate(all="ignore"):
         plain = Fit(law, Disturbance.first_guess(trace, shares))
         fit = plain.under(plain.disturbance.adapted(plain.residual, has_period))
@@ -74,8 +78,9 @@ def suspect_split(
 ) -> float | None:
     """When the law most likely changed, in s from the Unix epoch, if a setting may have moved.
 
-    A change of a slow law can be learnt as a wandering setpoint. The `shares` of an earlier
-    disturbance undo that.
+    Each place is scored by the χ² that separate unknowns on its two sides would explain, to first
+    order. A change of a slow law can be learnt as a wandering setpoint. The `shares` of an
+    earlier disturbance undo that.
     """
     if reading.proof is None or not reading.proof.fit.law.gains:
         return None

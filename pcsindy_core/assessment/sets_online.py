@@ -19,7 +19,10 @@ TOLERANCE = 0.05
 def sets_unknown(
     der: Der, before: Mapping[str, Measure], after: Mapping[str, Measure]
 ) -> Reason | None:
-    """Why the difference between these may be no fault. A retune leaves the inertia alone."""
+    """Why the difference between these may be no fault. A retune leaves the inertia alone.
+
+    With a share n of the sets online, the droop on the plant's base is m/n, and the inertia n·H.
+    """
     if not device_for(der).has_rotor or not all(
         name in each and each[name].value > 0
         for name in (DROOP, INERTIA)

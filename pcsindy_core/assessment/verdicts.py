@@ -91,6 +91,7 @@ def _excusing_sets(
 def _compared(
     row: Assessment, declared: float, tolerance: float, present_settings: PresentSettings
 ) -> SettingVerdict:
+    """With d = |value − declared| and the allowance a, it differs if d > max(a + 2σ, a/2 + 4σ)."""
     allowed = tolerance * scale_of(row.parameter, declared)
     excess = abs(row.value - declared) - allowed
     outcome, detail, code = Outcome.AGREES, "", None

@@ -97,7 +97,10 @@ class Relation(ABC):
 
     @abstractmethod
     def read(self, data: Statistics, start: Start | None, before: Mapping[str, float]) -> Reading:
-        """`start` suited similar data, and `before` are the settings as they were last found."""
+        """The settings that these data give, each in the unit that its name ends with.
+
+        `start` suited similar data, and `before` are the settings as they were last found.
+        """
 
     def excitations(self, means: Means, known: Mapping[str, float]) -> list[float]:
         """How much these data would say, of each part of the curve."""

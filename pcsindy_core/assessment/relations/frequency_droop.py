@@ -1,4 +1,9 @@
-"""How a grid-forming unit's or a machine's power answers the frequency."""
+"""How a grid-forming unit's or a machine's power answers the frequency.
+
+At rest, and beyond any dead band, ω − ω0 = −Kdp·(P − Pset), with ω in rad/s, the powers in pu of
+the power base and the droop Kdp in rad/s per pu (Du and Wang, arXiv 2502.09592, section II-A).
+The means give the frequency in Hz from nominal.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -114,7 +119,7 @@ class FrequencyDroop(QuickTerms):
     def read_steady(
         self, means: Means, start: Start | None, before: Mapping[str, float]
     ) -> tuple[Reading, Steady | None]:
-        """What the means say: the droop, its dead band, and restoration."""
+        """What the means say: the droop in rad/s per pu, its dead band in Hz, restoration in s."""
         if (trace := self.trace(means)) is None:
             if _is_stuck(means).any():
                 text = (

@@ -1,4 +1,10 @@
-"""Frequency-watt, volt-var and volt-watt of a unit while it follows the grid."""
+"""Frequency-watt and volt-var of a unit while it follows the grid, as in IEEE 1547-2018.
+
+    P = Ppre ∓ (|Δf| − deadband)/(f0·k)    beyond the dead band, with Δf in Hz and the droop k in pu
+    Q = ∓slope·|V − knee|                  beyond either knee, with V in pu
+
+The powers are in pu of the power base. A response time, in s, is that to 90% of a step.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -6,7 +6,7 @@ power has done. The droop is then the plateau between the unit's own lags and th
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,7 +35,7 @@ LEAST_DROOP_PU = 0.004
 # A governor's own integrator acts within the first time, and with a transient droop that may exceed
 # any steady one. Secondary control must wait for the governor, and takes the second time or more.
 GOVERNOR_RESET_S, QUICKEST_RESTORATION_S, MOST_PLATEAU_PU = 7.0, 9.0, 0.12
-QUICKEST_CONVERTER_RESTORATION_S = 0.3
+QUICKEST_CONVERTER_RESTORATION_S, SLOWEST_POWER_FILTER_S = 0.3, 0.2
 # A governor or noise may hide a setpoint's steps up to this far apart.
 UNSEEN_PERIOD_S = 6.0
 # A PMU spreads each step, so that about this share of it falls between the moves. The unit's own
@@ -60,10 +60,17 @@ class Steady:
     # The share by which restoration in steps too small to see may bias both settings. Their errors
     # do not hold it yet, since the spectra may narrow it.
     unseen_share: float = 0.0
+    # The part of that share which no spectra can narrow.
+    filter_share: float = 0.0
 
 
 def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> Steady:
-    """`step_s` is that of the finest data, in which moves of `unseen_move` pu per Hz would show."""
+    """The droop and the restoration time that a fitted response implies.
+
+    A response that settles at G pu per Hz has the droop 2π/G in rad/s per pu. One that goes on as
+    G·(1 + t/T) has that droop and the restoration time T in s. `step_s` is that of the finest
+    data, in which moves of `unseen_move` pu per Hz would show.
+    """
     has_rotor, lags = device_for(der).has_rotor, lags_of(proof.unknowns)
     period_s = proof.fit.disturbance.period_s
     slow = max(
@@ -86,7 +93,7 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
         if steps and period_s:
             # Steps that follow the frequency bias the droop, whatever else moves the setpoint too.
             reset, explained_share = steps
-            lag_s = proof.unknowns.get("slope", 0.0) / (steady_gain(proof.unknowns) or 1e-12)
+            lag_s = _lag_s(proof.unknowns)
             share = math.hypot(MISSED_SHARE_OF_STEP * period_s, lag_s) / reset.value
             droop = with_steps(droop, share)
             if explained_share >= LEAST_RESTORED_SHARE:
@@ -159,7 +166,16 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
         min(1.5 * unseen_move * abs(level.value * reset.value) / (2 * math.pi), UNSEEN_PERIOD_S),
     )
     share = unseen_s / 4 / max(abs(reset.value), 1e-9)
-    return _steady(der, level, plateau, reset if bound < level.value / 4 else None, None, share)
+    steady = _steady(der, level, plateau, reset if bound < level.value / 4 else None, None, share)
+    # A filter τ on the power alone, and not on the setpoint, takes τ/T off the plateau's droop.
+    # With another droop, one on both gives just the same response.
+    lag_s = min(abs(_lag_s(proof.unknowns, slow)), SLOWEST_POWER_FILTER_S) * (not has_rotor)
+    return replace(steady, filter_share=lag_s / 2 / max(abs(reset.value), 1e-9))
+
+
+def _lag_s(x: Numbers, skipped: int = 0) -> float:
+    """By how long a converter's frequency lags its power, without the `skipped` slowest lags."""
+    return x.get("slope", 0.0) / (steady_gain(x, skipped) or 1e-12)
 
 
 def _may_hide_slower_part(der: Der, proof: Proof, droop: Measure) -> bool:

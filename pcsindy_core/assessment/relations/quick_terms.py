@@ -69,7 +69,11 @@ class QuickTerms(Relation):
         return DROOP in reading.settings
 
     def add_quick_terms(self, reading: Reading, steady: Steady | None, data: Statistics) -> None:
-        """If a law from the library agrees with the steady droop."""
+        """Enter them if a law from the library agrees with the steady droop.
+
+        That law is Pset − P = (Δω/m + 2H·s·Δω + further terms), with Δω and the powers in pu.
+        Its terms and their sources are in `devices.terms`.
+        """
         droop = reading.settings.get(DROOP)
         if steady and steady.unseen_share:
             droop = with_steps(steady.droop, steady.unseen_share)
@@ -159,7 +163,9 @@ class QuickTerms(Relation):
             return 0.0
         # A governor passes only the slowest part of the steps' sawtooth.
         left = math.sqrt(found.most_unexplained) if has_rotor else self._step_share(found)
-        share = math.hypot(steady.unseen_share / SMALLER_STEPS_OF[has_rotor], left)
+        share = math.hypot(
+            steady.unseen_share / SMALLER_STEPS_OF[has_rotor], left, steady.filter_share
+        )
         share = max(min(share, steady.unseen_share), self._step_share(found))
         droop, restored = steady.droop, steady.restoration_s
         if has_rotor:

@@ -1,4 +1,7 @@
-"""Volt-watt: a ceiling on power that falls with voltage. It shows only in strong sun."""
+"""Volt-watt: a ceiling on power that falls with voltage. It shows only in strong sun.
+
+Above the knee, P ≤ P(knee) − slope·(V − knee), with P and V in pu (IEEE 1547-2018).
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -61,6 +61,13 @@ def test_steps_that_a_heavy_virtual_machine_follows_slowly_widen_its_droop():
     assert row.std_error > 0.04 * row.value
 
 
+def test_a_filter_that_quick_restoration_bypasses_widens_the_droop():
+    site = sim.random_site(4, "delayed_droop", nominal_frequency_hz=60)
+    assert tried(site.record(360, 4)).present["droop_percent"].value == pytest.approx(
+        4.08, rel=0.06
+    )
+
+
 @pytest.fixture(scope="module")
 def polled():
     site = replace(sim.genset(), excitation=sim.genset_island().excitation)
