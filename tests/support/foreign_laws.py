@@ -1,4 +1,4 @@
-"""Five frequency laws that no standard library holds.
+"""Ten frequency laws that no standard library holds.
 
 Each law's steady droop is `droop_percent` exactly. A value for a setting that its `settings` leave
 out is wrong.
@@ -124,6 +124,87 @@ class TrimmedDroop(Converter):
         return super().law_settings(nominal_rad_s) | {"cutoff_rad_s": 1 / self.sensing_s}
 
 
+@dataclass(frozen=True)
+class TwinShaftTurbine(Genset):
+    """A PI governor on the fuel, whose gas generator must spool up."""
+
+    spool_s: float = 2.5
+    soak_s: float = 12.0
+
+    law_states = ("frequency", "sensed", "integral", "fuel", "spool", "soak")
+
+    def mechanical_power(self, blocks, speed_pu, drive):
+        error = self.error(speed_pu, blocks.lag("sensed", drive.power, 2.0), drive)
+        fuel = blocks.lag("fuel", 10 * error + blocks.integral("integral", 4 * error), 0.3)
+        gas = 0.35 * fuel + 0.65 * blocks.lag("spool", fuel, self.spool_s)
+        # The casing soaks up heat, and the compressor gives less air at a lower speed.
+        return blocks.lag("soak", gas, self.soak_s, 0.85 * self.soak_s) + 1.5 * speed_pu
+
+
+@dataclass(frozen=True)
+class SurgeTankHydro(Genset):
+    """A hydro unit below a surge tank, whose level swings with a period of `surge_s`."""
+
+    surge_s: float = 90.0
+    water_s: float = 0.8
+
+    law_states = ("frequency", "integral", "gate", "flow", "tunnel", "level")
+
+    def mechanical_power(self, blocks, speed_pu, drive):
+        error = self.error(speed_pu, blocks.state["gate"], drive)
+        gate = blocks.lag("gate", 3 * error + blocks.integral("integral", 0.7 * error), 0.3)
+        swing_rad_s = 2 * np.pi / self.surge_s
+        lacking = gate - blocks.state["tunnel"]
+        level = blocks.integral("level", swing_rad_s * (lacking - 0.4 * blocks.state["level"]))
+        blocks.integral("tunnel", swing_rad_s * level)
+        return blocks.lag("flow", gate, self.water_s / 2, -self.water_s) - 0.15 * level
+
+
+@dataclass(frozen=True)
+class WornLinkage(Genset):
+    """A PI governor with power feedback, whose rack follows only once it has taken up its play."""
+
+    play_pu: float = 0.002
+
+    law_states = ("frequency", "sensed", "integral", "rack", "engine")
+
+    def mechanical_power(self, blocks, speed_pu, drive):
+        error = self.error(speed_pu, blocks.lag("sensed", drive.power, 0.5), drive)
+        gap = 12 * error + blocks.integral("integral", 5 * error) - blocks.state["rack"]
+        taken_up = gap - 0.95 * self.play_pu * np.tanh(gap / self.play_pu)
+        return blocks.lag("engine", blocks.integral("rack", taken_up / 0.1), 0.2)
+
+    def regulating(self):
+        return replace(self, play_pu=1e-9)
+
+
+@dataclass(frozen=True)
+class UnevenDroop(Converter):
+    """A power filter that follows a rise of the load several times as fast as a fall."""
+
+    law_states = ("sensed",)
+
+    def shaped(self, blocks, error):
+        gap = error - blocks.state["sensed"]
+        return blocks.integral("sensed", gap * (2.5 - 1.5 * np.tanh(gap / 0.002)) / self.time_s)
+
+
+@dataclass(frozen=True)
+class AdaptiveInertia(Converter):
+    """A virtual machine whose inertia grows threefold with the imbalance, behind a notch."""
+
+    notch_rad_s: float = 3.0
+
+    law_states = ("band", "band_integral", "speed")
+
+    def shaped(self, blocks, error):
+        pull = 0.6 * (error - blocks.state["band"]) - blocks.state["band_integral"]
+        band = blocks.integral("band", self.notch_rad_s * pull)
+        blocks.integral("band_integral", self.notch_rad_s * band)
+        gap = error - 0.7 * band - blocks.state["speed"]
+        return blocks.integral("speed", gap / self.time_s / (1 + 2 * gap**2 / (gap**2 + 0.005**2)))
+
+
 # Each law, the ranges of its settings after the droop, and its network.
 _LAWS = {
     "A": (ReheatTurbine, ((3, 5), (5, 9), (15, 30)), "island"),
@@ -131,6 +212,11 @@ _LAWS = {
     "C": (ScheduledGovernor, ((2, 3), (7e-4, 1.5e-3), (0.025, 0.05)), "island"),
     "D": (FractionalDroop, ((4, 10),), "shared_island"),
     "E": (TrimmedDroop, ((3, 6),), "grid"),
+    "F": (TwinShaftTurbine, ((3, 5), (1.5, 3.5), (8, 16)), "island"),
+    "G": (SurgeTankHydro, ((3.5, 5), (60, 120), (0.6, 1.0)), "island"),
+    "H": (WornLinkage, ((1.5, 3), (0.001, 0.003)), "island"),
+    "I": (UnevenDroop, ((0.3, 1.0),), "shared_island"),
+    "J": (AdaptiveInertia, ((0.15, 0.4), (2, 5)), "island"),
 }
 NAMES = tuple(_LAWS)
 

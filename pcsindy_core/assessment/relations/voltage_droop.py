@@ -1,5 +1,6 @@
 """How a grid-forming unit's terminal voltage answers its reactive power.
 
+At rest E = Vset − mq·Q, with the source's voltage E and Q in pu, and `qv_droop_percent` is 100·mq.
 The voltage falls by the droop plus the output reactance, unless a voltage loop holds the terminal.
 So the slope is the droop only if that loop shows.
 """
