@@ -94,7 +94,9 @@ def _history(
         decided = decisions(connection, microgrid, der)
         revised = revisions(connection, microgrid, der)
     if as_json:
-        print_json({"baselines": rows, "decisions": decided, "revisions": revised})
+        print_json(
+            {"baselines": rows, "decisions": decided} | ({"revisions": revised} if revised else {})
+        )
         return
     _print_baselines(rows)
     if decided:

@@ -11,7 +11,7 @@ from duckdb import DuckDBPyConnection
 
 from data_contracts.contracts.plain_names import plain_name
 from data_contracts.fleet import Fleet
-from flows.warehouse.database.connection import folder_beside
+from flows.warehouse.database.connection import folder_beside, sql_list
 from flows.warehouse.progress.changes import BEGINNING_NS, log_change
 from pcsindy_core.results import Status
 
@@ -63,7 +63,7 @@ def _rename_site(connection: DuckDBPyConnection, former: str, name: str) -> None
     names = {"former": former, "name": name}
     tables = columns_by_table(connection)
     del tables[_KEEPS_SITE_NAME]
-    _drop_doubled_readings(connection, former, name)
+    _drop_doubled_readings(connection, tables, former, name)
     _move(connection, tables, "microgrid", "true", names)
     remove_checkpoints(connection, former)
 
@@ -110,18 +110,18 @@ def _move(
         connection.execute(f"UPDATE {table} SET {column} = $name WHERE {old}", names)
 
 
-def _drop_doubled_readings(connection: DuckDBPyConnection, former: str, name: str) -> None:
+def _drop_doubled_readings(
+    connection: DuckDBPyConnection, tables: dict[str, list[str]], former: str, name: str
+) -> None:
     """Those of files that were read again under the new name."""
     doubled = connection.execute(
-        "UPDATE readings SET state = 'replaced' WHERE microgrid = ? AND (url, content_hash) IN ("
-        "SELECT (url, content_hash) FROM readings WHERE microgrid = ? AND state != 'replaced') "
-        "RETURNING reading_id",
+        "SELECT reading_id FROM readings WHERE microgrid = ? AND (url, content_hash) IN ("
+        "SELECT (url, content_hash) FROM readings WHERE microgrid = ? AND state != 'replaced')",
         [former, name],
     ).fetchall()
-    for table in ("measurement_files", "early_measurements"):
-        connection.execute(
-            f"DELETE FROM {table} WHERE reading_id IN ?", [[each for (each,) in doubled]]
-        )
+    among = sql_list(each for (each,) in doubled)
+    for table in (table for table, columns in tables.items() if "reading_id" in columns):
+        connection.execute(f"DELETE FROM {table} WHERE reading_id IN {among}")
 
 
 def remove_checkpoints(connection: DuckDBPyConnection, site: str) -> None:

@@ -29,15 +29,18 @@ def accept(
 ) -> None:
     """Record that a DER's open alerts, or those of one parameter, are the new normal."""
     parameter = _monitored_as(der, parameter)
+    # Alerts on events are final for the detectors, and have no baseline to move.
     open_alerts = connection.execute(
         "SELECT 1 FROM drift_alerts WHERE microgrid = $1 AND der = $2 AND state = 'open' "
-        "AND ($3::VARCHAR IS NULL OR parameter = $3 AND kind <> $4)",
+        "AND final_at_ns IS NULL AND ($3::VARCHAR IS NULL OR parameter = $3 AND kind <> $4)",
         [microgrid, der.name, parameter, Kind.SENSOR_DEGRADED.value],
     ).fetchall()
     last_window_ns = history.last_window_ns(connection, microgrid, der.name)
     if not open_alerts or last_window_ns is None:
         subject = f"{parameter} of {der.name}" if parameter else der.name
-        raise UsageError(f"{subject} has no open alert to accept; see `pcsindy export alerts`")
+        raise UsageError(
+            f"{subject} has no open alert that a new baseline would close; see `pcsindy alerts list`"
+        )
     # An alert of an earlier release exists only from the upgrade on.
     query = "SELECT greatest(max(effective_ns), ?) FROM handovers WHERE microgrid = ?"
     [(effective_ns,)] = connection.execute(query, [last_window_ns + 1, microgrid]).fetchall()
