@@ -39,7 +39,7 @@ def accept(
     if not open_alerts or last_window_ns is None:
         subject = f"{parameter} of {der.name}" if parameter else der.name
         raise UsageError(
-            f"{subject} has no open alert that a new baseline would close; see `pcsindy alerts list`"
+            f"{subject} has no open alert for a baseline to close; see `pcsindy alerts list`"
         )
     # An alert of an earlier release exists only from the upgrade on.
     query = "SELECT greatest(max(effective_ns), ?) FROM handovers WHERE microgrid = ?"
