@@ -10,6 +10,7 @@ import numpy as np
 from pcsindy_core.errors import UsageError
 from pcsindy_core.island.frequency import GRID, Course, JoinedLaws
 from pcsindy_core.island.units import Island, Unit
+from pcsindy_core.prediction import DIVERGED_HZ
 from pcsindy_core.signals import FloatArray
 
 # Grid codes measure ROCOF over half a second, which is past the swings between the units.
@@ -39,11 +40,15 @@ class Withheld(StrEnum):
     LAST_FORMING_UNIT = "last_forming_unit"
     NO_HEADROOM = "no_headroom"
     UNSTABLE = "unstable"
+    TOO_FAR = "too_far"
 
     @property
     def is_collapse(self) -> bool:
         """Whether it is a finding that the island would be lost, and no lack of knowledge."""
-        return self in (Withheld.LAST_FORMING_UNIT, Withheld.NO_HEADROOM, Withheld.UNSTABLE)
+        return self in _COLLAPSES
+
+
+_COLLAPSES = {Withheld.LAST_FORMING_UNIT, Withheld.NO_HEADROOM, Withheld.UNSTABLE, Withheld.TOO_FAR}
 
 
 class Interval(NamedTuple):
@@ -114,7 +119,7 @@ def predict(island: Island, step_mw: float | None = None, trip: str | None = Non
     try:
         units, caveats = _responding(island, forecast)
         joined = JoinedLaws(units, island.frequency_hz / island.nominal_hz - 1, step_mw)
-        _check_that_it_holds(joined)
+        _check_that_it_holds(joined, island.nominal_hz)
         return _with_course(replace(forecast, caveats=caveats), joined, island.nominal_hz)
     except _WithheldError as withheld:
         return replace(forecast, reason_code=withheld.args[0], reason=withheld.args[1])
@@ -165,6 +170,10 @@ def _responding(island: Island, forecast: Forecast) -> tuple[list[Unit], tuple[s
     caveats = []
     if idle := [unit.name for unit in online if unit.name not in used]:
         caveats.append(f"No response is proven for {', '.join(idle)}, so none is counted.")
+    if failed := [unit.name for unit in known if unit.failed_playback]:
+        caveats.append(f"The law of {', '.join(failed)} failed to play back its latest event.")
+    if not island.is_latest:
+        caveats.append("There are later data, but not of every unit that was running.")
     if not island.is_checked:
         caveats.append(
             "The data have not shown that these units are all: an unlisted one, or a tie to a "
@@ -181,7 +190,7 @@ def _doubt(unit: Unit, sign: int) -> str:
     return "" if unit.is_proven else unit.doubt or "it is not assessed"
 
 
-def _check_that_it_holds(joined: JoinedLaws) -> None:
+def _check_that_it_holds(joined: JoinedLaws, nominal_hz: float) -> None:
     if abs(joined.reserve_mw) <= abs(joined.step_mw):
         text = (
             f"the island would be lost unless {'load' if joined.step_mw > 0 else 'generation'} is "
@@ -192,6 +201,15 @@ def _check_that_it_holds(joined: JoinedLaws) -> None:
     if not joined.is_stable:
         text = "by these laws the island would be unstable: its frequency would swing ever wider"
         raise _WithheldError(Withheld.UNSTABLE, text)
+    sizes_pu = np.abs(joined.course.speed_pu)
+    if not nominal_hz * max(sizes_pu.max(), abs(joined.settled_pu)) < DIVERGED_HZ:
+        text = f"the island would be lost: its frequency would move by over {DIVERGED_HZ:g} Hz"
+        raise _WithheldError(Withheld.TOO_FAR, text)
+    if sizes_pu.argmax() == GRID.count - 1 and sizes_pu[-1] > (1 + NETWORK_ERROR) * abs(
+        joined.settled_pu
+    ):
+        text = f"the frequency would still be moving away after {GRID.count * GRID.step_s:g} s"
+        raise _WithheldError(Withheld.TOO_UNCERTAIN, text)
 
 
 def _with_course(forecast: Forecast, joined: JoinedLaws, nominal_hz: float) -> Forecast:
@@ -234,7 +252,7 @@ def _with_course(forecast: Forecast, joined: JoinedLaws, nominal_hz: float) -> F
         settled_hz=settled,
         rocof=interval(change_pu / ROCOF_WINDOW_S, *shares),
         shares=parts,
-        caveats=(*_unseen_limits(parts, joined), *forecast.caveats),
+        caveats=(*_unseen_limits(parts), *forecast.caveats),
     )
 
 
@@ -265,10 +283,11 @@ def _shares(joined: JoinedLaws, course: Course) -> tuple[Share, ...]:
     )
 
 
-def _unseen_limits(shares: tuple[Share, ...], joined: JoinedLaws) -> list[str]:
+def _unseen_limits(shares: tuple[Share, ...]) -> list[str]:
     texts = [
         "Ordinary operation shows neither limits nor slew rates, and both make a large event "
-        "worse. Check each unit's headroom and ramp against its data sheet."
+        "worse. Check each unit's headroom and ramp against its data sheet. No load shedding or "
+        "protection is taken to act."
     ]
     if limited := [one.der for one in shares if one.at_limit]:
         texts.append(

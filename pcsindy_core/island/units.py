@@ -29,6 +29,7 @@ class Unit:
         doubt: Why `law` is absent, or too coarse for the first seconds of an event.
         unproven_sides: The signs of Δω for which a following unit is declared to respond, though
             the data have shown neither that it does nor that it does not.
+        failed_playback: Whether its law missed its power in the latest event since it changed.
     """
 
     name: str
@@ -41,6 +42,7 @@ class Unit:
     law: UnitLaw | None = None
     doubt: str = ""
     unproven_sides: Collection[int] = ()
+    failed_playback: bool = False
 
     @property
     def is_proven(self) -> bool:
@@ -71,7 +73,7 @@ class Island:
     """A microgrid at `time_ns`, which is None without data.
 
     `unmeasured` says how the data show that something besides `units` takes up steps of load.
-    `is_checked` is whether they could have shown it.
+    `is_checked` is whether they could have shown it. Unless `is_latest`, some units' data go on.
     """
 
     name: str
@@ -81,14 +83,15 @@ class Island:
     units: tuple[Unit, ...]
     unmeasured: str = ""
     is_checked: bool = False
+    is_latest: bool = True
 
     def unit(self, name: str) -> Unit:
         """Raises `KeyError` for an unknown name."""
         return {unit.name: unit for unit in self.units}[name]
 
 
-def common_end_ns(recent: Collection[Means]) -> int | None:
-    """The end of the latest data of the unit whose data end first.
+def common_end_ns(recent: Collection[Means], from_ns: int) -> int | None:
+    """The end of the data of the unit whose data end first, but after `from_ns`.
 
     A unit that was last seen off does not count, since its meter may have gone off with it.
     """
@@ -97,24 +100,27 @@ def common_end_ns(recent: Collection[Means]) -> int | None:
         for means in recent
         for last in np.flatnonzero(_is_measured(means))[-1:]
     ]
-    running = [end_ns for is_running, end_ns in ends if is_running]
+    running = [end_ns for is_running, end_ns in ends if is_running and end_ns > from_ns]
     return min(running) if running else max((end_ns for _, end_ns in ends), default=None)
 
 
-def unit_at(der: Der, base_mva: float | None, means: Means | None, time_ns: int) -> Unit:
-    """The unit without its law, from its latest means before that time."""
+def unit_at(
+    der: Der, base_mva: float | None, means: Means | None, time_ns: int, is_out: bool = False
+) -> Unit:
+    """The unit without its law, from its latest means before that time. One that `is_out` is off."""
     device = device_for(der)
-    unit = Unit(der.name, base_mva, None, not device.follows_grid)
-    if means is None or not len(seen := _before(means, time_ns)):
-        return unit
-    mode = MODES[round(seen.values[MODE][-1])]
-    for is_forming in is_in(seen, Mode.FORMING)[is_in(seen, Mode.FORMING, Mode.FOLLOWING)][-1:]:
-        unit = replace(unit, is_forming=bool(is_forming))
     lowest_pu = -der.rating_pu if device.keeps_bus_alive else 0.0
-    if mode is Mode.OFF:
-        return replace(unit, mode=Mode.OFF, power_pu=0.0, limits_pu=(lowest_pu, der.rating_pu))
-    if not len(last := _latest(seen, time_ns)):
-        return replace(unit, limits_pu=(lowest_pu, der.rating_pu))
+    unit = Unit(
+        der.name, base_mva, None, not device.follows_grid, limits_pu=(lowest_pu, der.rating_pu)
+    )
+    seen = means and _before(means, time_ns)
+    mode = MODES[round(seen.values[MODE][-1])] if seen else None
+    if seen and (is_active := is_in(seen, Mode.FORMING, Mode.FOLLOWING)).any():
+        unit = replace(unit, is_forming=bool(is_in(seen, Mode.FORMING)[is_active][-1]))
+    if is_out or mode is Mode.OFF:
+        return replace(unit, mode=Mode.OFF, power_pu=0.0)
+    if not seen or not (last := _latest(seen, time_ns)):
+        return unit
     shares = seen.values.get(IN_SERVICE, np.ones(1))
     power_pu, powers_pu = float(last.values[POWER].mean()), seen.values[POWER]
     if device.follows_grid and powers_pu.min() < -5 * NO_POWER_PU * der.rating_pu:

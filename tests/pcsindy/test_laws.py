@@ -90,6 +90,19 @@ def test_a_step_response_from_known_settings_of_other_laws():
     assert frequency_hz[2000] == pytest.approx(49.8, abs=1e-3)
 
 
+def test_a_machine_without_a_governor_warns_that_its_dip_is_too_shallow(diesel, recwarn):
+    step = pd.DataFrame({"active_power": [0.0] + [0.1] * 300})
+    settings = {"droop_percent": 4, "inertia_s": 2}
+    pcsindy.Model("gfm", 50, settings).simulate(step, rate_hz=30)
+    pcsindy.Model("machine", 50, settings | {"governor_lag_s": 0.5}).simulate(step, rate_hz=30)
+    diesel[1].simulate(diesel[0])
+    assert not recwarn
+    for more in ({}, {"restoration_s": 10}):
+        with pytest.warns(UserWarning, match="no governor"):
+            frequency_hz = pcsindy.Model("machine", 50, settings | more).simulate(step, rate_hz=30)
+        assert frequency_hz.min() == pytest.approx(49.8, abs=0.02)
+
+
 def test_settings_give_back_the_coefficients_of_every_term_that_they_are_read_from():
     laws = [
         {"2H": 5, "2H·Tr": 0.09, "1/(m·T)": 3},
