@@ -107,7 +107,7 @@ def common_end_ns(recent: Collection[Means], from_ns: int) -> int | None:
 def unit_at(
     der: Der, base_mva: float | None, means: Means | None, time_ns: int, is_out: bool = False
 ) -> Unit:
-    """The unit without its law, from its latest means before that time. One that `is_out` is off."""
+    """The unit without its law, from its last means before that time. One that `is_out` is off."""
     device = device_for(der)
     lowest_pu = -der.rating_pu if device.keeps_bus_alive else 0.0
     unit = Unit(

@@ -13,12 +13,12 @@ from pcsindy_core.errors import UsageError
 from pcsindy_core.island.prediction import predict
 from pcsindy_core.signals import NS_PER_S
 from pcsindy_core.simulation.pmu import FIELD_CHANNELS
-from pcsindy_core.simulation.sites import ORDINARY
+from pcsindy_core.simulation.sites import ORDINARY, hybrid_island
 from tests.support.commands import answer, invoke
 from tests.support.stored_islands import monitor_of, site_entry, stored
 from tests.support.supporting_units import evidence_of
 
-GRID = sim.hybrid_island().microgrid.with_settings("battery", restoration_s=0.0)
+GRID = hybrid_island().microgrid.with_settings("battery", restoration_s=0.0)
 BASE_MVA, STEP_MW = 2.0, 0.2
 DERS = {
     "battery": {"kind": "gfm", "base_power_mva": BASE_MVA},
