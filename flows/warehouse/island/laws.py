@@ -21,7 +21,7 @@ from pcsindy_core.island.assessed import (
     unproven_sides,
 )
 from pcsindy_core.island.units import Unit
-from pcsindy_core.results import Mode
+from pcsindy_core.results import NOISE_AWARE, Mode
 from pcsindy_core.signals import Der
 
 SEGMENTS = f"FROM evidence WHERE microgrid = $1 AND topic = '{SegmentStatistics.name}'"
@@ -31,12 +31,12 @@ def with_law(
     connection: DuckDBPyConnection, microgrid: str, der: Der, unit: Unit, before_ns: int | None
 ) -> Unit:
     """The unit with the law of its mode."""
+    until_ns = END_NS if before_ns is None else before_ns
+    unit = replace(unit, failed_playback=_failed_playback(connection, microgrid, der, until_ns))
     if unit.is_forming:
         law, doubt = forming_law(der, read_findings(connection, microgrid, der, before_ns))
         return replace(unit, law=law, doubt=doubt)
-    settings = _settings_at(
-        connection, microgrid, der.name, END_NS if before_ns is None else before_ns
-    )
+    settings = _settings_at(connection, microgrid, der.name, until_ns)
     idle = read_knowledge(connection, microgrid, der.name).settings.inactive
     sides = unproven_sides(der, {*settings, *idle})
     return replace(unit, law=following_law(der, settings), unproven_sides=sides)
@@ -99,3 +99,21 @@ def _settings_at(
         [microgrid, der, time_ns],
     ).fetchall()
     return {name: (value, error) for name, value, error in rows}
+
+
+def _failed_playback(
+    connection: DuckDBPyConnection, microgrid: str, der: Der, until_ns: int
+) -> bool:
+    """In its latest event, unless a setting of the unit has changed since."""
+    rows = connection.execute(
+        f"""
+        SELECT passed FROM playbacks JOIN event_parts USING (microgrid, event_id)
+        WHERE microgrid = $1 AND der = $2 AND method = '{NOISE_AWARE}' AND start_ns < $3
+            AND NOT EXISTS (
+                FROM assessments WHERE microgrid = $1 AND der = $2
+                    AND closed_at_ns > start_ns AND closed_at_ns <= $3)
+        ORDER BY start_ns DESC LIMIT 1
+        """,
+        [microgrid, der.name, until_ns],
+    ).fetchall()
+    return rows == [(False,)]

@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import pcsindy
 from flows.warehouse.archive.catalog import stored_fleet
+from flows.warehouse.database.connection import insert_rows
 from flows.warehouse.island.reading import read_island
 from pcsindy_core import simulation as sim
 from pcsindy_core.errors import UsageError
@@ -114,6 +116,18 @@ def test_an_earlier_time_has_only_the_data_before_it(workspace):
     dips_hz = [one.before_hz - one.extreme_hz.value for one in (now, earlier)]
     assert dips_hz[0] == pytest.approx(dips_hz[1], rel=0.03) and now.before_hz != earlier.before_hz
     assert first.reason_code == "not_proven" and np.isfinite(first.before_hz)
+
+
+def test_a_law_that_failed_its_latest_playback_is_named(workspace):
+    with workspace.locked(), workspace.warehouse.write() as connection:
+        for start_s, failed in ((100, "battery"), (200, "diesel")):
+            event = {"microgrid": "sold", "event_id": str(start_s)}
+            span = pd.DataFrame([dict.fromkeys(("start_ns", "end_ns"), start_s * NS_PER_S)])
+            insert_rows(connection, "event_parts", span, kind="trip", detail="", **event)
+            rows = pd.DataFrame({"der": list(DERS), "passed": [der != failed for der in DERS]})
+            insert_rows(connection, "playbacks", rows, method="pcsindy", diverged=False, **event)
+    caveats = predicted(workspace, "--load-step-mw", STEP_MW, site="sold")["caveats"]
+    assert "The law of diesel failed to play back its latest event." in caveats
 
 
 def test_python_gives_the_same(workspace):

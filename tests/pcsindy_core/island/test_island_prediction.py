@@ -8,6 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from pcsindy_core.errors import UsageError
+from pcsindy_core.estimators.dynamics.settings import GOVERNOR_VARIANCES
 from pcsindy_core.island import what_if
 from pcsindy_core.island.assessed import Findings
 from pcsindy_core.island.laws import drive
@@ -104,12 +105,15 @@ def test_the_intervals_grow_with_the_errors_of_the_laws():
     )
     by_inertia_hz = heavier.extreme_hz.value - sure.extreme_hz.value
     added = np.sqrt(np.square(half_widths(vague)) - np.square(half_widths(sure)))
-    assert added == pytest.approx([1.96 * by_inertia_hz, 1.96 * 0.08 * 0.3], rel=0.08)
+    # The fit's own covariance is widened. The inertia's effect is not quite linear.
+    assert added == pytest.approx(
+        [1.96 * GOVERNOR_VARIANCES**0.5 * by_inertia_hz, 1.96 * 0.08 * 0.3], rel=0.08
+    )
     assert predict(island(turbine(error_share=1.5)), 0.1).reason_code is Withheld.TOO_UNCERTAIN
 
 
 UNKNOWN = forming("new", 1.0, Findings({}, {}, {}))
-NERVOUS = forming("nervous", 1, findings(HYDRO | {"c": 5}))
+NERVOUS = forming("nervous", 1, findings(HYDRO | {"c": 5, "b/T": -40}))
 
 
 @pytest.mark.parametrize(
