@@ -1,8 +1,7 @@
 """CSV and TSV in their dialects, read a block of lines at a time."""
 
-import csv
-import io
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 
@@ -200,20 +199,31 @@ class BlockParser:
 
     def _mended(self, block: bytes) -> bytes:
         """The block with only rows of the right width. In any other, cells may have shifted."""
-        layout, output = self._layout, io.StringIO()
-        writer = csv.writer(output, delimiter=self._delimiter, lineterminator="\n")
-        for line in re.split(r"[\r\n]+", block.decode()):
-            if line.count(layout.delimiter) == layout.width - 1 and self._is_plain(line):
-                output.write(line + "\n")
-                continue
-            cells = [cell.strip() for cell in split_line(line, layout.delimiter)]
-            if not any(cells):
-                continue
-            if any(cells[layout.width :]) or (len(cells) < layout.width and not layout.ragged):
-                self._log.count("malformed_rows_dropped")
-            else:
-                writer.writerow(padded(cells, layout.width))
-        return output.getvalue().encode()
+        lines = block.decode().replace("\r", "\n").split("\n")
+        # Each distinct line is judged once, as a small compressed file may repeat one by millions.
+        counts = Counter(lines)
+        mended = {line: self._mended_line(line) for line in counts}
+        malformed = [line for line, text in mended.items() if text is None]
+        self._log.count("malformed_rows_dropped", sum(counts[line] for line in malformed))
+        return "".join(filter(None, map(mended.__getitem__, lines))).encode()
+
+    def _mended_line(self, line: str) -> str | None:
+        """Empty for a line without cells, and None for one of the wrong width."""
+        layout = self._layout
+        if line.count(layout.delimiter) == layout.width - 1 and self._is_plain(line):
+            return line + "\n"
+        cells = [cell.strip() for cell in split_line(line, layout.delimiter)]
+        if not any(cells):
+            return ""
+        if any(cells[layout.width :]) or (len(cells) < layout.width and not layout.ragged):
+            return None
+        text = self._delimiter.join(padded(cells, layout.width))
+        if '"' in text or text.count(self._delimiter) >= layout.width:
+            quoted = (
+                '"{}"'.format(cell.replace('"', '""')) for cell in padded(cells, layout.width)
+            )
+            text = self._delimiter.join(quoted)
+        return text + "\n"
 
     def _is_plain(self, line: str) -> bool:
         return bool(line) and '"' not in line and self._layout.delimiter != BLANKS

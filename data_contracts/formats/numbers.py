@@ -155,10 +155,16 @@ def is_text(kind: pa.DataType) -> bool:
     return pa.types.is_string(kind) or pa.types.is_large_string(kind) or kind == pa.string_view()
 
 
+def cast_or_fail_early(cells: pa.Array, kind: pa.DataType) -> pa.Array:
+    """A cast is slow for each cell that fails, so a few from all over are tried first."""
+    cells.take(np.arange(0, len(cells), len(cells) // 50 + 1)).cast(kind)
+    return cells.cast(kind)
+
+
 def _parse_text(cells: pa.Array, decimal: str, name: str, log: ReadLog | None) -> pa.Array:
     if decimal == ".":
         try:
-            return cells.cast(pa.float64())
+            return cast_or_fail_early(cells, pa.float64())
         except pa.ArrowInvalid:
             pass
     numbers = plain_numbers(cells, decimal)

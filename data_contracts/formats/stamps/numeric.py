@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from data_contracts.errors import TimeError
 from data_contracts.formats.base import NO_TIME
-from data_contracts.formats.numbers import is_text, plain_numbers
+from data_contracts.formats.numbers import cast_or_fail_early, is_text, plain_numbers
 from pcsindy_core.signals import NS_PER_S, FloatArray, IntArray
 
 
@@ -61,8 +61,7 @@ def as_numbers(cells: pa.Array, decimal: str) -> pa.Array:
         texts = plain_numbers(cells, decimal) if tidy else cells
         for kind in (pa.int64(), pa.float64()):
             try:
-                texts[:50].cast(kind)  # a failing cast is slow, so try a few first
-                return texts.cast(kind)
+                return cast_or_fail_early(texts, kind)
             except pa.ArrowInvalid:
                 continue
     return pa.nulls(len(cells), pa.float64())

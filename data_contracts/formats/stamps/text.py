@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from data_contracts.errors import TimeError
 from data_contracts.formats.base import NO_TIME, ReadLog
+from data_contracts.formats.numbers import cast_or_fail_early
 from pcsindy_core.signals import NS_PER_S, BoolArray, IntArray
 
 # English, Spanish, Portuguese, French, German, Italian, Dutch and Nordic names, by their start.
@@ -174,8 +175,7 @@ def _continuous_order(minutes: Sequence[_Minute], example: str) -> int:
 def _as_iso(cells: pa.Array) -> WallTimes | None:
     for zone in (None, "UTC"):
         try:
-            cells[:1].cast(pa.timestamp("ns", zone))  # a failing cast is slow, so try one first
-            times = cells.cast(pa.timestamp("ns", zone))
+            times = cast_or_fail_early(cells, pa.timestamp("ns", zone))
         except pa.ArrowInvalid:
             continue
         return WallTimes(times.cast(pa.int64()).fill_null(NO_TIME).to_numpy(), zone is not None)
