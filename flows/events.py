@@ -37,7 +37,7 @@ def update_events(name: str, job: EventsJob) -> None:
         with warehouse.write() as connection:
             storing.store_events(connection, microgrid, span, events, signals)
     with warehouse.write() as connection:
-        storing.prepare_judging(connection, name, job.due.judge_from_ns)
+        storing.prepare_judging(connection, microgrid, job.due.judge_from_ns)
         unjudged = storing.unjudged_events(connection, name)
     for event_id, event in unjudged.items():
         with warehouse.read() as connection:

@@ -26,7 +26,8 @@ def judge_stored(
 ) -> tuple[dict[str, list[Row]], Row]:
     """The arguments of `store_judgement`."""
     then = microgrid.at(event.start_ns)
-    signals = storing.load_frames(connection, then, event_id)
+    frames = storing.load_frames(connection, then, event_id)
+    signals = {n: frames[n] for n in storing.ders_in_service(microgrid, event.start_ns) & {*frames}}
     traces = traces_of(then.core_ders(), {d.name: d.base_power_mva for d in then.ders}, signals)
     found = Judgement()
     if traces and event.kind is not EventKind.OSCILLATION:

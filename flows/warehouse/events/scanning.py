@@ -1,6 +1,5 @@
 """Which spans must be searched for events, and the stored frames to search."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,23 +62,25 @@ def read_due(connection: DuckDBPyConnection, fleet: Fleet) -> list[Due]:
 def _spans(
     connection: DuckDBPyConnection, microgrid: Microgrid, from_ns: int, after_run: int
 ) -> list[Span]:
-    """What the windows of later runs can reach, in pieces that fit in memory."""
-    [(first_ns, last_ns, rate_hz)] = connection.execute(
-        "SELECT min(first_ns), max(last_ns), max(rate_hz) FROM readings JOIN spans "
-        "USING (reading_id) WHERE microgrid = ? AND state = 'stored'",
-        [microgrid.name],
+    """What the files and windows of later runs can reach, in pieces that fit in memory."""
+    stored = connection.execute(
+        "SELECT first_ns, last_ns, rate_hz, run_id FROM readings JOIN spans USING (reading_id) "
+        "WHERE microgrid = ? AND state = 'stored' AND last_ns >= ?",
+        [microgrid.name, from_ns - NEEDS_BEFORE_NS],
     ).fetchall()
-    if first_ns is None:
+    if not stored:
         return []
-    rows = connection.execute(
+    firsts_ns, lasts_ns, rates_hz, _ = zip(*stored, strict=True)
+    first_ns, last_ns, rate_hz = min(firsts_ns), max(lasts_ns), max(rates_hz)
+    # Windows may leave gaps, and an edit of the fleet file changes windows but no file.
+    numbers = connection.execute(
         f"SELECT DISTINCT floor(window_start_ns / {SEGMENT_NS})::BIGINT FROM windows "
         "WHERE microgrid = ? AND window_start_ns >= ? AND run_id > ?",
         [microgrid.name, max(from_ns, first_ns - SEGMENT_NS), after_run],
     ).fetchall()
-    reached = [
-        (number * SEGMENT_NS - NEEDS_AFTER_NS, (number + 1) * SEGMENT_NS + NEEDS_BEFORE_NS)
-        for (number,) in rows
-    ]
+    changed = [(number * SEGMENT_NS, (number + 1) * SEGMENT_NS) for (number,) in numbers]
+    changed += [row[:2] for row in stored if row[3] > after_run]
+    reached = [(one - NEEDS_AFTER_NS, end + NEEDS_BEFORE_NS) for one, end in changed]
     longest_s = _MAX_FRAMES / (len(microgrid.ders) * max(rate_hz, 5.0))
     piece_ns = max(round(longest_s * NS_PER_S), 2 * NEEDS_BEFORE_NS)
     return [
@@ -119,20 +120,14 @@ def load_signals(
         "AND window_start_ns BETWEEN ? AND ? GROUP BY der",
         [microgrid.name, Code.SCALE.value, first_ns, end_ns],
     ).fetchall()
-    left_out = {der.name: microgrid.left_out_ns(der) for der in microgrid.ders}
-    for name, starts_ns in (row for row in wrong if row[0] in left_out):
-        left_out[name] += [(t, t + round(fleet.window_s * NS_PER_S)) for t in starts_ns]
-    return {name: _without(each, left_out[name]) for name, each in signals.items()}
+    window_ns = round(fleet.window_s * NS_PER_S)
+    for name, starts_ns in (row for row in wrong if row[0] in signals):
+        signals[name] = _without(signals[name], [(t, t + window_ns) for t in starts_ns])
+    return signals
 
 
 def _without(signals: Signals, spans: list[Span]) -> Signals:
     hidden = np.ones(signals.frame_count)
-    for first, end in _frames(signals, spans):
+    for first, end in signals.first_frames(np.array(spans)).clip(0):
         hidden[first:end] = np.nan
-    channels = {name: values * hidden for name, values in signals.channels.items()}
-    return replace(signals, channels=channels) if spans else signals
-
-
-def _frames(signals: Signals, spans: list[Span]) -> Iterator[list[int]]:
-    for span in spans:
-        yield signals.first_frames(np.array(span)).clip(0).tolist()
+    return replace(signals, channels={name: x * hidden for name, x in signals.channels.items()})

@@ -15,7 +15,6 @@ from data_contracts.fleet import Microgrid
 from flows.common.hashing import digest
 from flows.warehouse.database.connection import insert_rows
 from flows.warehouse.drift.baselines import Row, fetch_rows
-from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.events.detection import NEEDS_AFTER_NS
 from pcsindy_core.events.records import Event, EventKind
 from pcsindy_core.signals import NS_PER_S, FloatArray, Signals
@@ -80,25 +79,35 @@ def _frames_around(microgrid: Microgrid, signals: Mapping[str, Signals], time_ns
     return rows
 
 
-def prepare_judging(connection: DuckDBPyConnection, microgrid: str, from_ns: int) -> None:
-    """Drop the events whose data were withdrawn, and queue the others from this time on."""
-    since = {"name": microgrid, "from_ns": from_ns - NEEDS_AFTER_NS}
-    gone = connection.execute(
-        f"""
-        SELECT event_id FROM event_parts e WHERE microgrid = $name AND start_ns >= $from_ns
-            AND NOT EXISTS (
-                FROM windows WHERE microgrid = $name
-                    AND window_start_ns BETWEEN e.start_ns - {SEGMENT_NS} AND e.end_ns)
+def prepare_judging(connection: DuckDBPyConnection, microgrid: Microgrid, from_ns: int) -> None:
+    """Drop the events whose data are out of use, and queue the others from this time on."""
+    since = {"name": microgrid.name, "from_ns": from_ns - NEEDS_AFTER_NS}
+    # Retention leaves a reading's spans, and a withdrawal does not.
+    rows = connection.execute(
+        """
+        SELECT event_id, start_ns, EXISTS (
+            FROM readings JOIN spans s USING (reading_id)
+            WHERE microgrid = $name AND s.first_ns <= e.end_ns AND s.last_ns >= e.start_ns)
+        FROM event_parts e WHERE microgrid = $name AND start_ns >= $from_ns
         """,
         since,
     ).fetchall()
+    gone = [id_ for id_, t, is_used in rows if not is_used or not ders_in_service(microgrid, t)]
     tables = ("event_parts", "event_measurements", *_FINDINGS)
-    _delete(connection, microgrid, [event_id for (event_id,) in gone], tables)
+    _delete(connection, microgrid.name, gone, tables)
     connection.execute(
         "UPDATE event_parts SET is_judged = false WHERE microgrid = $name AND start_ns >= $from_ns "
         "AND event_id IN (SELECT event_id FROM event_measurements WHERE microgrid = $name)",
         since,
     )
+
+
+def ders_in_service(microgrid: Microgrid, time_ns: int) -> set[str]:
+    return {
+        der.name
+        for der in microgrid.ders
+        if not any(start_ns <= time_ns < end_ns for start_ns, end_ns in microgrid.left_out_ns(der))
+    }
 
 
 def unjudged_events(connection: DuckDBPyConnection, microgrid: str) -> dict[str, Event]:
