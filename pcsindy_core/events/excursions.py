@@ -23,6 +23,8 @@ ROCOF_OVER_S = 0.5
 # around it, within these bounds. In half an hour, switched loads reach two to three times.
 TIMES_USUAL, LEAST_CHANGE_HZ, ALWAYS_CHANGE_HZ = 3.3, 0.15, 1.0
 USUAL_BEFORE_S, USUAL_AFTER_S = 480.0, 120.0
+# A step's overshoot makes its range about this many times that of its means over `LEVEL_S`.
+LEVEL_S, RANGE_PER_LEVEL = 3.0, 1.5
 # A unit that moves less has not felt a change of frequency.
 FELT_PU = 0.01
 LEAP_S, LONGEST_GLITCH_S = 0.15, 60.0
@@ -46,10 +48,17 @@ def find_excursions(
     size_hz = np.where(is_large, np.abs(away_hz), 0)
     largest_hz = ndimage.maximum_filter1d(size_hz, 2 * traces.samples(SEPARATION_S) + 1)
 
+    # Probing and flicker make every range wide, though they move the level little.
+    means = pd.Series(frequency_hz).rolling(traces.samples(LEVEL_S), min_periods=1).mean()
+    levels = means.rolling(span + 1, min_periods=1)
+    lasting_hz = RANGE_PER_LEVEL * (levels.max() - levels.min()).to_numpy()
+
     events: list[Event] = []
     for first, end in runs(is_large):
         peak = first + int(np.argmax(size_hz[first:end]))
-        needed_hz = min_change_hz or _threshold_hz(traces, highest - lowest, peak)
+        needed_hz = min_change_hz or min(
+            _threshold_hz(traces, each, peak) for each in (highest - lowest, lasting_hz)
+        )
         if size_hz[peak] < largest_hz[peak] or np.abs(change_hz[first:end]).max() < needed_hz:
             continue
         event = _describe(traces, frequency_hz, first, end, earlier[peak], away_hz[peak])

@@ -106,8 +106,8 @@ def worst_loss(island: Island) -> Forecast | None:
     That need not be the largest one's, since a unit takes its inertia and its droop with it. If the
     largest one's is withheld, so is the answer. None if no unit gives power.
     """
-    giving = [unit for unit in island.units if unit.is_online and unit.power_mw > 0]
-    giving.sort(key=lambda unit: -unit.power_mw)
+    giving = [unit for unit in island.units if unit.is_online and unit.power_pu > 0]
+    giving.sort(key=lambda unit: -unit.power_pu * (unit.base_mva or 1) * unit.in_service)
     forecasts = [predict(island, trip=unit.name) for unit in giving[:MOST_LOSSES_TRIED]]
     lost = [one for one in forecasts if one.reason_code and one.reason_code.is_collapse]
     if lost or not forecasts or not forecasts[0].extreme_hz:

@@ -25,9 +25,10 @@ from pcsindy_core.signals import ComplexArray, FloatArray
 # Each length of window in s, with the band in Hz for which it holds enough cycles.
 SCALES = ((16.0, 0.5, 5.0), (48.0, 0.12, 0.8))
 HOP_S = 4.0
-# A line's power is this many times that of the spectrum beside it, in half a window's worth of
-# consecutive windows. The spectrum of switched loads stays below (docs/events.md).
+# A line's power is this many times that of the spectrum beside it.
 PROMINENCE = 25.0
+# Its prominence, summed over lengths of a window. In two days, Gaussian noise reaches about half.
+LEAST_SCORE = 100.0
 # Amplitudes that no operator would look into.
 LEAST_HZ, LEAST_PU = 0.005, 0.005
 SHORTEST_S, FEWEST_CYCLES = 15.0, 6
@@ -78,7 +79,7 @@ def find_oscillations(traces: Traces) -> list[Oscillation]:
 def _lines(
     traces: Traces, values: FloatArray, least: float, window_s: float, low_hz: float, high_hz: float
 ) -> Iterator[tuple[float, int, int, float]]:
-    """Each lasting line's prominence, its windows' first and last middles, and its frequency."""
+    """Each lasting line's score, its windows' first and last middles, and its frequency."""
     size, hop = traces.samples(window_s), traces.samples(HOP_S)
     skipped = -traces.first % hop
     if len(values) - skipped <= size or not np.isfinite(values).any():
@@ -101,10 +102,10 @@ def _lines(
     prominence = np.where(is_large, (spectra[:, band] / floor) ** 2, 0)
     labels, _ = ndimage.label(prominence > PROMINENCE, np.ones((3, 3)))
     for rows, columns in ndimage.find_objects(labels):
-        if (rows.stop - rows.start) * HOP_S > window_s / 2:
+        score = float(prominence[rows, columns].max(axis=1).sum()) * HOP_S / window_s
+        if score > LEAST_SCORE and (rows.stop - rows.start) * HOP_S > window_s / 2:
             power = np.sum(spectra[rows, band[columns]] ** 2, axis=0)
             first, end = (skipped + row * hop + size // 2 for row in (rows.start, rows.stop - 1))
-            score = float(prominence[rows, columns].max(axis=1).sum())
             yield score, first, end + 1, float(power @ hz[band[columns]] / power.sum())
 
 

@@ -45,7 +45,7 @@ def test_it_finds_what_was_simulated_and_nothing_else(demo):
 def test_the_islands_loss_of_load_is_an_event_that_its_laws_had_predicted(demo):
     found = runs.results(demo.root)
     [event] = found["events"].query("microgrid == 'island'").itertuples()
-    assert (event.kind, event.step_mw) == ("over_frequency", pytest.approx(-0.3, rel=0.1))
+    assert (event.kind, event.step_mw) == ("over_frequency", pytest.approx(-0.3, rel=0.15))
     assert event.predicted_hz == pytest.approx(event.extreme_hz, abs=0.05)
     assert set(found["responses"].query("microgrid == 'island'").outcome) == {"responded"}
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import signal
 
 from pcsindy_core.events.detection import find_events
 from pcsindy_core.events.oscillations import OUTSIDE
@@ -132,6 +133,11 @@ def test_scada_gives_no_frequency_for_an_oscillation_since_it_may_be_an_alias():
     [event] = found(swinging_island(shaken=("diesel", 0.7, 0.1, 125, 235)), every=30)
     assert (event.kind, event.source_der) == ("oscillation", None)
     assert np.isnan(event.oscillation_hz)
+
+
+def test_hours_of_random_swings_hold_no_oscillation():
+    swings_hz = signal.lfilter([0.03], [1, -0.9], np.random.default_rng(0).standard_normal(10**6))
+    assert found({"unit": {"frequency": 60 + swings_hz}}, 1.0) == []
 
 
 def test_probing_is_no_event():
