@@ -143,9 +143,11 @@ def score_response(
         why = "it may have had no headroom, as solar and wind have none unless curtailed"
         return result(Outcome.NOT_SCORED, why, expected_pu)
     # Clouds and dispatch move a unit too, by as much as they did just before.
-    earlier = before(power - expected_pu, last, traces.samples(SUSTAINED_S[1]))
-    doubt = SURE_SIGMAS * np.nanstd(earlier) / abs(found.expected)
-    if found.score + doubt >= PASS_SCORE and not found.score < NO_SCORE < PASS_SCORE - doubt / 2:
+    earlier = (
+        before(x, last, traces.samples(SUSTAINED_S[1])) for x in (power, power - expected_pu)
+    )
+    doubt = SURE_SIGMAS * min(map(np.nanstd, earlier)) / abs(found.expected)
+    if found.score + doubt >= PASS_SCORE:
         return result(Outcome.NOT_SCORED, "its power wanders too much to tell", expected_pu)
     outcome = Outcome.NONE if found.score < NO_SCORE else Outcome.SHORT
     return result(outcome, f"it gave {max(found.score, 0):.0%} of its due", expected_pu)
