@@ -1,12 +1,17 @@
 """Events through whole runs, on an island whose turbine has a blocked governor for a while."""
 
 import json
+import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 
+from data_contracts.fleet import load_fleet
+from flows.events import EventsJob, update_events
 from flows.runner import run_fleet
+from flows.warehouse.database.workspace import Workspace
+from flows.warehouse.events.scanning import read_due
 from tests.support import runs
 from tests.support.commands import invoke
 from tests.support.swinging_island import RATE_HZ, UNITS, swinging_island
@@ -128,6 +133,17 @@ def test_each_cause_raises_one_alert_and_a_margin_that_is_back_ends_it(story):
     assert kinds[1:] == [[("no_response", "turbine")], []]
     states = exported(workspace, "alerts").set_index("kind").state.to_dict()
     assert (states["shedding_margin"], states["no_response"]) == ("ended", "open")
+
+
+def test_a_corrected_nameplate_withdraws_the_alert_though_the_files_are_gone(story, tmp_path):
+    workspace = Workspace(shutil.copytree(story[0], tmp_path / "workspace"))
+    fleet = load_fleet(story[0].with_name("fleet.yaml"))
+    fleet.microgrids[0].ders[1].nameplate = {"droop_percent": 1000}
+    with workspace.warehouse.read() as connection:
+        [due] = read_due(connection, fleet)
+    update_events.fn("isle", EventsJob(fleet, due, workspace.warehouse, 9))
+    assert "none" not in set(exported(workspace.root, "responses").outcome)
+    assert exported(workspace.root, "alerts").set_index("kind").state["no_response"] == "withdrawn"
 
 
 def test_mlflow_has_the_margin_and_the_errors_of_playback(story):

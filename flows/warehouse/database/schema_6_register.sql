@@ -62,11 +62,3 @@ ALTER TABLE drift_alerts ADD COLUMN before_percent DOUBLE;
 ALTER TABLE drift_alerts ADD COLUMN after_percent DOUBLE;
 -- A value of `pcsindy_core.drift.alerts.ClosedReason`.
 ALTER TABLE drift_alerts ADD COLUMN closed_reason VARCHAR;
-
-CREATE OR REPLACE VIEW alerts AS
-SELECT microgrid, der, kind, parameter, make_timestamp(onset_ns // 1000) AS onset,
-    make_timestamp(detected_at_ns // 1000) AS detected_at, before, after,
-    before_low, before_high, after_low, after_high,
-    state, make_timestamp(closed_at_ns // 1000) AS closed_at, message, alert_id,
-    before_percent, after_percent, closed_reason
-FROM drift_alerts;

@@ -11,7 +11,7 @@ from flows.warehouse.drift.baselines import Row, fetch_rows
 from flows.warehouse.drift.history import EARLIEST_NS
 from pcsindy_core.devices.gfm import DROOP
 from pcsindy_core.devices.grid_support import FREQUENCY_WATT
-from pcsindy_core.drift.alerts import Kind, State
+from pcsindy_core.drift.alerts import ClosedReason, Kind, State
 from pcsindy_core.events.responses import Outcome
 
 NO_RESPONSE, SHEDDING_MARGIN = Kind.NO_RESPONSE.value, Kind.SHEDDING_MARGIN.value
@@ -37,12 +37,9 @@ def update_response_alerts(connection: DuckDBPyConnection, microgrid: Microgrid)
         """,
         [name, [Outcome.NONE.value, Outcome.SHORT.value, Outcome.RESPONDED.value]],
     )
-    known = connection.execute(
-        "DELETE FROM drift_alerts WHERE microgrid = ? AND kind = ? "
-        "RETURNING der, onset_ns, alert_id",
-        [name, NO_RESPONSE],
-    ).fetchall()
-    ids, alerts = {(der, onset_ns): id_ for der, onset_ns, id_ in known}, []
+    own = "FROM drift_alerts WHERE microgrid = ? AND kind = ?"
+    known = fetch_rows(connection, f"SELECT der, onset_ns, alert_id {own}", [name, NO_RESPONSE])
+    ids, alerts = {(row["der"], row["onset_ns"]): row["alert_id"] for row in known}, []
     opened: dict[str, Row] = {}
     for row in responses:
         der = row["der"]
@@ -63,6 +60,14 @@ def update_response_alerts(connection: DuckDBPyConnection, microgrid: Microgrid)
             alert.update(state=State.ENDED.value, closed_at_ns=max(end_ns, alert["detected_at_ns"]))
             if der in explained_ns and (der, alert["onset_ns"]) not in ids:
                 alerts.remove(alert)
+    found = [alert["alert_id"] for alert in alerts]
+    connection.execute(f"DELETE {own} AND list_contains(?, alert_id)", [name, NO_RESPONSE, found])
+    # What is left was raised from data or a nameplate that no longer stand.
+    connection.execute(
+        "UPDATE drift_alerts SET state = ?, closed_reason = ?, "
+        "closed_at_ns = coalesce(closed_at_ns, detected_at_ns) WHERE microgrid = ? AND kind = ?",
+        [State.WITHDRAWN.value, ClosedReason.RECOMPUTED.value, name, NO_RESPONSE],
+    )
     _insert(connection, name, alerts)
 
 
