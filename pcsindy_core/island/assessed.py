@@ -30,7 +30,6 @@ from pcsindy_core.island.laws import (
     FEEDBACK,
     GAIN,
     RESOLUTION_S,
-    SLOW_LAG_S,
     TWO_H,
     Curve,
     Numbers,
@@ -166,14 +165,13 @@ def _with_quick_terms(law: UnitLaw, plot: Plain, is_hidden: bool) -> UnitLaw:
     x |= {GAIN: 1.0, TWO_H: max(x.get(TWO_H, 0.0), 0.0)}
     if is_hidden and not law.has_rotor:
         errors.append({TWO_H: HIDDEN_INERTIA_SHARE * x[TWO_H]})
-    # What another droop would change. An integrator's feedback sets only the slow lag, and a
-    # lead-lag may be either that or a plain gain.
     if "feedback_s" in x:
-        x |= {SLOW_LAG_S: x["feedback_s"], FEEDBACK: 1.0}
+        x[FEEDBACK] = 1.0
     elif law.has_rotor and x.get("governor_ratio", 0) > 1:
+        # A lead longer than the quicker lag may be that of an integrator with its droop fed back.
         apart = x["governor_ratio"] + math.sqrt(x["governor_ratio"] ** 2 - 1)
         has_lead = x["T2/R"] * apart > x["1/R"]
-        x |= {SLOW_LAG_S: x["governor_s"] * apart, FEEDBACK: has_lead / 2}
+        x[FEEDBACK] = has_lead / 2
         errors.append({FEEDBACK: has_lead / 4})
     return replace(law, form=_library_form, coefficients=x, errors=tuple(errors))
 

@@ -22,9 +22,10 @@ Numbers = Mapping[str, float]
 # (coefficients, s) -> direct(s) and governed(s)
 Form = Callable[[Numbers, ComplexArray], tuple[ComplexArray, ComplexArray]]
 
-# Coefficients that every form has. The governed part is multiplied by
-# GAIN·(1 + s·T)/(1 + s·T·GAIN^FEEDBACK), where T is the coefficient SLOW_LAG_S.
-TWO_H, GAIN, FEEDBACK, SLOW_LAG_S = "2H", "gain", "feedback", "slow_lag_s"
+# Coefficients that any form may have. GAIN multiplies the governed part. RETUNE is the factor by
+# which another droop changes its steady gain, and FEEDBACK is 1 if the droop is fed back round an
+# integrator, or 0 if it sets a plain gain.
+TWO_H, GAIN, RETUNE, FEEDBACK = "2H", "gain", "retune", "feedback"
 # Within this time a terminal's frequency shows the jump of its angle, which is no change of speed.
 RESOLUTION_S = 1.0
 # The share of an error by which a coefficient is moved, to find a slope.
@@ -89,9 +90,11 @@ class UnitLaw:
         """direct(s) and governed(s), with s in rad/s."""
         x = self.coefficients
         damper, governed = self.form(x, s)
-        gain, slow = x.get(GAIN, 1.0), s * x.get(SLOW_LAG_S, 0.0)
-        governed = governed * gain * (1 + slow) / (1 + slow * gain ** x.get(FEEDBACK, 0.0))
-        return x.get(TWO_H, 0.0) * s + damper, governed
+        fed_back = x.get(RETUNE, 1.0) ** x.get(FEEDBACK, 0.0)
+        plain = x.get(RETUNE, 1.0) / fed_back
+        # Feedback adds the droop to the governor's inverse: 1/G = 1/C + R.
+        governed = plain * governed / (1 + governed * (1 / fed_back - 1) / x.get("stiffness", 1.0))
+        return x.get(TWO_H, 0.0) * s + damper, x.get(GAIN, 1.0) * governed
 
     def response(self, s: ComplexArray, sign: float = -1) -> ComplexArray:
         """−ΔP/Δω beyond any dead band, on the side of nominal that `sign` gives."""

@@ -128,7 +128,9 @@ def predict(island: Island, step_mw: float | None = None, trip: str | None = Non
 def _responding(island: Island, forecast: Forecast) -> tuple[list[Unit], tuple[str, ...]]:
     """The units whose laws are joined, and what is assumed of the others."""
     if island.time_ns is None:
-        raise _WithheldError(Withheld.NO_DATA, "no unit has usable data of its active power")
+        raise _WithheldError(
+            Withheld.NO_DATA, "no run of this version has found a usable active power"
+        )
     online = [unit for unit in island.units if unit.is_online]
     sign = -1 if forecast.step_mw > 0 else 1
     acting = [

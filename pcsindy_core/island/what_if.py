@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from pcsindy_core.errors import UsageError
-from pcsindy_core.island.laws import GAIN, TWO_H, UnitLaw
+from pcsindy_core.island.laws import RETUNE, TWO_H, UnitLaw
 from pcsindy_core.island.units import Island, Unit
 from pcsindy_core.results import Mode
 
@@ -91,7 +91,7 @@ def _retuned(unit: Unit, law: UnitLaw, name: str, value: float) -> UnitLaw:
     gain = 100 / value / law.stiffness_pu
     return replace(
         law,
-        coefficients={**law.coefficients, GAIN: gain * law.coefficients[GAIN]},
+        coefficients={**law.coefficients, RETUNE: gain * law.coefficients.get(RETUNE, 1.0)},
         stiffness_pu=100 / value,
         stiffness_error_pu=gain * law.stiffness_error_pu,
     )

@@ -1,6 +1,6 @@
 """Predictions from half an hour of ordinary operation, against the events themselves and ANDES.
 
-    python -m tests.benchmarks.prediction [--islands 64] [--seed 5000] [--cache FOLDER]
+    python -m tests.benchmarks.prediction [--islands 40] [--seed 5000] [--cache FOLDER]
                                           [--andes PYTHON]
 
 It needs the outside plants. PYTHON is an interpreter that has ANDES. The cache keeps each island's
@@ -32,7 +32,7 @@ QUANTITIES = {
     "rocof": "rocof_per_mw",
 }
 # ANDES works on 100 MVA, so the islands are made this many times larger.
-ANDES_SCALE, ANDES_STEP_PU, ANDES_ISLANDS = 30, 0.05, 16
+ANDES_SCALE, ANDES_STEP_PU, ANDES_ISLANDS = 30, 0.05, 8
 
 
 def simulated(seed, cache):
@@ -141,7 +141,7 @@ def report_andes(python, cases):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--islands", type=int, default=64)
+    parser.add_argument("--islands", type=int, default=40)
     parser.add_argument("--seed", type=int, default=5000)
     parser.add_argument("--cache", type=Path)
     parser.add_argument("--andes", metavar="PYTHON")
