@@ -74,6 +74,9 @@ def _threshold_hz(traces: Traces, range_hz: FloatArray, sample: int) -> float:
     later = range_hz[sample + own : sample + traces.samples(USUAL_AFTER_S)]
     sides = [side for side in (past, later) if np.isfinite(side).sum() >= 4 * own]
     usual_hz = max((np.nanquantile(side, 0.75) for side in sides), default=0.0)
+    # A trip may have left it livelier just now. In so short a span only the median is robust.
+    if len(last := past[-traces.samples(USUAL_AFTER_S / 2) :]) >= 4 * own:
+        usual_hz = np.fmax(usual_hz, level(last))
     return float(np.clip(TIMES_USUAL * usual_hz, LEAST_CHANGE_HZ, ALWAYS_CHANGE_HZ))
 
 
