@@ -140,7 +140,7 @@ class Results:
         if span is None and (start is not None or end is not None):
             raise UsageError(f"{table} describe the present, so they take no start or end")
         if span and start is not None:
-            wanted &= field(span[1]) >= _utc(start)
+            wanted &= field(span[1]).is_null() | (field(span[1]) >= _utc(start))
         if span and end is not None:
             wanted &= field(span[0]) < _utc(end)
         kinds = {pyarrow.bool_(): pd.BooleanDtype()}

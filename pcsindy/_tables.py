@@ -8,8 +8,10 @@ import pandas as pd
 from data_contracts.chunks import WindowSettings
 from data_contracts.fleet import Microgrid
 from data_contracts.fleet.drift_settings import DriftSettings
-from pcsindy_core.assessment.assessor import assess, rows_in_order
-from pcsindy_core.assessment.verdicts import judge_settings
+from data_contracts.fleet.schedule import schedule_of
+from pcsindy_core.assessment.assessor import rows_in_order
+from pcsindy_core.drift.monitor import DriftRules
+from pcsindy_core.drift.replay import assessed
 from pcsindy_core.mode_spans import ModeSpan, extend, rows_of_spans
 from pcsindy_core.results import Results
 from pcsindy_core.summaries import verdict_row
@@ -57,19 +59,19 @@ def rows_of(
     """A microgrid's share of each table, by the table's name."""
     parts = [("estimates", results.estimates), ("windows", results.windows)]
     known = results.windows.dropna(subset="mode").sort_values("window_start_ns")
-    for der in microgrid.core_ders():
+    shares = drift.min_change_percent / 100, drift.nameplate_tolerance_percent / 100
+    rules = DriftRules(settings.window_ns, *shares)
+    starts_ns = sorted(set(results.windows["window_start_ns"].tolist()))
+    for der in microgrid.ders:
         segments = rows_in_order(results.evidence[results.evidence["der"] == der.name])
-        assessor = assess(der, segments, drift.min_change_percent / 100)
-        verdicts = judge_settings(
-            der, assessor.present_settings(), drift.nameplate_tolerance_percent / 100
-        )
+        monitor = assessed(schedule_of(microgrid, der), rules, starts_ns, segments)
         spans: list[ModeSpan] = []
         own = known[known["der"] == der.name]
         extend(spans, zip(own["window_start_ns"], own["mode"], strict=True), settings.step_ns)
         found = {
             "modes": list(rows_of_spans(spans, settings.window_ns)),
-            "assessments": list(map(asdict, assessor.assessments())),
-            "verdicts": list(map(verdict_row, verdicts)),
+            "assessments": list(map(asdict, monitor.assessments)),
+            "verdicts": list(map(verdict_row, monitor.verdicts())),
         }
         for table, rows in found.items():
             # As objects, since a float cannot hold nanoseconds beside a missing time.

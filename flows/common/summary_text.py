@@ -29,9 +29,8 @@ def print_summary(summary: RunSummary) -> None:
     _print_alerts(summary)
     print_line(summary.headline)
     _print_verdicts(summary.ders)
-    print_line(f"Alerts: {len(summary.new_alerts)} new, {summary.open_alerts} open.")
-    if summary.open_alerts:
-        print_line(f"Alerts:    pcsindy alerts list {workspace}")
+    listing = f" See: pcsindy alerts list {workspace}" * bool(summary.open_alerts)
+    print_line(f"Alerts: {len(summary.new_alerts)} new, {summary.open_alerts} open.{listing}")
     if summary.report:
         print_line(f"Report:    {summary.report}")
     if summary.data_docs:

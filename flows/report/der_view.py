@@ -184,15 +184,20 @@ class DerView:
         about = (
             a for a in self._alerts if a["parameter"] == name or a["kind"] == Kind.MODEL_MISMATCH
         )
+        (shown, factor), declared = self.settings.shown_as(name), self.der.nameplate.get(name)
+
+        def scaled(row: Row) -> Row:
+            return row | {key: factor * row[key] for key in row.keys() & {"value", "std_error"}}
+
         chart = charts.setting_chart(
             tally.timeline,
-            self.settings.assessments.get(name, []),
-            estimates,
-            [row for row in self._baselines if row["parameter"] == name],
-            self.der.nameplate.get(name),
+            list(map(scaled, self.settings.assessments.get(name, []))),
+            estimates and (factor * estimates[0], factor * estimates[1]),
+            [scaled(row) for row in self._baselines if row["parameter"] == name],
+            declared and factor * declared,
             self._spans_ns(about),
         )
-        return Figure(self.settings.title(name), chart, self.unit_of(name), name in self.alerted)
+        return Figure(self.settings.title(name), chart, self.unit_of(shown), name in self.alerted)
 
     def _spans_ns(self, alerts: Iterable[Row]) -> list[tuple[int, int]]:
         end_ns = self._tally.timeline.end_ns

@@ -80,6 +80,10 @@ class Settings:
         self.restatements = {name for name, _ in self._shown_as.values()}
         self.rows = self._rows()
 
+    def shown_as(self, name: str) -> tuple[str, float]:
+        """The parameter in its customary unit, as a droop is in percent, and the factor to that."""
+        return self._shown_as.get(name, (name, 1.0))
+
     def hints(self) -> list[str]:
         """What the data suggest of the DER as a whole, such as that it is of another kind."""
         return [self.plain(text) for key, text in self._missing.items() if not self.title(key)]
@@ -144,7 +148,7 @@ class Settings:
         return rows
 
     def _setting(self, name: str) -> SettingRow:
-        shown, factor = self._shown_as.get(name, (name, 1.0))
+        shown, factor = self.shown_as(name)
         suffix = shown_unit(self.parameters[shown].unit)
         verdict = self._verdicts.get(name) or self._verdicts.get(shown) or {}
         found, restated, since_ns, detail = "", "", None, verdict.get("detail", "")

@@ -51,7 +51,7 @@ SELECT microgrid, der, kind, parameter, make_timestamp(onset_ns // 1000) AS onse
     make_timestamp(detected_at_ns // 1000) AS detected_at, before, after,
     before_low, before_high, after_low, after_high,
     state, make_timestamp(closed_at_ns // 1000) AS closed_at, message, alert_id,
-    acknowledged_at, muted_until, note, handled_by, before_percent, after_percent, closed_reason
+    before_percent, after_percent, closed_reason, acknowledged_at, muted_until, note, handled_by
 FROM handled_alerts;
 
 -- How each source has grown. Times ending in _s are seconds since the Unix epoch.

@@ -20,7 +20,7 @@ SELECT alert_id, microgrid, der, kind, parameter,
     make_timestamp(onset_ns // 1000) AS onset,
     make_timestamp(detected_at_ns // 1000) AS detected_at,
     before, before_low, before_high, after, after_low, after_high, state, message,
-    onset_ns, detected_at_ns
+    before_percent, after_percent, onset_ns, detected_at_ns
 FROM handled_alerts
 WHERE {_IN_FLEET} AND NOT {IS_MUTED}
     AND (state = 'open'

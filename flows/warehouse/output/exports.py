@@ -37,6 +37,14 @@ TABLES = {
         "microgrid, der, parameter, outcome, declared, value, std_error, since, detail, "
         "reason_code, more_data_help"
     ),
+    "sites": (
+        "microgrid, state, nominal_frequency_hz, load_shedding_hz, retired_at, former_names, tags"
+    ),
+    "units": (
+        "microgrid, der, valid_from, valid_until, state, kind, base_power_mva, base_voltage_kv, "
+        "measured_at, nameplate, note, retired_at, former_names, tags"
+    ),
+    "outages": 'microgrid, der, start, "end", note',
     "runs": "run_id, started_at, finished_at, status, code_version, prefect_flow_run_id",
 }
 _BATCH_ROWS = 50_000

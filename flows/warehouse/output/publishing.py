@@ -2,7 +2,7 @@
 
 A table of windows is cut into parts by microgrid and time. A part holds the rows from the time in
 its name until the next part's. New parts begin only after the last row that a part has ever held,
-and files are replaced but not removed. So a row never moves, and no reader can meet it twice.
+and a part is removed only with its microgrid. So a row never moves, and no reader meets it twice.
 """
 
 import re
@@ -20,10 +20,10 @@ import pyarrow as pa
 from duckdb import DuckDBPyConnection
 
 from data_contracts.contracts.plain_names import plain_name
-from flows.warehouse.archive.catalog import workspace_id
+from flows.warehouse.archive.catalog import microgrid_names, workspace_id
 from flows.warehouse.database.connection import Warehouse, sql_checksum
 from flows.warehouse.output import exports, published_files
-from flows.warehouse.output.replaceable_parquet import is_intact, read_notes, write_parquet
+from flows.warehouse.output.replaceable_parquet import read_notes, write_parquet
 from flows.warehouse.progress import changes
 from pcsindy_core.signals import NS_PER_S, IntArray
 
@@ -84,17 +84,20 @@ class _DataSet:
             for stale in self.folder.glob("part.*.parquet"):
                 stale.unlink()
             self._write(index, no_rows, notes := {"origin": origin})
-        if not notes.get("filled") or self.files.changed:
+        must_check_all = not notes.get("filled") or bool(self.files.changed)
+        starts_ns = self._part_starts_ns() if must_check_all or changed_from_ns else {}
+        if must_check_all or changes.BEGINNING_NS in changed_from_ns.values():
             every = self.connection.sql(f"SELECT DISTINCT microgrid FROM {self.table}").fetchall()
-            names = {*changed_from_ns, *(microgrid for (microgrid,) in every)}
-            changed_from_ns = dict.fromkeys(names, changes.BEGINNING_NS)
-        starts_ns = self._part_starts_ns() if changed_from_ns else {}
+            names = {*microgrid_names(self.connection), *(name for (name,) in every)}
+            # Those of a microgrid that was renamed or deleted.
+            for name in starts_ns.keys() - set(map(plain_name, names)):
+                del starts_ns[name]
+                for path in self.folder.glob(f"part.{name}.*.parquet"):
+                    path.unlink()
+            if must_check_all:
+                changed_from_ns = dict.fromkeys(names, changes.BEGINNING_NS)
         for microgrid, from_ns in changed_from_ns.items():
             self._publish_parts(microgrid, from_ns, starts_ns.get(plain_name(microgrid), []))
-        # What is still unsound is of a microgrid that has no rows any more.
-        for path in (self.folder / name for name in self.files.unsound):
-            if not is_intact(path):
-                path.unlink(missing_ok=True)
         if not notes.get("filled"):
             self._write(index, no_rows, {"origin": origin, "filled": True})
 

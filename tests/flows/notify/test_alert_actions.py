@@ -10,7 +10,7 @@ from flows.report import write_report
 from flows.warehouse.output.publishing import publish_results
 from pcsindy_core.errors import UsageError
 from tests.support.commands import answer, invoke
-from tests.support.drift_workspace import DriftWorkspace, results_of, steps
+from tests.support.drift_workspace import DriftWorkspace, fleet_of, results_of, steps
 
 RETUNED = results_of(steps((1, 30), (1.2, 30), (1.5, 30)))
 
@@ -34,7 +34,7 @@ def newly_told(workspace):
         return [alert["alert_id"] for alert in take_new_alerts(connection, ["harbour"])]
 
 
-def test_an_acknowledged_alert_stays_open_also_through_a_replay(workspace):
+def test_an_acknowledged_alert_stays_open_also_through_a_replay_and_a_rename(workspace):
     [alert] = listed(workspace)
     assert alert["acknowledged_at"] is None
     with workspace.locked():
@@ -43,6 +43,12 @@ def test_an_acknowledged_alert_stays_open_also_through_a_replay(workspace):
     assert (before["state"], before["handled_by"]) == ("open", getpass.getuser())
     assert before["acknowledged_at"] == before["actions"][0]["handled_at"]
     assert listed(workspace.run(RETUNED, range(60))) == [before]
+    workspace.fleet = fleet_of("quay", "bess")
+    workspace.microgrid.former_names, workspace.microgrid.ders[0].former_names = (
+        ["harbour"],
+        ["gfm1"],
+    )
+    assert listed(workspace.run()) == [before | {"microgrid": "quay", "der": "bess"}]
 
 
 def test_a_dismissed_alert_is_closed_and_untold_until_it_is_reopened(workspace):

@@ -57,7 +57,7 @@ def test_the_run_reports_each_change_once(told):
     assert drift["after"] / drift["before"] == pytest.approx(1.05, abs=0.005)
     first, second = told.runs
     assert (first.exit_code, second.exit_code) == (4, 0)
-    assert "droop_rad_s_per_pu stepped up" in first.stdout
+    assert "droop_percent stepped up" in first.stdout
     assert "0 new, 2 open" in second.stdout
 
 

@@ -64,6 +64,7 @@ def test_the_page_of_a_tag_has_only_its_ders(tmp_path):
         "&lt;i&gt;A/B": (True, True, False),
         "C": (False, False, True),
     }
+    assert re.search(r"After</dt><dd>\s*6\.3\d+ %", pages["north"])
     both = write_report(workspace, tags=["vendor=C", "region=north"]).read_text()
     assert "<b>1</b>DERs monitored" in both
     with pytest.raises(UsageError, match="did you mean 'region=north'"):

@@ -154,6 +154,17 @@ def test_a_deleted_or_damaged_file_is_written_again_though_nothing_changed(site,
     assert site.publish() == []
 
 
+def test_a_renamed_microgrid_leaves_no_part_under_its_former_name(site):
+    site.store("north", range(150))
+    site.publish()
+    with site.warehouse.write() as connection:
+        connection.execute("UPDATE estimates SET microgrid = 'quay'")
+        changes.log_change(connection, "quay", changes.BEGINNING_NS)
+    assert site.publish() == [part("quay", 0), part("quay", 100)]
+    site.assert_published()
+    assert publishing.publish_results(site.warehouse, site.results) == 0
+
+
 def test_a_new_warehouse_leaves_no_row_of_the_old(site):
     site.store("north", range(50))
     site.publish()
