@@ -19,7 +19,7 @@ from flows.report.fleet_view import FleetState, FleetView
 from flows.report.history import Saved
 from flows.report.rendering import render, slug
 from flows.report.sections import Summary, build_sections
-from flows.report.tags import ders_by_tag, ders_with, offered_tags, page_name
+from flows.report.tags import Ders, ders_by_tag, ders_with, offered_tags, page_name
 from flows.tracking.mlflow_store import mlflow_link
 from flows.warehouse.archive.catalog import code_version, stored_fleet, workspace_id
 from flows.warehouse.database.workspace import Workspace
@@ -69,7 +69,8 @@ def write_report(
         origin = [workspace_id(connection), code_version(), _own_code_digest()]
         disturbances = _disturbances(connection, None)
     tagged = ders_by_tag(fleet)
-    filters = {(tag,): tagged[tag] for own in offered_tags(tagged).values() for tag in own}
+    filters: dict[tuple[str, ...], Ders | None] = {(): None}
+    filters |= {(tag,): tagged[tag] for own in offered_tags(tagged).values() for tag in own}
     if asked := tuple(sorted(set(tags))):
         filters[asked] = ders_with(tagged, asked)
     common: dict[str, Any] = {
@@ -111,7 +112,7 @@ def write_report(
 
     sections = [summaries[name] for name in files]
     common |= {"offered": offered_tags(tagged), "page_name": page_name, "now": _now()}
-    for chosen, ders in {(): None, **filters}.items():
+    for chosen, ders in filters.items():
         view = FleetView(sections, state, ders)
         inlined = [files[name].section.read_text(encoding="utf-8") for name in view.inlined]
         shown = common | {

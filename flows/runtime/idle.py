@@ -75,8 +75,9 @@ def _summary_of_unchanged_archive(fleet: Fleet, workspace: Workspace) -> RunSumm
         if files.jobs_for(microgrid, listed, known) or files.gone_files(listed, known):
             return None
         summary.files_listed += len(listed)
-        unmatched = unmatched_sources(microgrid, listed)
-        summary.problems += [Problem(microgrid.name, message) for message in unmatched]
+        if microgrid.retired_ns > time.time_ns():
+            unmatched = unmatched_sources(microgrid, listed)
+            summary.problems += [Problem(microgrid.name, message) for message in unmatched]
     return summary
 
 

@@ -29,11 +29,11 @@ def status(
     from flows.runtime.status_file import current_health
 
     (health, is_running), now_s = current_health(workspace.absolute()), time.time()
-    names = [site.microgrid for site in health.sites] or [None]
+    names: list[str | None] = [site.microgrid for site in health.sites]
     problems = [
         problem._replace(microgrid=name)
         for problem in health.problems(now_s)
-        for name in ([problem.microgrid] if problem.microgrid else names)
+        for name in ([problem.microgrid] if problem.microgrid else names or [None])
     ]
     by_site = defaultdict(list)
     for problem in problems:

@@ -7,6 +7,7 @@ from duckdb import DuckDBPyConnection
 from data_contracts.contracts.plain_names import plain_name
 from flows.common.health import Code, Finding
 from flows.warehouse.archive.catalog import microgrid_names
+from flows.warehouse.archive.damage import unnoticed
 from flows.warehouse.output import exports, published_files
 
 
@@ -16,7 +17,8 @@ def damaged_files(connection: DuckDBPyConnection, results_dir: Path) -> list[Fin
     for table in exports.TABLES:
         for name in published_files.inspect(connection, results_dir / table).damaged:
             paths.setdefault(owners.get(name.split(".")[1]), []).append(f"results/{table}/{name}")
-    return [
+    stored = [Finding(name, Code.FILE_DAMAGED, text) for name, text in unnoticed(connection)]
+    return stored + [
         Finding(
             microgrid,
             Code.FILE_DAMAGED,

@@ -3,7 +3,7 @@
 import uuid
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from datetime import UTC, datetime
 
 import pandas as pd
@@ -64,9 +64,11 @@ def read_health(connection: DuckDBPyConnection, fleet: Fleet, now_s: float) -> H
             fleet.microgrids, _sites(connection, fleet, now_s, _run_days_s(connection)), strict=True
         )
     ]
-    rejected = unresolved_problems(connection, fleet)
+    query = "SELECT microgrid, problem FROM archive_problems WHERE kind = 'damage'"
+    codes = dict.fromkeys(connection.sql(query).fetchall(), Code.FILE_DAMAGED)
     findings = [
-        Finding(one.microgrid, Code.INPUT_REJECTED, redact(one.message)) for one in rejected
+        Finding(name, codes.get((name, message), Code.INPUT_REJECTED), redact(message))
+        for name, message in map(astuple, unresolved_problems(connection, fleet))
     ]
     names = {None, *(site.name for site in fleet.microgrids)}
     of_run = connection.sql("FROM run_findings ORDER BY ALL").fetchall()
