@@ -78,7 +78,7 @@ class Watched(DriftWorkspace):
                     format: 'csv', "rows": 1, repairs: '{{}}', channels: '{{}}', rate_hz: 1,
                     state: 'expired';
                 INSERT INTO spans BY NAME
-                SELECT reading_id: 1, first_ns: 0, last_ns: {int(until_s) * 10**9}"""
+                SELECT reading_id: 1, last_ns: {int(until_s) * 10**9}, first_ns: last_ns - 1"""
             )
         return self
 
