@@ -151,6 +151,13 @@ def test_a_wrong_column_is_undone_though_the_files_left_meanwhile(site):
     site.assert_as(site.after)
 
 
+def test_a_renamed_column_leaves_the_stored_channel_in_use(site):
+    site.arrive(READ_S, lambda rows: rows.rename(columns={"battery": "P"}))
+    site.edit(set_power(column="P"))
+    quietly(site.run())
+    site.assert_as(site.after)
+
+
 def test_a_corrected_rating_reaches_the_frames_whose_files_are_gone(site):
     site.edit(lambda grid: battery(grid).update(base_power_mva=2.5))
     quietly(site.run())
@@ -216,6 +223,7 @@ def test_changes_and_outages_hold_from_their_times_in_a_run_and_in_memory(site):
         battery(grid)["changes"] = [change]
         outages = [{"start": "2026-01-05T00:01:10Z", "end": "2026-01-05T00:02:30Z"}]
         grid["ders"][1] |= {"outages": outages, "retired": "2026-01-05T00:15:00Z"}
+        grid["outages"] = [{"start": "2026-01-05T00:12:00Z", "end": "2026-01-05T00:14:00Z"}]
 
     site.arrive(READ_S, rerated)
     site.edit(declare)
@@ -225,8 +233,8 @@ def test_changes_and_outages_hold_from_their_times_in_a_run_and_in_memory(site):
     pd.testing.assert_frame_equal(frames, site.after["frames"])
     seconds = (state["windows"]["window_start"] - pd.Timestamp("2026-01-05")).dt.total_seconds()
     is_pv = state["windows"]["der"] == "pv"
-    assert seconds[is_pv].tolist() == [0, 30, *range(150, 900, 30)]
-    assert seconds[~is_pv].tolist() == [*range(0, 1080, 30)]
+    assert seconds[is_pv].tolist() == [0, 30, *range(150, 720, 30), 840, 870]
+    assert seconds[~is_pv].tolist() == [*range(0, 720, 30), *range(840, 1080, 30)]
     assert "bad_data" not in set(state["windows"]["status"])
     segments = "SELECT count(*), count(DISTINCT (der, topic, stretch_start)) FROM evidence"
     [(rows, distinct)] = sql(site.workspace, segments)
