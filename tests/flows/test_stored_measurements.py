@@ -6,11 +6,22 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from prefect import flow
 
 import pcsindy
-from flows.runner import run_fleet
-from flows.warehouse.archive import damage
+from data_contracts.fleet import load_fleet
+from flows.common.period import ALL_TIME
+from flows.identify import identify
+from flows.ingest import ingest
+from flows.review import review
+from flows.runtime.resources import open_resources
+from flows.runtime.task_runners import one_thread
+from flows.validate import validate
+from flows.warehouse.archive import catalog, damage, measurements, readings
 from flows.warehouse.database.workspace import Workspace
+from flows.warehouse.output import exports, overview
+from flows.warehouse.progress import pending
+from pcsindy_core.errors import UsageError
 from tests.support import runs, small_island
 from tests.support.commands import answer, invoke
 from tests.support.runs import editing, sql
@@ -18,7 +29,33 @@ from tests.support.runs import editing, sql
 ROLLOVER = pd.Timedelta(weeks=1024)
 # The battery is retuned after four files. The workspace has read eight, and three of them are gone.
 DROOPS, READ_S, GONE = ({0: 5, 480: 6}, {0: 4}), 960, 3
-FRAMES = "SELECT der, time, frequency, active_power FROM measurements ORDER BY ALL"
+FRAMES = "SELECT der, time, frequency AS f, active_power AS p FROM measurements ORDER BY ALL"
+ALERTS = "SELECT der, kind, parameter, onset, state, alert_id FROM alerts ORDER BY ALL"
+
+
+@flow(task_runner=one_thread(), persist_result=False)
+def stages(fleet_path, root, reviews):
+    """A run without its events and outputs, which would take most of the time."""
+    fleet, workspace = load_fleet(fleet_path), Workspace(root)
+    with workspace.locked(), open_resources(workspace, None) as (workers, run_log):
+        warehouse, summary = workspace.warehouse, run_log.summary
+        with warehouse.write() as connection:
+            run_id, known = catalog.start_run(connection, None), connection.sql(ALERTS).fetchall()
+            catalog.adopt_settings(connection, fleet)
+        ingest(fleet, warehouse, ALL_TIME, run_id, workers, run_log)
+        with warehouse.read() as connection:
+            chunks = pending.due_chunks(connection, fleet, ALL_TIME)
+        validated = validate(chunks, warehouse, workspace.data_docs_dir, workers, run_log)
+        identify(validated, warehouse, run_id, workers, run_log)
+        if reviews:
+            review(fleet, warehouse, workers, run_log)
+        with warehouse.write() as connection:
+            readings.expire_old(connection, fleet)
+            measurements.tidy_folder(connection)
+            summary.problems += overview.unresolved_problems(connection, fleet)
+            ids = {row[-1] for row in connection.sql(ALERTS).fetchall()}
+            summary.new_alerts = sorted(ids - {row[-1] for row in known})
+    return summary
 
 
 class Site:
@@ -29,8 +66,8 @@ class Site:
             folder / "workspace",
         )
 
-    def run(self):
-        return run_fleet(self.fleet, self.workspace)
+    def run(self, reviews=True):
+        return stages(self.fleet, self.workspace, reviews)
 
     def file(self, start_s):
         return self.folder / f"island/{start_s:05}.parquet"
@@ -47,11 +84,12 @@ class Site:
         return invoke("files", *map(str, arguments), "-w", self.workspace)
 
     def state(self):
-        tables = runs.results(self.workspace)
-        kept = {name: tables[name] for name in ("windows", "estimates", "assessments")}
-        columns = ["der", "kind", "parameter", "onset", "state", "alert_id"]
-        frames = pd.DataFrame(sql(self.workspace, FRAMES), columns=["der", "time", "f", "p"])
-        return kept | {"alerts": tables["alerts"][columns], "frames": frames}
+        with Workspace(self.workspace).warehouse.read() as connection:
+            measurements.attach_view(connection)
+            names = ("windows", "estimates", "assessments")
+            tables = {name: exports.select_table(connection, name).df() for name in names}
+            alerts = connection.sql(ALERTS).filter("state != 'withdrawn'").df()
+            return tables | {"alerts": alerts, "frames": connection.sql(FRAMES).df()}
 
     def assert_as(self, expected, der=None):
         for name, rows in self.state().items():
@@ -74,8 +112,6 @@ def saved(tmp_path_factory):
     in_kw = {"active_power": {"column": "battery", "unit": "kW"}}
     site.edit(lambda grid: (battery(grid)["channels"].update(in_kw), grid.update(base_power_mva=2)))
     with runs.shared_prefect(root / "prefect"), pytest.MonkeyPatch.context() as patch:
-        for stage in ("track", "write_report", "publish_results"):
-            patch.setattr(f"flows.fleet_flow.{stage}", lambda *_, **__: None)
         patch.setattr("data_contracts.contracts.project.store_runs", lambda *_: None)
         for start_s in range(0, READ_S, 120):
             site.arrive(start_s)
@@ -142,7 +178,7 @@ def test_an_edit_that_every_file_contradicts_changes_nothing(site):
 
 def test_a_wrong_column_is_undone_though_the_files_left_meanwhile(site):
     site.edit(set_power(column="q"))
-    site.run()
+    site.run(reviews=False)
     for path in site.folder.glob("island/*"):
         path.unlink()
     site.arrive(READ_S)
@@ -203,7 +239,7 @@ def test_what_is_added_begins_with_the_files_that_remain(site):
 
 def test_a_renamed_unit_keeps_its_frames(site):
     site.edit(lambda grid: battery(grid).update(name="bess", former_names=["battery"]))
-    assert site.run().files_read == 0
+    assert site.run(reviews=False).files_read == 0
     state = site.state()
     for name in ("frames", "windows"):
         found = state[name].query("der == 'bess'").assign(der="battery")
@@ -254,7 +290,11 @@ def test_changes_and_outages_hold_from_their_times_in_a_run_and_in_memory(site):
     ("change", "cause", "correction"),
     [
         (later_by(-ROLLOVER), "week_rollover", ()),
-        (later_by(pd.Timedelta(days=3652), slice(600, None)), "future", ("--by", "-3652d")),
+        (
+            later_by(pd.Timedelta(days=3652), slice(600, None)),
+            "future",
+            ("--start", "2026-01-05T00:17:00Z"),
+        ),
     ],
 )
 def test_a_wrong_clock_is_set_aside_and_can_be_corrected(site, change, cause, correction):
@@ -279,7 +319,7 @@ def test_a_wrong_clock_is_set_aside_and_can_be_corrected(site, change, cause, co
 def test_a_withdrawn_file_is_as_if_it_had_never_come_until_that_is_undone(site):
     # It takes the place of a file that has gone, which must come back.
     site.arrive(READ_S, later_by(pd.Timedelta(seconds=-840)))
-    site.run()
+    site.run(reviews=False)
     taken = site.state()
     assert not taken["frames"].equals(site.before["frames"])
     site.command("withdraw", site.file(READ_S), "--note", "another site's")
@@ -287,7 +327,7 @@ def test_a_withdrawn_file_is_as_if_it_had_never_come_until_that_is_undone(site):
     site.assert_as(site.before)
 
     site.command("undo", "009*")
-    site.run()
+    site.run(reviews=False)
     pd.testing.assert_frame_equal(site.state()["frames"], taken["frames"])
 
 
@@ -295,6 +335,12 @@ def test_data_of_2036_that_are_already_in_the_results_can_be_taken_out(site):
     site.arrive(READ_S, later_by(pd.Timedelta(days=3652)))
     assert "future" in pcsindy.identify(site.fleet).problems[0].message
     site.run()
+    with pytest.raises(UsageError, match="suggest no correction"):
+        site.command("shift", site.file(READ_S))
+    with pytest.raises(UsageError, match="in the future or before 1970"):
+        site.command("shift", site.file(READ_S), "--by", "999999999999w")
+    with pytest.raises(UsageError, match=r"did you mean '00960\.parquet'"):
+        site.command("keep", "00960.parqet")
     site.command("keep", site.file(READ_S))
     site.run()
     assert site.state()["windows"]["window_start"].max().year == 2036
@@ -333,4 +379,4 @@ def test_damage_is_named_and_rebuilt_as_far_as_the_files_remain(site):
     path.unlink()
     assert site.run().exit_status == 3
     assert path.name in site.command("forget").stdout
-    quietly(site.run())
+    assert sql(site.workspace, "FROM archive_problems") == []

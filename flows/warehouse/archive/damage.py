@@ -16,7 +16,11 @@ from duckdb import DuckDBPyConnection
 from flows.warehouse.archive import files
 from flows.warehouse.archive.measurements import folder_of
 
-_WORDS = {"missing": "is missing", "altered": "is damaged (it fails its checksum)"}
+_WORDS = {
+    "missing": "is missing",
+    "altered": "is damaged (it fails its checksum)",
+    "unreadable": "cannot be read",
+}
 
 
 class Check(NamedTuple):
@@ -112,12 +116,19 @@ def _checks(connection: DuckDBPyConnection, in_full: Collection[str] = ()) -> It
         elif stat == before.stat and before.file not in in_full:
             continue
         else:
-            # A file of an earlier release has no checksum yet, and must at least be readable.
-            found = _sha256(path)
-            expected = before.sha256 or (found if _is_readable(path) else None)
-            now = Check(before.file, expected, stat, None if found == expected else "altered")
+            now = _checked(before, path, stat)
         if now != before:
             yield now
+
+
+def _checked(before: Check, path: Path, stat: str) -> Check:
+    try:
+        found = _sha256(path)
+    except OSError:
+        return before._replace(stat=None, fault="unreadable")
+    # A file of an earlier release has no checksum yet, and must at least be Parquet.
+    expected = before.sha256 or (found if _is_parquet(path) else None)
+    return Check(before.file, expected, stat, None if found == expected else "altered")
 
 
 def _store(connection: DuckDBPyConnection, check: Check) -> None:
@@ -138,7 +149,7 @@ def _sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def _is_readable(path: Path) -> bool:
+def _is_parquet(path: Path) -> bool:
     try:
         with path.open("rb") as opened, pq.ParquetFile(opened) as file:
             file.scan_contents()

@@ -15,8 +15,9 @@ from typing import NamedTuple
 from duckdb import DuckDBPyConnection
 
 from data_contracts.credentials import redact
+from data_contracts.fleet.register import BEGINNING_NS, END_NS
 from data_contracts.names import nearest
-from data_contracts.timing.clocks import is_future, time_text
+from data_contracts.timing.clocks import is_future
 from pcsindy_core.errors import UsageError
 
 
@@ -49,7 +50,7 @@ DECIDED = """
     FROM (SELECT reading_id, microgrid, unnest([content_hash, url]) AS key FROM readings)
     JOIN (SELECT *, unnest([content_hash, url]) AS key FROM file_decisions) d USING (microgrid, key)
     JOIN stamped_spans s USING (reading_id)
-    WHERE s.first_ns BETWEEN d.first_ns AND d.last_ns
+    WHERE s.first_ns <= d.last_ns AND s.last_ns >= d.first_ns
     QUALIFY row_number() OVER (PARTITION BY reading_id, s.first_ns ORDER BY decided_at DESC) = 1"""
 
 
@@ -111,7 +112,7 @@ def decide(
     """Record a decision on each part, for the next run to carry out."""
     for part in parts:
         shift_ns = shift_of(part)
-        if not part.has_frames and not part.cause and action is not Action.WITHDRAW:
+        if not part.has_frames and not part.cause and action is Action.SHIFT:
             raise UsageError(
                 f"{part.url} has left the archive and its frames are no longer stored, "
                 "so its results cannot be moved; they can only be withdrawn"
@@ -119,15 +120,15 @@ def decide(
         if shift_ns and (
             is_future(part.last_ns + shift_ns, time_ns()) or part.first_ns < -shift_ns
         ):
-            raise UsageError(
-                f"that would date {part.url} {time_text(part.first_ns + shift_ns)}, "
-                "which is in the future or before 1970"
-            )
+            raise UsageError(f"that would date {part.url} in the future or before 1970")
+        # A whole file stays withdrawn, however its times come to be read.
+        is_whole = action is Action.WITHDRAW and not (part.cause or part.action)
+        span_ns = (BEGINNING_NS, END_NS) if is_whole else (part.first_ns, part.last_ns)
         connection.execute(
             "INSERT INTO file_decisions VALUES (?, ?, ?, ?, ?, ?, ?, ?, now()::TIMESTAMP)",
             [
                 *(part.microgrid, part.url if part.cause else None, part.content_hash),
-                *(part.first_ns, part.last_ns, str(action), shift_ns, note),
+                *(*span_ns, str(action), shift_ns, note),
             ],
         )
 

@@ -49,21 +49,38 @@ def _replaced(
     connection: DuckDBPyConnection, microgrid: str, successors: Mapping[int, int]
 ) -> list[int]:
     """The earlier readings, but for those with a column that only an edit has left unread."""
-    rows = connection.sql(
-        f"SELECT reading_id, reading_hash, channels, reading_id IN ({files.IN_ARCHIVE}) "
-        f"FROM readings WHERE reading_id IN {sql_list({*successors, *successors.values()})}"
+    rows = connection.execute(
+        f"""
+        SELECT reading_id, content_hash, reading_hash, channels, reading_id IN ({files.IN_ARCHIVE})
+        FROM readings WHERE microgrid = ? AND state != 'replaced' AND (url, content_hash) IN (
+            SELECT url, content_hash FROM readings
+            WHERE reading_id IN {sql_list({*successors, *successors.values()})})
+        """,
+        [microgrid],
     ).fetchall()
     settings = mappings.stored_settings(connection, microgrid) if rows else {}
-    found = {key: (settings.get(hashed), json.loads(channels)) for key, hashed, channels, _ in rows}
+    contents = {key: content_hash for key, content_hash, *_ in rows}
+    read = {key: (settings.get(how), json.loads(channels)) for key, _, how, channels, _ in rows}
+
+    def is_corrected(old: int, new: int) -> bool:
+        # What is fetched of a table depends on the mapping.
+        was, now = read[old][0] or {"source": {}}, read[new][0]
+        return contents[old] != contents[new] and (was == now or "sql" not in was["source"])
 
     def holds_more(old: int, new: int) -> bool:
-        was, now = found[old][0], found[new][0]
+        was, now = read[old][0], read[new][0]
         if not was or not now or was == now or was["source"] != now["source"]:
             return False
-        return bool(stored_columns(was, found[old][1]) - stored_columns(now, found[new][1]))
+        return bool(stored_columns(was, read[old][1]) - stored_columns(now, read[new][1]))
 
-    left = (key for key, *_, is_in_archive in rows if key in successors and not is_in_archive)
-    return [key for key in left if not holds_more(key, successors[key])]
+    pairs = [(old, new) for old, new in successors.items() if old in read]
+    corrected = {contents[old] for old, new in pairs if is_corrected(old, new)}
+    covered = {old for old, new in pairs if not holds_more(old, new)}
+    return [
+        key
+        for key, content_hash, *_, is_in_archive in rows
+        if not is_in_archive and (key in covered or content_hash in corrected)
+    ]
 
 
 def _add_readings(

@@ -36,7 +36,7 @@ CREATE TABLE file_decisions (
     shift_ns BIGINT NOT NULL, note VARCHAR NOT NULL, decided_at TIMESTAMP NOT NULL);
 
 -- Each file of `measurements/`: its SHA-256, its size and times when that was last checked, and
--- `missing` or `altered` if it is damaged.
+-- `missing`, `unreadable` or `altered` if it is damaged.
 CREATE TABLE measurement_checksums (
     file VARCHAR NOT NULL, sha256 VARCHAR, stat VARCHAR, fault VARCHAR);
 

@@ -36,9 +36,9 @@ def workspace(tmp_path, monkeypatch):
     return workspace
 
 
-def store(workspace, **recordings):
+def store(workspace, version="", **recordings):
     """Each recording has a frame a second, whose value is that second plus an offset."""
-    url, outcomes = str(workspace.root / f"{min(recordings)}.parquet"), []
+    url, outcomes = str(workspace.root / f"{min(recordings)}{version}.parquet"), []
     with scratch.writing_frames(url) as writer:
         for origin, (name, (seconds, offset)) in enumerate(recordings.items()):
             time_ns, values = np.array(seconds) * NS_PER_S, np.array(seconds) + offset
@@ -46,7 +46,7 @@ def store(workspace, **recordings):
                 block = MeasurementBlock(der, 0, 1.0, time_ns, dict.fromkeys(names, values))
                 writer.write(block, origin)
             span = (int(time_ns[0]), int(time_ns[-1]))
-            contents = FileContents(name, "csv", len(seconds), {}, DERS, 1.0, [span])
+            contents = FileContents(name + version, "csv", len(seconds), {}, DERS, 1.0, [span])
             job = FileJob(ArchiveFile(name, 0, 1, 1), "")
             outcomes.append(FileOutcome(job, FileStatus.INGESTED, contents))
     with workspace.warehouse.write() as connection:
@@ -78,6 +78,13 @@ def test_a_new_file_replaces_its_part_of_one_that_has_left_the_archive(workspace
     assert angles(workspace, 0, 9) == expected
     query = "SELECT list(angle ORDER BY time) FROM measurements WHERE der = 'b'"
     assert sql(workspace.root, query) == [(expected,)]
+
+
+def test_a_corrected_file_leaves_nothing_of_its_earlier_content(workspace):
+    store(workspace, x=(range(10), 0.0))
+    store(workspace, "corrected", x=(range(100, 103), 0.0))
+    assert angles(workspace, 0, 200) == [100, 101, 102]
+    assert sql(workspace.root, "SELECT count(*) FROM measurement_files") == [(1,)]
 
 
 def test_a_damaged_file_is_named_with_the_remedy(workspace):
