@@ -56,10 +56,11 @@ def find_excursions(
     events: list[Event] = []
     for first, end in runs(is_large):
         peak = first + int(np.argmax(size_hz[first:end]))
-        needed_hz = min_change_hz or min(
-            _threshold_hz(traces, each, peak) for each in (highest - lowest, lasting_hz)
-        )
-        if size_hz[peak] < largest_hz[peak] or np.abs(change_hz[first:end]).max() < needed_hz:
+        if size_hz[peak] < largest_hz[peak]:
+            continue
+        ranges_hz = highest - lowest, lasting_hz
+        needed_hz = min_change_hz or min(_threshold_hz(traces, each, peak) for each in ranges_hz)
+        if np.abs(change_hz[first:end]).max() < needed_hz:
             continue
         event = _describe(traces, frequency_hz, first, end, earlier[peak], away_hz[peak])
         if not (events and _belongs_to(events[-1], event)):
