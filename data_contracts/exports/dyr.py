@@ -39,7 +39,8 @@ def dyr_text(
     if "K1" in fields:
         fields["K3"] = fields["K1"]._replace(value=1 - fields["K1"].value)
     limits = {"VMAX": der.rating_pu, "PMAX": der.rating_pu, "UO": FREE_RATE, "UC": -FREE_RATE}
-    lines, used = [], {}
+    lines: list[str] = []
+    used: dict[str, Field] = {}
     for name in ("GENCLS", model.governor):
         own = {n: fields.get(n, Field(limits.get(n, 0.0), Origin.ASSUMED)) for n in RECORDS[name]}
         values = " ".join(f"{one.value:.6g}" for one in own.values())

@@ -9,7 +9,7 @@ with K1 + K3 = 1. A negative K1 gives a water column's inverse response, or an e
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from itertools import product
@@ -138,7 +138,7 @@ def _misses(x: Numbers, s: ComplexArray, measured: ComplexArray) -> ComplexArray
 def _nearest(known: Numbers, s: ComplexArray, measured: ComplexArray) -> tuple[str, Numbers]:
     """The governor's name, and its fields that are not `known`."""
 
-    def fitted(names: tuple[str, ...], starts: list[tuple[float, ...]]) -> tuple[float, Numbers]:
+    def fitted(names: tuple[str, ...], starts: Sequence[Sequence[float]]) -> tuple[float, Numbers]:
         def residuals(values: FloatArray) -> FloatArray:
             x = {**known, **dict(zip(names, values, strict=True))}
             return _misses(x, s, measured).view(float)
