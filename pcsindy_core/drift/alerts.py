@@ -119,9 +119,9 @@ class Alert:
     is_overdue: bool = False
     # The start of the assessment that went on with it after a declared change of other settings.
     resumed_ns: int | None = None
-    # The key of the alert that tells of the same cause, and there `before` and `after` by setting.
+    # The key of the alert that tells of the same cause, and there each follower's `brief`.
     follows: str | None = None
-    others: dict[str, tuple[float, float]] = field(default_factory=dict)
+    others: dict[str, str] = field(default_factory=dict)
 
     def restated(self, der: Der) -> "Alert":
         """With its setting in the customary unit."""
@@ -138,12 +138,19 @@ class Alert:
 
     @property
     def message(self) -> str:
-        others = ", ".join(
-            f"{name} ({before:.4g} to {after:.4g})"
-            for name, (before, after) in sorted(self.others.items())
-        )
+        others = ", ".join(f"{name} ({brief})" for name, brief in sorted(self.others.items()))
         overdue = "; the declared retune has not taken effect" * self.is_overdue
         return self._finding + (f"; with it {others}" if others else "") + overdue
+
+    @property
+    def brief(self) -> str:
+        """What it says of its setting, for the message of the alert that it follows."""
+        before, after = self.before.value, self.after.value
+        if self.is_stop:
+            return "does not act"
+        if self.kind is Kind.NAMEPLATE_DEVIATION:
+            return f"{after:.4g}, declared {before:.4g}"
+        return f"from {before:.4g} to {after:.4g}"
 
     @property
     def _finding(self) -> str:

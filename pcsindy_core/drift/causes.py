@@ -20,7 +20,7 @@ def group_by_cause(alert_log: AlertLog, now_ns: int) -> None:
         if leader and not alert.is_carried:
             alert.follows = key_of(leader)
             if alert.parameter and alert.parameter != leader.parameter:
-                leader.others[alert.parameter] = alert.before.value, alert.after.value
+                leader.others[alert.parameter] = alert.brief
         elif not alert.follows or now_ns >= memory.closed_ns.get(alert.follows, 0) + CATCH_UP_NS:
             alert.follows = None
             leaders.append(alert)

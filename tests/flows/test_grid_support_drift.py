@@ -33,10 +33,10 @@ def test_each_change_is_told_once_and_a_stopped_function_has_no_values(tmp_path,
         small_island.write_files(tmp_path, STOPPED_S, END_S, *DROOPS)
         summary = run_fleet(fleet, workspace)
 
-    assert sorted(alert["parameter"] for alert in retunes) == SLOPES
-    assert onsets_s(retunes) == pytest.approx([RETUNED_S] * 2, abs=120)
-    for alert in retunes:
-        assert (alert["before"], alert["after"]) == pytest.approx((4, 3), rel=0.03)
+    [retune] = retunes
+    assert all(name in retune["message"] for name in SLOPES)
+    assert onsets_s(retunes) == pytest.approx([RETUNED_S], abs=120)
+    assert (retune["before"], retune["after"]) == pytest.approx((4, 3), rel=0.03)
 
     # Below the dead band, a PV plant that does not answer may merely have no reserve.
     [stop] = (alert for alert in summary.new_alerts if alert["parameter"] in OVER)

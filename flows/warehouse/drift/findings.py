@@ -11,6 +11,7 @@ from duckdb import DuckDBPyConnection
 from flows.common.batches import Tables
 from flows.common.hashing import digest
 from flows.common.json_text import to_json
+from flows.warehouse.archive.scales import Span
 from flows.warehouse.database.connection import insert_rows
 from flows.warehouse.drift import checkpoints
 from pcsindy_core.drift.alerts import Alert
@@ -49,9 +50,18 @@ def store_findings(connection: DuckDBPyConnection, microgrid: str, findings: Tab
             insert_rows(connection, table, rows, microgrid=microgrid)
 
 
+def mark_outdated(connection: DuckDBPyConnection, microgrid: str, der: str, span_ns: Span) -> None:
+    """Say so beside the values of the assessments that rest on a corrected rating or scale."""
+    connection.execute(
+        "UPDATE assessments SET law = law || $1 WHERE microgrid = $2 AND der = $3 "
+        "AND span_end_ns > $4 AND span_start_ns < $5 AND NOT ends_with(law, $1)",
+        [" (on a rating or scale that has since been corrected)", microgrid, der, *span_ns],
+    )
+
+
 def open_alert_messages(connection: DuckDBPyConnection, microgrid: str, der: str) -> list[str]:
     rows = connection.execute(
-        "SELECT message FROM drift_alerts WHERE microgrid = ? AND der = ? AND state = 'open' "
+        "SELECT message FROM alerts WHERE microgrid = ? AND der = ? AND state = 'open' "
         "ORDER BY ALL",
         [microgrid, der],
     ).fetchall()

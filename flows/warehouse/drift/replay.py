@@ -12,7 +12,7 @@ from duckdb import DuckDBPyConnection
 from data_contracts.fleet import Microgrid
 from data_contracts.fleet.schedule import schedule_of
 from flows.common.batches import BatchStore, Tables
-from flows.warehouse.archive.scales import outdated_spans
+from flows.warehouse.archive.scales import Span, outdated_spans
 from flows.warehouse.drift import checkpoints, history
 from flows.warehouse.drift.decisions import Ruling, read_rulings
 from flows.warehouse.drift.findings import Findings
@@ -33,6 +33,8 @@ class Replay:
 
     microgrid: str
     schedules: Mapping[str, Schedule]
+    # By DER, the spans whose results rest on a rating or scale that was corrected since.
+    outdated_ns: Mapping[str, Sequence[Span]]
     rules: DriftRules
     position_ns: int
     latest_ns: int
@@ -122,6 +124,7 @@ def read_replay(
     return Replay(
         name,
         schedules,
+        outdated,
         rules,
         position_ns,
         position_ns if last_ns is None else last_ns,

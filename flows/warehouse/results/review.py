@@ -10,7 +10,7 @@ from data_contracts.fleet import Fleet, Microgrid
 from flows.common.batches import BatchStore, Tables, in_memory
 from flows.warehouse.drift import alert_record, checkpoints, revisions
 from flows.warehouse.drift.baselines import Row
-from flows.warehouse.drift.findings import forget_after, store_findings
+from flows.warehouse.drift.findings import forget_after, mark_outdated, store_findings
 from flows.warehouse.drift.history import EARLIEST_NS, LATEST_NS
 from flows.warehouse.drift.replay import Replay, read_replay
 from flows.warehouse.progress import changes, drift_progress
@@ -106,6 +106,9 @@ def _store_replay(
         if alert_record.TABLE in batch:
             alerts += batch.pop(alert_record.TABLE).to_pylist()
         store_findings(connection, name, batch)
+    for der, spans_ns in replay.outdated_ns.items():
+        for span_ns in spans_ns:
+            mark_outdated(connection, name, der, span_ns)
     until_ns = {der: span.last_ns + replay.rules.window_ns for der, span in before.judged.items()}
     alert_record.replace_alerts(
         connection, name, replay.schedules, replay.rules, position_ns, until_ns, alerts

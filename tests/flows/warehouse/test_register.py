@@ -66,7 +66,9 @@ def empty(tmp_path_factory):
 
 @pytest.fixture
 def workspace(empty, tmp_path):
-    return DriftWorkspace(shutil.copytree(empty, tmp_path / "workspace"))
+    workspace = DriftWorkspace(shutil.copytree(empty, tmp_path / "workspace"))
+    with workspace.warehouse.kept_open():
+        yield workspace
 
 
 @pytest.mark.parametrize("declared_at", [26, 30, 34])
