@@ -12,7 +12,9 @@ from flows.runtime.tasks import TASK_OPTIONS
 from flows.runtime.workers import Workers
 from flows.warehouse.database.connection import Warehouse
 from flows.warehouse.drift.baselines import Row
+from flows.warehouse.drift.handovers import mend_wrong_clocks
 from flows.warehouse.results.review import Review, awaiting_review, read_review, store_review
+from pcsindy_core.devices.grid_support import scale_of
 from pcsindy_core.drift.alerts import customary
 
 
@@ -34,7 +36,8 @@ def replay_detectors(job: ReviewJob) -> BatchFile:
 
 def review(fleet: Fleet, warehouse: Warehouse, workers: Workers, run_log: RunLog) -> None:
     """Review the microgrids whose results have changed."""
-    with warehouse.read() as connection:
+    with warehouse.write() as connection:
+        mend_wrong_clocks(connection)
         changed = awaiting_review(connection)
     due = [microgrid for microgrid in fleet.microgrids if microgrid.name in changed]
     outcomes = workers.submit_each(replay_detectors, _read(fleet, due, warehouse, workers, run_log))
@@ -44,14 +47,20 @@ def review(fleet: Fleet, warehouse: Warehouse, workers: Workers, run_log: RunLog
             with warehouse.write() as connection:
                 revised = store_review(connection, job.review, findings)
             findings.remove()
-            if revised:
-                run_log.warn(_revision_warning(job.review.microgrid, revised))
+            least = fleet.drift.min_change_percent / 100
+            if moved := [row for row in revised if _share(row) > least]:
+                run_log.warn(_revision_warning(job.review.microgrid, moved))
         job.files.remove()
+
+
+def _share(revision: Row) -> float:
+    before = revision["before"]
+    return abs(revision["after"] - before) / (scale_of(revision["parameter"], before) or 1)
 
 
 def _revision_warning(microgrid: Microgrid, revised: Sequence[Row]) -> str:
     """The largest change is named, in customary units."""
-    row = max(revised, key=lambda one: abs(one["after"] - one["before"]) / (one["before"] or 1))
+    row = max(revised, key=_share)
     [der] = (one for one in microgrid.core_ders() if one.name == row["der"])
     name, factor = customary(der, row["parameter"])
     return (

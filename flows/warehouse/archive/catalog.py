@@ -1,7 +1,6 @@
 """Runs, and the settings that they ran with."""
 
 import json
-import time
 from functools import cache
 from importlib.metadata import distribution
 
@@ -79,25 +78,9 @@ def _adopt_register(connection: DuckDBPyConnection, fleet: Fleet) -> None:
         earlier = stored_fleet(connection)
         scales.note_scales(connection, earlier, run_id=0)
         register.store_register(connection, earlier)
-        _forget_future_dates(connection)
     renames.follow_renames(connection, fleet)
     scales.note_scales(connection, fleet, run_id)
     register.store_register(connection, fleet)
-
-
-def _forget_future_dates(connection: DuckDBPyConnection) -> None:
-    """Earlier releases believed a wrong clock, and dated an upgrade or a decision by it."""
-    now = [time.time_ns()]
-    connection.execute("DELETE FROM handovers WHERE effective_ns > ?", now)
-    connection.execute(
-        """
-        UPDATE baseline_decisions d SET effective_ns = (
-            SELECT coalesce(max(window_start_ns) + 1, $1) FROM windows w
-            WHERE w.microgrid = d.microgrid AND window_start_ns < $1)
-        WHERE effective_ns > $1
-        """,
-        now,
-    )
 
 
 def _store_fleet(connection: DuckDBPyConnection, fleet: Fleet) -> None:

@@ -1,5 +1,6 @@
 """What an earlier release had concluded, as the migration set it aside for the detectors."""
 
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,13 +11,16 @@ from data_contracts.fleet.register import BEGINNING_NS
 from data_contracts.fleet.schedule import scales_differ, scales_of, schedule_of
 from flows.warehouse.drift.baselines import Row, fetch_rows
 from flows.warehouse.drift.decisions import Ruling, parameter_names
+from flows.warehouse.drift.history import EARLIEST_NS
+from flows.warehouse.progress.drift_progress import mark_changed
 from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.drift.alerts import Alert, Course, Interval, Kind, State
 from pcsindy_core.drift.handover import Handover
 from pcsindy_core.drift.memory import Baseline, Pooled
 from pcsindy_core.drift.retunes import redeclared
-from pcsindy_core.signals import Der
+from pcsindy_core.signals import NS_PER_S, Der
 
+_FAR_NS = 86_400 * NS_PER_S
 _AS_STORED = ("parameter", "onset_ns", "detected_at_ns", "detail", "closed_at_ns")
 
 
@@ -25,6 +29,38 @@ class Carried(NamedTuple):
 
     handover: Handover
     sequence: int
+
+
+def mend_wrong_clocks(connection: DuckDBPyConnection) -> None:
+    """Earlier releases believed a wrong clock, and dated their record and decisions by it.
+
+    A record that reaches far beyond the windows that are left is dropped, and the history is
+    judged afresh. A decision dated in the future takes effect after the last window.
+    """
+    names = connection.execute(
+        """
+        WITH held AS (
+            SELECT microgrid, min(window_start_ns) AS first_ns, max(window_start_ns) AS last_ns
+            FROM windows SEMI JOIN handovers USING (microgrid) GROUP BY ALL),
+        misdated AS (
+            SELECT microgrid FROM held JOIN handovers USING (microgrid)
+            LEFT JOIN carried_baselines USING (microgrid)
+            WHERE effective_ns > last_ns + $1 OR period_start_ns < first_ns - $1)
+        DELETE FROM handovers WHERE microgrid IN (FROM misdated) RETURNING microgrid
+        """,
+        [_FAR_NS],
+    ).fetchall()
+    names += connection.execute(
+        """
+        UPDATE baseline_decisions d SET effective_ns = (
+            SELECT coalesce(max(window_start_ns) + 1, $1) FROM windows w
+            WHERE w.microgrid = d.microgrid AND window_start_ns < $1)
+        WHERE effective_ns > $1 + $2 RETURNING microgrid
+        """,
+        [time.time_ns(), _FAR_NS],
+    ).fetchall()
+    for (name,) in set(names):
+        mark_changed(connection, name, EARLIEST_NS)
 
 
 def read_handovers(

@@ -9,6 +9,7 @@ import pytest
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
+from data_contracts.fleet import Fleet
 from flows.cli.baseline_decisions import accept
 from flows.tracking.catching_up import catch_up
 from flows.tracking.mlflow_store import open_tracking
@@ -136,3 +137,25 @@ def test_a_moved_workspace_takes_its_model_along(workspace, tmp_path):
     client = publish(DriftWorkspace(tmp_path / "moved"))
     assert str(tmp_path / "moved") in client.get_model_version_by_alias(NAME, "baseline").source
     assert registered(client)[1][DROOP][0] == 20
+
+
+def test_runs_and_versions_follow_a_renamed_site_and_carry_its_tags(workspace):
+    def declare(**keys):
+        document = fleet_of().model_dump(exclude_defaults=True)
+        document["microgrids"][0] |= keys
+        workspace.fleet = Fleet.model_validate(document)
+        return workspace
+
+    publish(declare(tags={"region": "north", "der": "all"}).run(STEP))
+    renamed = {"name": "port", "former_names": ["harbour"]}
+    client = publish(declare(**renamed, tags={"region": "north", "der": "all"}).run())
+    found = mlflow_runs(client)
+    assert {name.partition(" / ")[0] for name in found if " / " in name} == {"port"}
+    tags = found["port / gfm1 / pcsindy"].data.tags
+    assert (tags["region"], tags["tag/der"], tags["der"]) == ("north", "all", "gfm1")
+    assert [model.name for model in client.search_registered_models()] == ["pcsindy-port"]
+    assert registered(client, "pcsindy-port")[0] == 2
+
+    publish(declare(**renamed, tags={"vendor": "a"}).run())
+    tags = client.get_run(found["port / gfm1 / pcsindy"].info.run_id).data.tags
+    assert (tags["superseded"], tags["vendor"], "region" in tags) == ("false", "a", False)

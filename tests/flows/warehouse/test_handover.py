@@ -5,6 +5,7 @@ import pytest
 
 from flows.warehouse.database import schema
 from flows.warehouse.drift import decisions
+from flows.warehouse.drift.handovers import mend_wrong_clocks
 from tests.support.drift_workspace import (
     CUTOFF,
     DROOP,
@@ -97,6 +98,26 @@ def test_decisions_after_the_upgrade_apply_to_what_was_carried(tmp_path):
     decide(workspace, decisions.pin, START.value, START.value + 20 * WINDOW_NS)
     assert workspace.story() == [("parameter_drift", 40, "open")]
     assert baselines(workspace) == [("first_windows", 20), ("pinned", 20)]
+
+
+@pytest.mark.parametrize("weeks", [1024, -1024])
+def test_a_record_that_a_wrong_clock_had_spoilt_is_not_carried(tmp_path, weeks):
+    results, shift_ns = results_of(STEP), weeks * 7 * 86_400 * 10**9
+    misdated = {
+        table: rows.assign(window_start_ns=rows["window_start_ns"] + shift_ns)
+        for table, rows in results.items()
+    }
+    wrong = range(20) if weeks > 0 else range(80, OLD)
+    workspace = DriftWorkspace(tmp_path).run(results, range(20, 80)).run(misdated, wrong)
+    with workspace.warehouse.write() as connection:
+        connection.execute(schema.HANDOVER)
+        for table in results:
+            apart = f"abs(window_start_ns - {START.value}) > {OLD * WINDOW_NS}"
+            connection.execute(f"DELETE FROM {table} WHERE {apart}")
+        mend_wrong_clocks(connection)
+    told = [alert for alert in workspace.run().story() if alert[-1] != "withdrawn"]
+    assert told == [("parameter_drift", 40, "open")]
+    assert baselines(workspace) == [("first_windows", 20)]
 
 
 def test_an_edited_nameplate_is_judged_at_once(tmp_path):
