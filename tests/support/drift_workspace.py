@@ -107,9 +107,16 @@ class DriftWorkspace(Workspace):
 
     def findings(self):
         """All that follows from the data alone, and not from the order in which they came."""
-        tables = ("drift_alerts WHERE state != 'withdrawn'", "drift_baselines", "drift_scores")
+        kept = {
+            "drift_alerts": "state != 'withdrawn'",
+            "drift_baselines": "true",
+            "drift_scores": "true",
+        }
         columns = "COLUMNS(lambda name: name NOT IN ('final_at_ns', 'alert_id'))"
-        return {table: self.rows(f"SELECT {columns} FROM {table} ORDER BY ALL") for table in tables}
+        return {
+            table: self.rows(f"SELECT {columns} FROM {table} WHERE {only} ORDER BY ALL")
+            for table, only in kept.items()
+        }
 
     def story(self):
         """Each alert's kind, the number of its first window, and its state."""

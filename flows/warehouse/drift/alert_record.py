@@ -53,6 +53,29 @@ def replace_alerts(
         if row["alert_id"] not in kept
     ]
     insert_rows(connection, TABLE, pa.Table.from_pylist(rows), microgrid=microgrid)
+    known = {row["alert_id"] for row in stored}
+    for row in rows:
+        if row["alert_id"] not in known and row["kind"] == Kind.PARAMETER_DRIFT:
+            _share_deliveries(connection, microgrid, row, near_ns)
+
+
+def _share_deliveries(
+    connection: DuckDBPyConnection, microgrid: str, row: Row, near_ns: int
+) -> None:
+    """A setting that outlasts the alert which named it gets its own, but is not announced again."""
+    connection.execute(
+        f"""
+        INSERT INTO alert_deliveries SELECT DISTINCT ON (recipient) * REPLACE ($1 AS alert_id)
+        FROM alert_deliveries WHERE alert_id IN (
+            SELECT alert_id FROM {TABLE}
+            WHERE (microgrid, der, kind, state) = ($2, $3, $4, '{State.ENDED}')
+                AND parameter != $5 AND abs(onset_ns - $6) <= $7 AND closed_at_ns > $8)
+        """,
+        [
+            *(row["alert_id"], microgrid, row["der"], row["kind"], row["parameter"]),
+            *(row["onset_ns"], near_ns, row["detected_at_ns"]),
+        ],
+    )
 
 
 def _inherited_ids(
