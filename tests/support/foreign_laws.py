@@ -194,6 +194,7 @@ class AdaptiveInertia(Converter):
     """A virtual machine whose inertia grows threefold with the imbalance, behind a notch."""
 
     notch_rad_s: float = 3.0
+    knee_pu: float = 0.005
 
     law_states = ("band", "band_integral", "speed")
 
@@ -202,7 +203,11 @@ class AdaptiveInertia(Converter):
         band = blocks.integral("band", self.notch_rad_s * pull)
         blocks.integral("band_integral", self.notch_rad_s * band)
         gap = error - 0.7 * band - blocks.state["speed"]
-        return blocks.integral("speed", gap / self.time_s / (1 + 2 * gap**2 / (gap**2 + 0.005**2)))
+        heavier = 1 + 2 * gap**2 / (gap**2 + self.knee_pu**2)
+        return blocks.integral("speed", gap / self.time_s / heavier)
+
+    def regulating(self):
+        return replace(self, knee_pu=1e3)
 
 
 # Each law, the ranges of its settings after the droop, and its network.
