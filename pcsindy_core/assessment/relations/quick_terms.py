@@ -129,19 +129,16 @@ class QuickTerms(Relation):
         is_heavy = abs(slope) * self.der.nominal_frequency_hz / 2 > LEAST_ROTOR_S
         return is_heavy and GOVERNOR.name in found.terms and not self.device.has_rotor
 
-    def _doubt_droop(self, reading: Reading, found: Dynamics, why: Reason) -> None:
-        """Where the library's best law does not suit the spectra."""
+    def _doubt_droop(self, reading: Reading, found: Dynamics, why: Reason | None = None) -> None:
+        """As far as the library's best law does not suit the spectra."""
         droop = reading.settings.get(DROOP)
         if droop is None and found.unexplained > UNRELATED:
             why = Reason(Code.NO_LAW, f"no law fits the quick movement; {self.device.wiring_hint}")
-        elif not (droop and droop.value and self.is_of_controller):
-            return
-        else:
-            # A controller obeys its law exactly, so what is left over biases the droop too.
-            del reading.settings[DROOP]
-            if self.give(reading, DROOP, droop.widened(found.unexplained * droop.value), why):
-                return
-        self._withdraw(reading, why)
+            self._withdraw(reading, why)
+        elif droop and droop.value and not self.device.has_rotor:
+            # A converter obeys its law exactly, so what is left over biases the droop too.
+            droop = droop.widened(found.unexplained * droop.value)
+            self.give_droop(reading, droop, reading.settings.get(RESTORATION_S), 0.0, why)
 
     def _withdraw(self, reading: Reading, why: Reason) -> None:
         """The other settings rest on the droop, so they go with it."""
@@ -160,6 +157,7 @@ class QuickTerms(Relation):
             is_exact = found.most_unexplained < MOST_UNEXPLAINED
             if not has_rotor and (not droop or (is_exact and own.error < droop.error)):
                 self.give(reading, DROOP, _blended(own, droop), reading.reasons.get(DROOP))
+            self._doubt_droop(reading, found)
             return 0.0
         # A governor passes only the slowest part of the steps' sawtooth.
         left = math.sqrt(found.most_unexplained) if has_rotor else self._step_share(found)

@@ -55,6 +55,12 @@ def test_a_converters_slow_lead_is_no_charge_management():
     assert tried(recording).present[DROOP].value == pytest.approx(true, rel=0.02)
 
 
+def test_an_inertia_that_adapts_widens_the_droop():
+    assert (
+        tried(foreign_site("J", 32001).record(360, 32001)).present["droop_percent"].std_error > 0.05
+    )
+
+
 def test_steps_that_a_heavy_virtual_machine_follows_slowly_widen_its_droop():
     site = sim.random_site(22005, "washout")
     row = tried(site.with_unit(restoration_s=6).record(360, 22005)).present[DROOP]
