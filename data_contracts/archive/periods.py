@@ -43,7 +43,7 @@ def der_settings(microgrid: Microgrid) -> dict[str, Any]:
 def window_periods(
     microgrid: Microgrid, window_ns: int, unread: Unread | None = None
 ) -> list[WindowPeriod]:
-    """A DER is missing from each window that reaches into one of its outages."""
+    """A window lacks each DER whose outage it reaches into, and each channel that ends in it."""
     out = {
         der.name: [(start - window_ns + 1, end) for start, end in microgrid.left_out_ns(der)]
         for der in microgrid.ders
@@ -53,10 +53,16 @@ def window_periods(
         for key, spans in (unread or {}).items()
     }
     edges_ns = {t for spans in (*out.values(), *lacking.values()) for span in spans for t in span}
+    edges_ns |= {t - lead for t in microgrid.change_times_ns for lead in (0, window_ns - 1)}
     periods: list[WindowPeriod] = []
     before = None
-    for start_ns in sorted({BEGINNING_NS, *microgrid.change_times_ns, *edges_ns} - {END_NS}):
+    for start_ns in sorted({BEGINNING_NS, *edges_ns} - {END_NS}):
         absent = {key for key, spans in lacking.items() if _holds(spans, start_ns)}
+        absent |= {
+            (der.name, name)
+            for der in microgrid.ders
+            for name in CHANNELS.keys() - der.at(start_ns + window_ns - 1).channels.keys()
+        }
         ders = [
             own
             for der in microgrid.ders
