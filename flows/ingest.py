@@ -71,6 +71,7 @@ def ingest(
     settings, listings = WindowSettings.of(fleet), []
     with warehouse.write() as connection:
         damage.verify(connection)
+        damaged = damage.damaged(connection)
     for microgrid in fleet.microgrids:
         run_log.warn(*(f"{microgrid.name}: {note}" for note in microgrid.notes))
         with run_log.isolating(microgrid.name):
@@ -79,7 +80,7 @@ def ingest(
     _place(fleet, listings, warehouse, run_log)
     with warehouse.write() as connection:
         damage.verify(connection, readings.awaited_files(connection, settings, period))
-        damaged = damage.damaged(connection)
+        damaged += damage.damaged(connection)
         needed = readings.files_to_restore(connection, settings, period)
     if again := [each for listing in listings if (each := _only(listing, needed)).jobs]:
         _read(again, warehouse, run_id, workers, run_log)

@@ -181,5 +181,5 @@ def test_a_database_is_asked_only_for_its_new_rows(case):
 def test_lost_measurements_are_read_again_when_needed(case):
     shutil.rmtree(case.as_whole().workspace / "measurements")
     [warning] = case.run(validation_s=2).warnings
-    assert "has lost the measurements of 1 files" in warning
+    assert "is missing, and has been rebuilt from the archive" in warning
     assert sql(case.workspace, "SELECT count(*) FROM measurements") == [(DURATION_S * RATE_HZ,)]
