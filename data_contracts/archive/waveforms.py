@@ -27,6 +27,8 @@ WAVEFORMS = (
 )
 _PART_UNITS = {"magnitude": None, "angle": "rad", "frequency": "Hz", "rocof": "Hz/s"}
 _JUDGED_S = 2
+# The share of its energy that is fundamental, in a waveform beyond doubt and in a distorted one.
+_PLAIN_SHARE, _DISTORTED_SHARE = 0.8, 0.5
 # Below this share of a waveform's largest size, its phase is dead and has no frequency.
 _LIVE_SHARE = 0.02
 
@@ -60,18 +62,20 @@ def _part(name: str) -> str:
     return name.rpartition(".")[2].lower()
 
 
-def line_frequencies(frames: Frames) -> dict[str, float]:
+def _line_frequencies(frames: Frames, least_share: float) -> dict[str, float]:
     """The labels of the columns that start as waveforms, each with its nominal frequency."""
     if frames.rate_hz < limits.WAVEFORM_RATE_HZ or len(frames.rows) < frames.rate_hz / 30:
         return {}
     head = frames.rows.take(slice(round(_JUDGED_S * frames.rate_hz)))
-    found = {label: line_frequency_of(x, frames.rate_hz) for label, x in head.values.items()}
+    found = {
+        label: line_frequency_of(x, frames.rate_hz, least_share) for label, x in head.values.items()
+    }
     return {label: nominal_hz for label, nominal_hz in found.items() if nominal_hz}
 
 
 def is_waveform(frames: Frames) -> bool:
     """Whether most columns, flags apart, swing about zero at the line frequency."""
-    if not (waveforms := line_frequencies(frames)):
+    if not (waveforms := _line_frequencies(frames, _PLAIN_SHARE)):
         return False
     measured = [x for x in frames.rows.values.values() if not np.isin(x[:2000], (0, 1)).all()]
     return 2 * len(waveforms) >= len(measured)
@@ -82,7 +86,7 @@ def every_phasor(pieces: Iterable[Frames], log: ReadLog) -> Iterator[Frames]:
     pieces = iter(pieces)
     if (first := next(pieces, None)) is None:
         return
-    found = line_frequencies(first)
+    found = _line_frequencies(first, _DISTORTED_SHARE)
     # An idle unit's currents are noise about zero.
     stems = [
         label

@@ -13,13 +13,15 @@ from data_contracts.formats.base import Column, Content, Format, ReadLog, Reques
 from data_contracts.formats.containers import blocks_of
 from data_contracts.formats.delimited import BLOCK_BYTES, BlockParser, whole_lines
 from data_contracts.formats.encoding import as_utf8, decode
+from data_contracts.formats.numbers import find_decimal_mark
 from data_contracts.formats.tabular import Table, read_table
 from data_contracts.formats.text_layout import Layout, padded, split_line
 
-# Any annotations, then the row of names of a table of results or of an error.
+# Any annotations, then the row of names of a table of results or of an error. A spreadsheet may
+# have changed the commas.
 _HEADER = re.compile(
-    rb'^((?:"?#(?:group|datatype|default)"?,.*\n){0,3})'
-    rb'((?:[^#\n].*,|,)?"?(?:_time"?(?:,.*)?|error"?,"?reference"?,*)\r?\n)',
+    rb'^(?:"?#(?:group|datatype|default).*\n){0,3}'
+    rb'(?:(?!#).*[,;\t])?"?(?:_time"?(?:[,;\t].*)?|error"?[,;\t]"?reference"?[,;\t]*)\r?\n',
     re.MULTILINE,
 )
 # `_start` and `_stop` are the query's range.
@@ -32,6 +34,7 @@ _KEYS = (1, 2, 3)
 
 @dataclass(frozen=True)
 class _Header:
+    delimiter: str
     names: list[str]
     annotations: Mapping[str, list[str]]
 
@@ -47,14 +50,16 @@ class _Header:
 
 
 def _header(match: re.Match[bytes]) -> _Header:
-    *above, names = (split_line(line, ",") for line in match[0].decode().splitlines())
+    lines = match[0].decode().removesuffix("\n").split("\n")
+    delimiter = max(",;\t", key=lines[-1].count)
+    *above, names = (split_line(line.rstrip("\r"), delimiter) for line in lines)
     if len(names) > limits.COLUMNS:
         raise ArchiveError(f"it has over the limit of {limits.COLUMNS:,} columns")
-    return _Header(names, {row[0]: row for row in above})
+    return _Header(delimiter, names, {row[0]: row for row in above})
 
 
 def _recognises(content: Content, head: bytes) -> bool:
-    if not (match := _HEADER.match(decode(head[: 1 << 14]).lstrip().encode())):
+    if not (match := next(_headers_in(decode(head[: 1 << 14]).encode()), None)):
         return False
     header = _header(match)
     is_long = "_value" in header.names and not {"_field", "_measurement"}.isdisjoint(header.names)
@@ -79,9 +84,9 @@ def _read(content: Content, request: Request) -> Iterator[Rows]:
 
         sample = [cells[:200].fill_null("").to_pylist() for cells in first.values()]
         columns = [Column(name) for name in _COLUMNS]
-        yield from read_table(
-            Table(content.name, columns, sample, every_batch, ".", keys=_KEYS), request
-        )
+        decimal = request.source.decimal or find_decimal_mark(sample[-1], ";")
+        table = Table(content.name, columns, sample, every_batch, decimal, keys=_KEYS)
+        yield from read_table(table, request)
 
 
 FORMAT = Format({"influx-csv": "influx influxdb annotated-csv"}, _recognises, _read)
@@ -123,7 +128,7 @@ def _as_long(header: _Header, lines: bytes, log: ReadLog) -> Iterator[dict[int, 
     names, fields = header.names, header.pivoted_fields
     tags = sorted(name for name in names if name not in (*_NOT_TAGS, *fields))
     read = [i for i, name in enumerate(names) if name in (*_COLUMNS, *tags, *fields)]
-    parser = BlockParser(Layout(",", [], 0, len(names), [], ragged=False), ".", log)
+    parser = BlockParser(Layout(header.delimiter, [], 0, len(names), [], ragged=False), ".", log)
     defaults = header.annotation("#default")
     for batch in parser.parse_all([lines], dict.fromkeys(read, pa.string())):
         cells = {names[i]: batch[i].fill_null(defaults[i]) for i in read}

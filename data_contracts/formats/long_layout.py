@@ -152,9 +152,11 @@ class Pivot:
             unit = standard_unit(labels[-1]) if len(labels) > self._key_count else None
             for position, field in enumerate(self._fields.values()):
                 column = named_column(name)
+                # A table of one signal may also be mapped as a wide one.
+                lone = [field.name] * (len(self._signals) == 1)
                 pairs = (f"{key}.{keys[0]}" for key in keys[1:])
                 aliases = (*keys, joined, *pairs, *column.aliases)
-                column = replace(column, unit=unit or column.unit, aliases=(*aliases, field.name))
+                column = replace(column, unit=unit or column.unit, aliases=(*aliases, *lone))
                 if len(self._fields) > 1:
                     aliases = (*(f"{alias}.{field.name}" for alias in aliases), field.name)
                     column = Column(f"{name}.{field.name}", field.unit, aliases)

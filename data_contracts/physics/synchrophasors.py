@@ -88,15 +88,15 @@ def _at_half_cycles(
     return filtered(cycles[used]) / weight, (turned * weight - turned.conj() * image) * scale
 
 
-def line_frequency_of(samples: FloatArray, rate_hz: float) -> float | None:
-    """The nominal frequency, if most of the samples' energy lies near a grid's frequency."""
+def line_frequency_of(samples: FloatArray, rate_hz: float, least_share: float) -> float | None:
+    """The nominal frequency, if more than this share of the samples' energy lies near a grid's."""
     energy = np.abs(np.fft.rfft(np.nan_to_num(samples) * np.hanning(len(samples)))) ** 2
     energy[0] /= 2
     hertz = np.fft.rfftfreq(len(samples), 1 / rate_hz)
     # The window spreads a line over two bins on each side.
     spread_hz = min(2 * rate_hz / len(samples), _LINE_BAND_HZ[0] / 2)
     in_band = (hertz >= _LINE_BAND_HZ[0] - spread_hz) & (hertz <= _LINE_BAND_HZ[1] + spread_hz)
-    if energy[in_band].sum() <= energy.sum() / 2:
+    if energy[in_band].sum() <= least_share * energy.sum():
         return None
     centre_hz = np.average(hertz[in_band], weights=energy[in_band])
     return min(NOMINALS_HZ, key=lambda nominal_hz: abs(nominal_hz - centre_hz))

@@ -23,7 +23,7 @@ from data_contracts.formats.long_layout import find_key_columns
 from data_contracts.formats.numbers import is_quantity
 from data_contracts.formats.selection import find_columns, suggest_column
 from data_contracts.formats.stamps.columns import find_time_columns
-from data_contracts.names import unknown_name
+from data_contracts.names import fold, unknown_name
 
 _SAMPLE_ROWS = 200
 # Oracle takes no text type without a length.
@@ -59,6 +59,8 @@ class Table:
     names_values: bool = False
     # The texts that a key must be among; None for all rows.
     wanted_keys: tuple[str, ...] | None = None
+    # Or else among these, without its case, blanks and underscores.
+    loose_keys: tuple[str, ...] = ()
     since: Stamp | None = None
 
     @property
@@ -105,7 +107,9 @@ class Table:
         if isinstance(kind, sa.Integer):
             return column.in_([int(text) for text in texts if re.fullmatch(r"-?\d{1,18}", text)])
         is_text = isinstance(kind, sa.String) and not isinstance(kind, sa.Enum)
-        return (column if is_text else sa.cast(column, TEXT)).in_(texts)
+        text = column if is_text else sa.cast(column, TEXT)
+        loose = sa.func.lower(sa.func.replace(sa.func.replace(text, "_", ""), " ", ""))
+        return sa.or_(text.in_(texts), *[loose.in_(self.loose_keys)] * bool(self.loose_keys))
 
     def signal_name(self, keys: Iterable[Any], value_column: str) -> str:
         """As a long file's signals are named: the device, the signal, then the value's column."""
@@ -123,7 +127,7 @@ class Table:
 
 def table_names(connection: sa.Connection, schema: str | None = None) -> list[str]:
     inspector = sa.inspect(connection)
-    return [*inspector.get_table_names(schema), *inspector.get_view_names(schema)]
+    return sorted([*inspector.get_table_names(schema), *inspector.get_view_names(schema)])
 
 
 def describe_table(connection: sa.Connection, database: Database, source: Source) -> Table | None:
@@ -179,13 +183,19 @@ def describe_table(connection: sa.Connection, database: Database, source: Source
     return table
 
 
-def narrowed(table: Table, wanted: Collection[str]) -> Table:
-    """The table without the columns and rows that the fleet file does not map."""
+def narrowed(table: Table, wanted: Collection[str], loose: Collection[str] = ()) -> Table:
+    """The table without the columns and rows that the fleet file does not map.
+
+    The signals named in `loose` may be spelled otherwise, which costs the database more.
+    """
     if table.keys:
-        fields = [name for name in table.values if any(w.endswith(f".{name}") for w in wanted)]
+        fields = [
+            name for name in table.values if any(fold(w).endswith(f".{fold(name)}") for w in wanted)
+        ]
         texts = tuple(sorted({part for name in wanted for part in _dotted_parts(name)}))
         values = tuple(fields) if table.names_values and fields else table.values
-        return replace(table, values=values, wanted_keys=texts)
+        folded = {fold(part).replace(" ", "") for name in loose for part in _dotted_parts(name)}
+        return replace(table, values=values, wanted_keys=texts, loose_keys=tuple(sorted(folded)))
     by_column = {named_column(name): name for name in table.types if name not in table.time}
     chosen = {by_column[column] for column in find_mapped(wanted, list(by_column)).values()}
     if not chosen:
@@ -205,25 +215,20 @@ def offered_columns(connection: sa.Connection, table: Table, after: Stamp | None
 
 
 def find_signals(
-    connection: sa.Connection, table: Table, wanted: Collection[str], recent: Stamp
+    connection: sa.Connection, table: Table, wanted: Collection[str], after: Stamp | None
 ) -> dict[str, tuple[str, ...]]:
-    """For each name that a signal answers to, as in a file: that signal's name, and its keys.
+    """For each name that a signal since `after` answers to, as in a file: its name and keys."""
+    signals = _signals(connection, replace(table, wanted_keys=None), after)
+    found = find_mapped(wanted, list(signals))
+    return {name: (column.name, *signals[column]) for name, column in found.items()}
 
-    Rows before `recent` are searched only for names that the later ones lack.
-    """
-    everything = replace(table, wanted_keys=None)
-    found: dict[str, tuple[str, ...]] = {}
 
-    def search(among: Table, after: Stamp | None, names: Sequence[str], rows: int = 0) -> None:
-        signals = _signals(connection, among, after, rows)
-        for name, column in find_mapped(names, list(signals)).items():
-            found[name] = (column.name, *signals[column])
-
-    search(everything, recent, list(wanted))
-    for name in set(wanted) - found.keys():  # a setpoint may be logged once a week
-        search(narrowed(table, [name]), None, [name], _SAMPLE_ROWS)
-    if missing := [name for name in wanted if name not in found]:
-        search(everything, None, missing)
+def signals_among(connection: sa.Connection, table: Table, names: Iterable[str]) -> set[str]:
+    """Those of these signals that have a row."""
+    found: set[str] = set()
+    for name in names:
+        own = narrowed(table, [name], [name])
+        found.update(find_mapped([name], list(_signals(connection, own, None, _SAMPLE_ROWS))))
     return found
 
 

@@ -72,7 +72,10 @@ class Piece:
             offered = layout.offered_columns(connection, table, since)
             if not table.keys:
                 return offered, list(find_mapped(wanted, offered))
-            return offered, list(layout.find_signals(connection, table, wanted, since))
+            found = set(find_mapped(wanted, offered))
+            # A setpoint may be logged once a week.
+            found |= layout.signals_among(connection, table, set(wanted) - found)
+            return offered, [name for name in wanted if name in found]
 
 
 def list_pieces(
@@ -204,11 +207,13 @@ class _Cutter:
 
 def _narrowed(connection: sa.Connection, table: Table, wanted: Collection[str]) -> Table:
     """As `layout.narrowed`, with the signals as a long table itself spells them."""
-    if table.keys and (newest := _Cutter(connection, table).last(None, None)) is not None:
-        recent = table.time_axis.shifted(newest, -PIECE_S)
-        spellings = layout.find_signals(connection, table, wanted, recent).values()
-        wanted = [*wanted, *(text for texts in spellings for text in texts)]
-    return layout.narrowed(table, wanted)
+    if not table.keys or (newest := _Cutter(connection, table).last(None, None)) is None:
+        return layout.narrowed(table, wanted)
+    found = layout.find_signals(
+        connection, table, wanted, table.time_axis.shifted(newest, -PIECE_S)
+    )
+    spellings = [text for texts in found.values() for text in texts]
+    return layout.narrowed(table, [*wanted, *spellings], set(wanted) - found.keys())
 
 
 def _affordable_s(span_s: int, cells: int) -> int:

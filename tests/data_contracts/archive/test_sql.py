@@ -202,11 +202,13 @@ def test_a_correction_is_seen_beside_a_value_that_is_no_number(postgres, tmp_pat
 
 
 def test_tags_are_matched_as_loosely_as_a_files_columns(database, tmp_path):
-    rows = long_form(WIDE[:900].rename(columns={"Freq": "FREQ ", "Power": "po_wer [kW]"}))
-    # The mapped tags end long before the table does.
-    database.add(pd.concat([rows, rows[:1].assign(ts=WIDE["ts"][2999], tag="other")]))
+    rows = long_form(WIDE[:1200].rename(columns={"Freq": "FR_EQ ", "Power": "power [kW]"}))
+    # One tag ends long before the table does.
+    database.add(rows.drop(range(300, 1200)))
     path = database.fleet(tmp_path)
-    assert_same(read_fleet(path), TABLE[:900])
+    found = read_fleet(path).signals.channels
+    np.testing.assert_allclose(found["frequency"][:300], TABLE["Freq"][:300])
+    np.testing.assert_allclose(2000 * found["active_power"][:300], TABLE["Power"][:300])
     assert missing_columns(load_fleet(path).microgrids[0], listed(path)) == []
 
 

@@ -8,10 +8,19 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from data_contracts.archive.finding import find_files
+from data_contracts.archive.reading import reads_secondary_power
 from data_contracts.errors import ArchiveError
 from data_contracts.formats import c37118
 from tests.support import archive_frames as frames
-from tests.support.archives import START_NS, assert_same, capture_channels, read, recording
+from tests.support.archives import (
+    CHANNELS,
+    START_NS,
+    assert_same,
+    capture_channels,
+    read,
+    recording,
+)
 
 TABLE = recording()
 PMU = frames.Pmu()
@@ -195,7 +204,25 @@ def test_comtrade_refusals(tmp_path):
         record(tmp_path, configuration.replace("ASCII", "BINARY"), frames.comtrade(TABLE)[1])
 
 
-def test_waveforms_are_refused(tmp_path):
+@pytest.mark.parametrize(("side", "scale", "ratio"), [("S", None, 300), ("S", 2, 2), ("P", -1, -1)])
+def test_power_in_secondary_values_is_made_primary_and_known_as_such(tmp_path, side, scale, ratio):
+    analogs = ["Freq,,,Hz", "Angle,,,deg", "Power,,,kW"]
+    lines = [f"{n},{analog},1,0,0,0,1e9,300,1,{side}" for n, analog in enumerate(analogs, 1)]
+    start = "25/01/2026,14:00:00.000000"
+    (tmp_path / "a.cfg").write_text(
+        "\n".join(["S,D,1999", "3,3A,0D", *lines, "60", "1", "30,360", start, start, "ASCII", "1"])
+    )
+    samples = TABLE.assign(Power=TABLE["Power"] / ratio)
+    samples.insert(0, "stamp", "")
+    samples.set_axis(range(1, 361)).to_csv(tmp_path / "a.dat", header=False)
+    channels = CHANNELS | {"active_power": CHANNELS["active_power"] | {"scale": scale}}
+    found = read(tmp_path, None, "a.cfg", channels)
+    assert_same(found, TABLE)
+    [file] = find_files("a.cfg", tmp_path)
+    assert reads_secondary_power(file, found.microgrid) == (ratio == 300)
+
+
+def test_waveforms_that_are_mapped_as_they_are_are_refused(tmp_path):
     table = recording(rate_hz=1200)
     table[:] = np.sin(2 * np.pi * 60 * np.arange(360)[:, None] / 1200 + np.arange(3))
     fields = dict.fromkeys(table, ("A", "V"))

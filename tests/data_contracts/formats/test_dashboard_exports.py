@@ -1,5 +1,6 @@
 """Grafana's series as rows, InfluxDB's annotated CSV, and cells that carry their unit."""
 
+import re
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -75,6 +76,8 @@ LAYOUTS = {
     "influx, a header for each table": "\r\n".join([POWER, FREQ, ANGLE]),
     "influx, no annotations": "\r\n".join(t.split("\r\n", 3)[3] for t in (FREQ, ANGLE, POWER)),
     "influx, other schemas": SCHEMAS,
+    "influx, from a spreadsheet": "sep=;\n"
+    + re.sub(r"(?<=;)(-?\d+)\.", r"\1,", "".join([FREQ, ANGLE, POWER]).replace(",", ";")),
     "influx, pivoted": pivoted("Freq") + "\n" + pivoted("Power", "Angle"),
     "cells with units": as_text(formatted()),
     "cells with decimal commas": as_text(formatted().replace(r"\.", ",", regex=True), sep=";"),
