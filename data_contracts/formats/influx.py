@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from data_contracts import limits
+from data_contracts.channels import CHANNELS
 from data_contracts.errors import ArchiveError, TruncatedError
 from data_contracts.formats.base import Column, Content, Format, ReadLog, Request, Rows
 from data_contracts.formats.containers import blocks_of
@@ -30,6 +31,7 @@ _NUMERIC = ("double", "long", "unsignedLong", "boolean")
 # All tables are given this shape. A signal is named by as many of its keys as tell it apart.
 _COLUMNS = ("_time", "_field", "tags", "_measurement", "_value")
 _KEYS = (1, 2, 3)
+_UNITS = [unit for channel in CHANNELS.values() for unit in channel.accepted_units]
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,14 @@ def _as_long(header: _Header, lines: bytes, log: ReadLog) -> Iterator[dict[int, 
         joined = pc.binary_join_element_wise(*(cells[tag] for tag in tags), ".") if tags else blank
         for field in fields or ["_value"] * ("_value" in cells):
             named = pa.repeat(field, len(blank)) if fields else cells.get("_field", blank)
-            # A measurement with one field calls it "value", which says nothing.
-            named = pc.if_else(pc.equal(named, "value"), "", named)
-            measurement = cells.get("_measurement", blank)
-            yield dict(enumerate((cells["_time"], named, joined, measurement, cells[field])))
+            keys = _keys(named, joined, cells.get("_measurement", blank))
+            yield dict(enumerate((cells["_time"], *keys, cells[field])))
+
+
+def _keys(field: pa.Array, tags: pa.Array, measurement: pa.Array) -> list[pa.Array]:
+    """A lone field called "value" says nothing, and its measurement may be named after its unit."""
+    is_lone = pc.equal(field, "value")
+    is_unit = pc.and_(is_lone, pc.is_in(measurement, pa.array(_UNITS)))
+    with_unit = pc.binary_join_element_wise(tags, " [", measurement, "]", "")
+    others = (pc.if_else(is_unit, "", each) for each in (tags, measurement))
+    return [pc.if_else(is_unit, with_unit, pc.if_else(is_lone, "", field)), *others]

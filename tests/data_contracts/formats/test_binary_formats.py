@@ -13,14 +13,8 @@ from data_contracts.archive.reading import reads_secondary_power
 from data_contracts.errors import ArchiveError
 from data_contracts.formats import c37118
 from tests.support import archive_frames as frames
-from tests.support.archives import (
-    CHANNELS,
-    START_NS,
-    assert_same,
-    capture_channels,
-    read,
-    recording,
-)
+from tests.support import archives
+from tests.support.archives import START_NS, assert_same, capture_channels, read, recording
 
 TABLE = recording()
 PMU = frames.Pmu()
@@ -215,7 +209,8 @@ def test_power_in_secondary_values_is_made_primary_and_known_as_such(tmp_path, s
     samples = TABLE.assign(Power=TABLE["Power"] / ratio)
     samples.insert(0, "stamp", "")
     samples.set_axis(range(1, 361)).to_csv(tmp_path / "a.dat", header=False)
-    channels = CHANNELS | {"active_power": CHANNELS["active_power"] | {"scale": scale}}
+    power = {"column": "Power", "unit": "kW", "scale": scale}
+    channels = archives.CHANNELS | {"active_power": power}
     found = read(tmp_path, None, "a.cfg", channels)
     assert_same(found, TABLE)
     [file] = find_files("a.cfg", tmp_path)

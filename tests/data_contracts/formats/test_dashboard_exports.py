@@ -78,6 +78,10 @@ LAYOUTS = {
     "influx, other schemas": SCHEMAS,
     "influx, from a spreadsheet": "sep=;\n"
     + re.sub(r"(?<=;)(-?\d+)\.", r"\1,", "".join([FREQ, ANGLE, POWER]).replace(",", ";")),
+    "influx, measurements named after units": "".join(
+        influx_table(0, "value", TABLE[name], tag=name).replace(",pmu,", f",{unit},")
+        for name, unit in {"Freq": "Hz", "Angle": "deg", "Power": "kW"}.items()
+    ),
     "influx, pivoted": pivoted("Freq") + "\n" + pivoted("Power", "Angle"),
     "cells with units": as_text(formatted()),
     "cells with decimal commas": as_text(formatted().replace(r"\.", ",", regex=True), sep=";"),
