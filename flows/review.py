@@ -12,8 +12,13 @@ from flows.runtime.tasks import TASK_OPTIONS
 from flows.runtime.workers import Workers
 from flows.warehouse.database.connection import Warehouse
 from flows.warehouse.drift.baselines import Row
-from flows.warehouse.drift.handovers import mend_wrong_clocks
-from flows.warehouse.results.review import Review, awaiting_review, read_review, store_review
+from flows.warehouse.results.review import (
+    Review,
+    awaiting_review,
+    prepare_reviews,
+    read_review,
+    store_review,
+)
 from pcsindy_core.devices.grid_support import scale_of
 from pcsindy_core.drift.alerts import customary
 
@@ -37,7 +42,7 @@ def replay_detectors(job: ReviewJob) -> BatchFile:
 def review(fleet: Fleet, warehouse: Warehouse, workers: Workers, run_log: RunLog) -> None:
     """Review the microgrids whose results have changed."""
     with warehouse.write() as connection:
-        mend_wrong_clocks(connection)
+        prepare_reviews(connection)
         changed = awaiting_review(connection)
     due = [microgrid for microgrid in fleet.microgrids if microgrid.name in changed]
     outcomes = workers.submit_each(replay_detectors, _read(fleet, due, warehouse, workers, run_log))

@@ -51,17 +51,19 @@ def store_register(connection: DuckDBPyConnection, fleet: Fleet) -> None:
 
 def _end_alerts(connection: DuckDBPyConnection, is_removed: str, present: list[list[str]]) -> None:
     """No data will come that could end them. If the DER returns, its history is judged again."""
-    ended = connection.execute(
-        f"""
-        UPDATE drift_alerts a SET state = '{State.ENDED}', closed_reason = '{ClosedReason.REMOVED}',
-            closed_at_ns = greatest(detected_at_ns, (
-                SELECT max(window_start_ns) FROM drift_scores s
-                WHERE (s.microgrid, s.der) = (a.microgrid, a.der)))
-        WHERE state = '{State.OPEN}' AND {is_removed} RETURNING microgrid
-        """,
-        [present],
-    ).fetchall()
-    for (name,) in set(ended):
+    is_open = f"state = '{State.OPEN}'"
+    query = f"SELECT DISTINCT microgrid, der FROM drift_alerts WHERE {is_open} AND {is_removed}"
+    for name, der in connection.execute(query, [present]).fetchall():
+        connection.execute(
+            f"""
+            UPDATE drift_alerts
+            SET state = '{State.ENDED}', closed_reason = '{ClosedReason.REMOVED}',
+                closed_at_ns = greatest(detected_at_ns, (
+                    SELECT max(window_start_ns) FROM windows WHERE microgrid = $1 AND der = $2))
+            WHERE {is_open} AND microgrid = $1 AND der = $2
+            """,
+            [name, der],
+        )
         connection.execute("UPDATE microgrids SET review_hash = '' WHERE microgrid = ?", [name])
         connection.execute("DELETE FROM drift_progress WHERE microgrid = ?", [name])
 

@@ -54,7 +54,7 @@ def _stored_ders(connection: DuckDBPyConnection, site: str, names: Collection[st
         return []
     query = " UNION ".join(
         f"SELECT der FROM {table} WHERE microgrid = $1 AND der IN $2"
-        for table in ("units", "windows", "baseline_decisions")
+        for table in ("units", "drift_alerts", "baseline_decisions")
     )
     return sorted(der for (der,) in connection.execute(query, [site, list(names)]).fetchall())
 

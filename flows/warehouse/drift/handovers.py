@@ -31,36 +31,31 @@ class Carried(NamedTuple):
     sequence: int
 
 
-def mend_wrong_clocks(connection: DuckDBPyConnection) -> None:
+def mend_wrong_clocks(connection: DuckDBPyConnection, microgrid: str, changed_from_ns: int) -> None:
     """Earlier releases believed a wrong clock, and dated their record and decisions by it.
 
     A record that reaches far beyond the windows that are left is dropped, and the history is
     judged afresh. A decision dated in the future takes effect after the last window.
     """
-    names = connection.execute(
-        """
-        WITH held AS (
-            SELECT microgrid, min(window_start_ns) AS first_ns, max(window_start_ns) AS last_ns
-            FROM windows SEMI JOIN handovers USING (microgrid) GROUP BY ALL),
-        misdated AS (
-            SELECT microgrid FROM held JOIN handovers USING (microgrid)
-            LEFT JOIN carried_baselines USING (microgrid)
-            WHERE effective_ns > last_ns + $1 OR period_start_ns < first_ns - $1)
-        DELETE FROM handovers WHERE microgrid IN (FROM misdated) RETURNING microgrid
-        """,
-        [_FAR_NS],
+    query = "FROM handovers WHERE microgrid = ? AND effective_ns > ?"
+    if not connection.execute(query, [microgrid, changed_from_ns]).fetchall():
+        return
+    [(first_ns, last_ns)] = connection.execute(
+        "SELECT min(window_start_ns), max(window_start_ns) FROM windows WHERE microgrid = ?",
+        [microgrid],
     ).fetchall()
-    names += connection.execute(
-        """
-        UPDATE baseline_decisions d SET effective_ns = (
-            SELECT coalesce(max(window_start_ns) + 1, $1) FROM windows w
-            WHERE w.microgrid = d.microgrid AND window_start_ns < $1)
-        WHERE effective_ns > $1 + $2 RETURNING microgrid
-        """,
-        [time.time_ns(), _FAR_NS],
+    mended = connection.execute(
+        "DELETE FROM handovers WHERE microgrid = $1 AND (effective_ns - $4 > $3 OR EXISTS ("
+        "FROM carried_baselines WHERE microgrid = $1 AND period_start_ns + $4 < $2)) RETURNING 1",
+        [microgrid, first_ns, last_ns, _FAR_NS],
     ).fetchall()
-    for (name,) in set(names):
-        mark_changed(connection, name, EARLIEST_NS)
+    mended += connection.execute(
+        "UPDATE baseline_decisions SET effective_ns = $2 + 1 "
+        "WHERE microgrid = $1 AND effective_ns > $3 AND effective_ns > $2 + 1 RETURNING 1",
+        [microgrid, last_ns, time.time_ns() + _FAR_NS],
+    ).fetchall()
+    if mended:
+        mark_changed(connection, microgrid, EARLIEST_NS)
 
 
 def read_handovers(

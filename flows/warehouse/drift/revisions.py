@@ -9,15 +9,16 @@ from flows.warehouse.drift.baselines import Row, fetch_rows
 
 
 class Judged(NamedTuple):
-    """The starts of a DER's first and last windows that the detectors have scored."""
+    """The starts of a DER's first and last windows that were scored, from a position on."""
 
     first_ns: int
     last_ns: int
 
 
 class Before(NamedTuple):
-    """How a microgrid stood before a replay."""
+    """How a microgrid stood before a replay. Only scores from its position on are read."""
 
+    position_ns: int
     judged: dict[str, Judged]
     # By DER and parameter, for each baseline in force that the replay can change: its value, the
     # time before which its data lie, and how many windows had been scored before that.
@@ -25,12 +26,13 @@ class Before(NamedTuple):
 
 
 def read_before(connection: DuckDBPyConnection, microgrid: str, position_ns: int) -> Before:
-    judged = _judged(connection, microgrid)
+    judged = _judged(connection, microgrid, position_ns)
     baselines = {}
     for key, (value, end_ns) in _in_force(connection, microgrid).items():
         if key[0] in judged and position_ns < (until_ns := min(end_ns, judged[key[0]].last_ns)):
-            baselines[key] = value, until_ns, _scored(connection, microgrid, key[0], until_ns)
-    return Before(judged, baselines)
+            scored = _scored(connection, microgrid, key[0], position_ns, until_ns)
+            baselines[key] = value, until_ns, scored
+    return Before(position_ns, judged, baselines)
 
 
 def note_revisions(
@@ -42,13 +44,14 @@ def note_revisions(
     """
     if not before.baselines:
         return []
-    judged, now, revised = _judged(connection, microgrid), _in_force(connection, microgrid), []
+    from_ns, now, revised = before.position_ns, _in_force(connection, microgrid), []
+    judged = _judged(connection, microgrid, from_ns)
     for (der, parameter), (value, until_ns, scored) in before.baselines.items():
         if (der, parameter) not in now or math.isclose(after := now[der, parameter][0], value):
             continue
         is_earlier = der in judged and judged[der].first_ns < before.judged[der].first_ns
         if is_earlier or (
-            not has_new_settings and _scored(connection, microgrid, der, until_ns) > scored
+            not has_new_settings and _scored(connection, microgrid, der, from_ns, until_ns) > scored
         ):
             revised.append({"der": der, "parameter": parameter, "before": value, "after": after})
             connection.execute(
@@ -68,11 +71,11 @@ def revisions(connection: DuckDBPyConnection, microgrid: str | None, der: str | 
     )
 
 
-def _judged(connection: DuckDBPyConnection, microgrid: str) -> dict[str, Judged]:
+def _judged(connection: DuckDBPyConnection, microgrid: str, from_ns: int) -> dict[str, Judged]:
     rows = connection.execute(
         "SELECT der, min(window_start_ns), max(window_start_ns) FROM drift_scores "
-        "WHERE microgrid = ? GROUP BY der",
-        [microgrid],
+        "WHERE microgrid = ? AND window_start_ns >= ? GROUP BY der",
+        [microgrid, from_ns],
     ).fetchall()
     return {der: Judged(*span) for der, *span in rows}
 
@@ -88,10 +91,12 @@ def _in_force(
     return {(der, parameter): latest for der, parameter, latest in rows}
 
 
-def _scored(connection: DuckDBPyConnection, microgrid: str, der: str, before_ns: int) -> int:
+def _scored(
+    connection: DuckDBPyConnection, microgrid: str, der: str, from_ns: int, before_ns: int
+) -> int:
     [(count,)] = connection.execute(
         "SELECT count(DISTINCT window_start_ns) FROM drift_scores "
-        "WHERE microgrid = ? AND der = ? AND window_start_ns < ?",
-        [microgrid, der, before_ns],
+        "WHERE microgrid = ? AND der = ? AND window_start_ns >= ? AND window_start_ns < ?",
+        [microgrid, der, from_ns, before_ns],
     ).fetchall()
     return count

@@ -11,6 +11,7 @@ from flows.common.batches import BatchStore, Tables, in_memory
 from flows.warehouse.drift import alert_record, checkpoints, revisions
 from flows.warehouse.drift.baselines import Row
 from flows.warehouse.drift.findings import forget_after, mark_outdated, store_findings
+from flows.warehouse.drift.handovers import mend_wrong_clocks
 from flows.warehouse.drift.history import EARLIEST_NS, LATEST_NS
 from flows.warehouse.drift.replay import Replay, read_replay
 from flows.warehouse.progress import changes, drift_progress
@@ -37,6 +38,12 @@ class Review:
 
 def awaiting_review(connection: DuckDBPyConnection) -> set[str]:
     return set(changes.unseen_changes(connection, _STAGE))
+
+
+def prepare_reviews(connection: DuckDBPyConnection) -> None:
+    """What must be written before they are read."""
+    for name, change in changes.unseen_changes(connection, _STAGE).items():
+        mend_wrong_clocks(connection, name, change.from_ns)
 
 
 def review_microgrid(

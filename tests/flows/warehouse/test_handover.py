@@ -114,7 +114,7 @@ def test_a_record_that_a_wrong_clock_had_spoilt_is_not_carried(tmp_path, weeks):
         for table in results:
             apart = f"abs(window_start_ns - {START.value}) > {OLD * WINDOW_NS}"
             connection.execute(f"DELETE FROM {table} WHERE {apart}")
-        mend_wrong_clocks(connection)
+        mend_wrong_clocks(connection, "harbour", START.value)
     told = [alert for alert in workspace.run().story() if alert[-1] != "withdrawn"]
     assert told == [("parameter_drift", 40, "open")]
     assert baselines(workspace) == [("first_windows", 20)]
