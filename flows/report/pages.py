@@ -130,10 +130,11 @@ def write_report(
 def _fleet_state(connection: DuckDBPyConnection, fleet: Fleet) -> FleetState:
     now_s = (now := datetime.now(UTC)).timestamp()
     health = read_health(connection, fleet, now_s)
+    ders = {(site.name, der.name) for site in fleet.microgrids for der in site.ders}
     return FleetState(
         now,
         health.problems(now_s),
-        recent_changes(connection),
+        [one for one in recent_changes(connection) if (one.microgrid, one.der) in ders],
         recently_reported(connection),
         awaiting_review(connection),
         {site.microgrid for site in health.sites if not site.is_in_service(now_s)},

@@ -172,5 +172,6 @@ def test_a_message_stays_text_also_between_backticks():
         "onset_ns": 0,
         "detected_at_ns": 0,
     }
+    alert |= {"alert_id": "a", "handled_by": None}
     html = render("alert.html", alert=alert, view=None, files={"count": 0, "urls": []}, figure=None)
     assert "&lt;b&gt; <code>&lt;i&gt;</code>" in html
