@@ -111,8 +111,11 @@ def test_any_split_over_files_and_runs_and_an_interruption_give_the_same(case, m
     with monkeypatch.context() as interrupted, pytest.raises(KeyboardInterrupt):
         interrupted.setattr(review, "store_review", lambda *_: _interrupt())
         case.arrive(131, 233).run()
+    [announced] = sql(case.workspace, "SELECT alert_id FROM alerts")
     case.arrive(233, 415).run()
-    assert_same_results(case.workspace, case.whole.results)
+    # An alert keeps the id that it was announced with, though late data move its onset.
+    alerts = case.whole.results["alerts"].assign(alert_id=announced[0])
+    assert_same_results(case.workspace, case.whole.results | {"alerts": alerts})
 
 
 def _interrupt():
