@@ -154,7 +154,9 @@ def sql(workspace, query):
 
 def results(workspace):
     with Workspace(workspace).warehouse.read() as connection:
-        return {table: exports.select_table(connection, table).df() for table in exports.TABLES}
+        # The runs differ between workspaces that have the same results.
+        tables = (table for table in exports.TABLES if table != "runs")
+        return {table: exports.select_table(connection, table).df() for table in tables}
 
 
 def assert_same_results(workspace, expected):
