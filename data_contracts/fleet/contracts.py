@@ -12,6 +12,7 @@ from data_contracts.fleet.contracts_section import Contracts, ExpectationSpec
 from data_contracts.fleet.errors import describe_errors
 from data_contracts.fleet.expectations import Expectation
 from data_contracts.fleet.model import DerSpec, Fleet, Microgrid
+from data_contracts.fleet.register import DerChange
 from pcsindy_core.errors import UsageError
 
 
@@ -26,6 +27,12 @@ def resolve_contracts(fleet: Fleet) -> None:
             own = _checked(der, [der], f"{key}ders[{der.name}].", fleet.directory)
             if levels := [level for level in (of_fleet, of_microgrid, own) if level]:
                 der.contracts = _merged(levels, _channels_of(der))
+            for change, period in zip(der.changes, der.periods()[1:], strict=True):
+                place = f"{key}ders[{der.name}].changes."
+                if dated := _checked(change, [period.spec], place, fleet.directory):
+                    levels.append(dated)
+                if levels:
+                    change.contracts = _merged(levels, _channels_of(period.spec))
 
 
 def contracts_of(microgrid: Microgrid) -> dict[str, Contracts]:
@@ -43,7 +50,10 @@ def contract_settings(microgrid: Microgrid) -> dict[str, Any]:
 
 
 def _checked(
-    owner: Fleet | Microgrid | DerSpec, ders: Sequence[DerSpec], key: str, directory: Path
+    owner: Fleet | Microgrid | DerSpec | DerChange,
+    ders: Sequence[DerSpec],
+    key: str,
+    directory: Path,
 ) -> Contracts | None:
     if (given := owner.contracts) is None:
         return None

@@ -87,3 +87,12 @@ def test_a_unit_has_the_outages_and_tags_of_its_site(tmp_path):
 def test_mistakes_are_named(tmp_path, der, site, message):
     with pytest.raises(UsageError, match=message):
         load(tmp_path, der, site)
+
+
+def test_dated_contracts_are_checked_and_add_to_those_in_force(tmp_path):
+    site, dated = "contracts: {limits: {gap: 0.3}}", "changes: [{from: 2026-01-05, contracts: %s}]"
+    [_, der] = load(tmp_path, dated % "{limits: {missing: 0.4}}", site).microgrids[0].ders
+    limits = [period.spec.contracts.limits for period in der.periods()]
+    assert limits == [{"gap": 0.3}, {"gap": 0.3, "missing": 0.4}]
+    with pytest.raises(UsageError, match=r"ders\[battery\].changes.contracts.suite"):
+        load(tmp_path, dated % "{suite: absent.json}")
