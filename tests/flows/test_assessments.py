@@ -16,7 +16,6 @@ from flows.warehouse.output import exports
 from pcsindy_core.simulation import Retune
 from tests.support import runs
 from tests.support.commands import invoke
-from tests.support.mlflow_stores import with_empty_store
 from tests.support.runs import START, assert_same_results, editing, sql
 
 RATE_HZ, DURATION_S, RETUNED_S = 30, 600, 360
@@ -33,7 +32,7 @@ def whole(tmp_path_factory):
     with editing(fleet) as document:
         del document["microgrids"][0]["ders"][1:]
     with runs.shared_prefect(folder / "prefect"):
-        summary = run_fleet(fleet, with_empty_store(folder / "workspace"))
+        summary = run_fleet(fleet, folder / "workspace")
         yield SimpleNamespace(
             folder=folder,
             fleet=fleet,
@@ -54,7 +53,7 @@ def case(whole, tmp_path, monkeypatch):
 class Case:
     def __init__(self, whole, folder):
         self.whole, self.files = whole, folder / "north"
-        self.fleet, self.workspace = folder / "fleet.yaml", with_empty_store(folder / "workspace")
+        self.fleet, self.workspace = folder / "fleet.yaml", folder / "workspace"
         shutil.copy(whole.fleet, self.fleet)
         self.files.mkdir()
 
@@ -147,7 +146,7 @@ def test_a_method_is_added_and_removed_without_a_new_fit(case, tmp_path):
         "SELECT max(run_id) FROM (FROM windows JOIN settings USING "
         "(settings_hash) WHERE settings LIKE '%intuitive\"%')",
     ) == [(1,)]
-    run_fleet(case.fleet, with_empty_store(tmp_path / "at-once"))
+    run_fleet(case.fleet, tmp_path / "at-once")
     assert_same_results(case.workspace, runs.results(tmp_path / "at-once"))
 
     assert case.run(methods=["pcsindy"]).windows_computed == 0

@@ -11,7 +11,6 @@ import pytest
 from flows.runner import run_fleet
 from tests.support import runs
 from tests.support.commands import answer, invoke
-from tests.support.mlflow_stores import with_empty_store
 from tests.support.runs import editing, sql
 
 MADE = Path(__file__).with_name("first_release")
@@ -31,7 +30,7 @@ def prefect(tmp_path_factory):
 
 @pytest.fixture
 def workspace(tmp_path):
-    root = with_empty_store(tmp_path / "workspace")
+    root = tmp_path / "workspace"
     content = lzma.decompress((MADE / "warehouse.duckdb.xz").read_bytes())
     (root / "warehouse.duckdb").write_bytes(content)
     return root

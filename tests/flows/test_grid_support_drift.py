@@ -9,7 +9,6 @@ import pcsindy
 from flows.common.summary_text import print_summary
 from flows.runner import run_fleet
 from tests.support import runs, small_island
-from tests.support.mlflow_stores import with_empty_store
 from tests.support.runs import editing
 
 RETUNED_S, STOPPED_S, END_S = 960, 1920, 2880
@@ -24,7 +23,7 @@ def onsets_s(alerts):
 
 
 def test_each_change_is_told_once_and_a_stopped_function_has_no_values(tmp_path, capsys):
-    fleet, workspace = small_island.write_fleet(tmp_path), with_empty_store(tmp_path / "workspace")
+    fleet, workspace = small_island.write_fleet(tmp_path), tmp_path / "workspace"
     with editing(fleet) as document:
         del document["microgrids"][0]["ders"][0]
     with runs.shared_prefect(tmp_path / "prefect"):

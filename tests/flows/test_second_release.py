@@ -14,7 +14,6 @@ from flows.runner import run_fleet
 from flows.warehouse.database.workspace import Workspace
 from tests.support import runs, small_island
 from tests.support.commands import answer, invoke
-from tests.support.mlflow_stores import with_empty_store
 from tests.support.runs import sql
 
 MADE = Path(__file__).with_name("second_release")
@@ -26,7 +25,7 @@ def unpacked(folder):
     with tarfile.open(MADE / "workspace.tar.xz") as packed:
         packed.extractall(folder, filter="data")
     (folder / "island").mkdir()
-    return with_empty_store(folder / "workspace")
+    return folder / "workspace"
 
 
 @pytest.fixture(scope="module")

@@ -1,33 +1,12 @@
-"""Embedded MLflow stores for tests. Making one takes seconds, and copying one does not."""
-
-import tempfile
-from functools import cache
-from pathlib import Path
+"""Logging a test's workspace to MLflow, and reading back what was logged."""
 
 import pandas as pd
 
 from flows.tracking.catching_up import catch_up
-from flows.tracking.embedded import embedded_database, prepare_store
 from flows.tracking.mlflow_store import open_tracking
 from flows.warehouse.database.connection import insert_rows
-from flows.warehouse.database.workspace import Workspace
 from flows.warehouse.progress import changes
 from tests.support.drift_workspace import START, WINDOW_NS
-
-
-@cache
-def _empty_store():
-    with tempfile.TemporaryDirectory() as folder:
-        workspace = Workspace(Path(folder))
-        prepare_store(workspace)
-        return embedded_database(workspace).read_bytes()
-
-
-def with_empty_store(root):
-    database = embedded_database(Workspace(root))
-    database.parent.mkdir(parents=True, exist_ok=True)
-    database.write_bytes(_empty_store())
-    return root
 
 
 def publish(workspace):

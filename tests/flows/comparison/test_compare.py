@@ -9,7 +9,6 @@ from flows.runner import run_fleet
 from pcsindy_core.errors import PcsindyError, UsageError
 from tests.support import runs
 from tests.support.commands import answer, invoke
-from tests.support.mlflow_stores import with_empty_store
 
 VARY = ("--vary", "window_s=7,10")
 
@@ -18,7 +17,7 @@ VARY = ("--vary", "window_s=7,10")
 def done(tmp_path_factory):
     """Production has seen 30 of 45 s when the comparison is made."""
     folder = tmp_path_factory.mktemp("compare")
-    fleet, workspace = runs.simulated_fleet(folder / "archive"), with_empty_store(folder / "w")
+    fleet, workspace = runs.simulated_fleet(folder / "archive"), folder / "w"
     late = max(fleet.parent.rglob("*.parquet"))
     with runs.shared_prefect(folder / "prefect"):
         shutil.move(late, folder / "late")

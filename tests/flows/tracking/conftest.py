@@ -1,7 +1,6 @@
 import pytest
 
 from tests.support.drift_workspace import DriftWorkspace
-from tests.support.mlflow_stores import with_empty_store
 
 
 @pytest.fixture(autouse=True)
@@ -12,4 +11,4 @@ def no_configured_store(monkeypatch):
 
 @pytest.fixture
 def workspace(tmp_path):
-    return DriftWorkspace(with_empty_store(tmp_path / "workspace"))
+    return DriftWorkspace(tmp_path / "workspace")

@@ -30,7 +30,7 @@ from tests.support.drift_workspace import (
     steps,
     time_of,
 )
-from tests.support.mlflow_stores import publish, with_empty_store
+from tests.support.mlflow_stores import publish
 
 # Three hours, so that checkpoints fall inside a change, a creep and a fault.
 EVENTFUL = results_of(
@@ -48,7 +48,7 @@ def in_one_run(tmp_path_factory):
 
 @pytest.fixture
 def workspace(tmp_path):
-    return DriftWorkspace(with_empty_store(tmp_path), fleet_of(microgrid=tmp_path.name))
+    return DriftWorkspace(tmp_path, fleet_of(microgrid=tmp_path.name))
 
 
 def baseline(workspace, *arguments):
