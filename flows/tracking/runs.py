@@ -97,11 +97,15 @@ def log(tracking: Tracking, run: Run | None, content: RunContent, now_ns: int = 
     last_step = int(old_tags[_STEP_TAG]) if _STEP_TAG in old_tags else None
     # MLflow shows the value at the highest step, and keeps both of two at the same step.
     step = now_ns // NS_PER_S if last_step is None else max(now_ns // NS_PER_S, last_step + 1)
-    points = [
-        _metric(key, value, start_ns)
-        for (key, start_ns), value in sorted(content.points.items())
-        if key not in content.metrics or last_step is None or start_ns // NS_PER_S > last_step
-    ]
+    points = [_metric(key, value, t) for (key, t), value in sorted(content.points.items())]
+    # An earlier summary of a series may hold the step of a point that comes late.
+    late = {p.key for p in points if last_step is not None and p.step <= last_step}
+    taken = {
+        (key, point.step)
+        for key in late & content.metrics.keys()
+        for point in client.get_metric_history(run_id, key)
+    }
+    points = [point for point in points if (point.key, point.step) not in taken]
     summaries = _changed_summaries(run, content, points)
     tags = content.tags | ({_STEP_TAG: str(step)} if summaries else {})
     client.log_batch(

@@ -137,11 +137,12 @@ def test_each_cause_raises_one_alert_and_a_margin_that_is_back_ends_it(story):
 
 def test_a_corrected_nameplate_withdraws_the_alert_though_the_files_are_gone(story, tmp_path):
     workspace = Workspace(shutil.copytree(story[0], tmp_path / "workspace"))
-    fleet = load_fleet(story[0].with_name("fleet.yaml"))
-    fleet.microgrids[0].ders[1].nameplate = {"droop_percent": 1000}
+    with runs.editing(write_fleet(tmp_path, load_shedding_hz=55.0)) as document:
+        document["microgrids"][0]["ders"][1]["nameplate"] = {"droop_percent": 1000}
+    fleet = load_fleet(tmp_path / "fleet.yaml")
     with workspace.warehouse.read() as connection:
         [due] = read_due(connection, fleet)
-    update_events.fn("isle", EventsJob(fleet, due, workspace.warehouse, 9))
+    update_events.fn(due.microgrid.name, EventsJob(fleet, due, workspace.warehouse, 9))
     assert "none" not in set(exported(workspace.root, "responses").outcome)
     assert exported(workspace.root, "alerts").set_index("kind").state["no_response"] == "withdrawn"
 

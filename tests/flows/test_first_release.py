@@ -31,6 +31,7 @@ def prefect(tmp_path_factory):
 @pytest.fixture
 def workspace(tmp_path):
     root = tmp_path / "workspace"
+    root.mkdir()
     content = lzma.decompress((MADE / "warehouse.duckdb.xz").read_bytes())
     (root / "warehouse.duckdb").write_bytes(content)
     return root

@@ -168,11 +168,20 @@ def test_a_mistyped_column_is_named_and_the_unit_goes_on_as_before(site):
     site.assert_as(site.after)
 
 
-def test_an_edit_that_every_file_contradicts_changes_nothing(site):
+def test_an_edit_that_every_file_contradicts_only_marks_the_results_until_it_is_undone(site):
+    original = site.fleet.read_text()
     site.edit(set_power(scale=1000))
     site.edit(lambda grid: grid["sources"][0].update(time={"column": "tme"}))
     summary = site.run()
     assert (len(summary.problems), summary.new_alerts, summary.windows_computed) == (5, [], 0)
+    marked = site.before["assessments"].copy()
+    marked.loc[marked["der"] == "battery", "law"] += (
+        " (on a rating or scale that has since been corrected)"
+    )
+    site.assert_as(site.before | {"assessments": marked})
+
+    site.fleet.write_text(original)
+    quietly(site.run())
     site.assert_as(site.before)
 
 

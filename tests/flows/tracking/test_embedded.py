@@ -13,6 +13,12 @@ from flows.tracking.embedded import embedded_database, prepare_store, sqlite_uri
 from pcsindy_core.errors import PcsindyError
 
 
+@pytest.fixture
+def workspace(workspace):
+    prepare_store(workspace)
+    return workspace
+
+
 def execute(database, statement):
     with closing(sqlite3.connect(database)) as connection, connection:
         return connection.execute(statement).fetchall()

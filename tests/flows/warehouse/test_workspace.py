@@ -20,7 +20,9 @@ def test_an_older_workspace_migrates_and_keeps_its_results(tmp_path, monkeypatch
         older.setattr(schema, "MIGRATIONS", schema.MIGRATIONS[:version])
         Workspace(tmp_path).prepare()
         with Workspace(tmp_path).warehouse.write() as connection:
-            connection.execute("INSERT INTO windows VALUES ('m', 'd', 0, 'ok', 'fits', 'hash', 1)")
+            columns = "microgrid, der, window_start_ns, status, reason, settings_hash, run_id"
+            row = "'m', 'd', 0, 'ok', 'fits', 'hash', 1"
+            connection.execute(f"INSERT INTO windows ({columns}) VALUES ({row})")
     exported = pcsindy("export", "windows", "--workspace", tmp_path, "--format", "csv")
     assert exported.stdout.splitlines()[1:] == ["m,d,1970-01-01T00:00:00Z,ok,fits,own_fit,"]
     assert sql(tmp_path, "SELECT max(version) FROM schema_version") == [(len(schema.MIGRATIONS),)]
