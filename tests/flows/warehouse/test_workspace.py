@@ -24,7 +24,9 @@ def test_an_older_workspace_migrates_and_keeps_its_results(tmp_path, monkeypatch
             row = "'m', 'd', 0, 'ok', 'fits', 'hash', 1"
             connection.execute(f"INSERT INTO windows ({columns}) VALUES ({row})")
     exported = pcsindy("export", "windows", "--workspace", tmp_path, "--format", "csv")
-    assert exported.stdout.splitlines()[1:] == ["m,d,1970-01-01T00:00:00Z,ok,fits,own_fit,"]
+    # The fifth migration gave the earlier rows a code.
+    code = "own_fit" if version < 5 else ""
+    assert exported.stdout.splitlines()[1:] == [f"m,d,1970-01-01T00:00:00Z,ok,fits,{code},"]
     assert sql(tmp_path, "SELECT max(version) FROM schema_version") == [(len(schema.MIGRATIONS),)]
     assert sql(tmp_path, "FROM alerts") == []
 
