@@ -19,6 +19,8 @@ quick: $(DEVELOPMENT)
 	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile -m 'not slow'
 
 test: $(DEVELOPMENT)
+	@# Many tests start the command, which would compile itself each time if bytecode is not kept.
+	$(BIN)/python -m compileall -q data_contracts flows pcsindy pcsindy_core
 	@# In the order of collection, the long tests of whole runs come before the short ones.
 	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile --no-loadscope-reorder
 

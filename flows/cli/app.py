@@ -14,7 +14,11 @@ import typer
 from flows.cli import commands
 from flows.common.errors import describe_error
 from flows.common.terminal import print_line, print_note
-from flows.runtime.environment import configure_logging, set_default_environment
+from flows.runtime.environment import (
+    collect_garbage_less_often,
+    configure_logging,
+    set_default_environment,
+)
 from pcsindy_core.errors import PcsindyError
 
 _VERBOSE_FLAGS = ("--verbose", "-v")
@@ -63,6 +67,7 @@ def _verbose_first(arguments: Sequence[str]) -> list[str]:
 
 def main() -> None:
     set_default_environment()
+    collect_garbage_less_often()
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name need not fit the locale's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     # Unwind on SIGTERM as on Ctrl-C, so that servers stop and the warehouse closes.

@@ -1,5 +1,7 @@
 """Process-wide settings that must be in place before the heavy libraries are imported."""
 
+import atexit
+import gc
 import logging
 import os
 import traceback
@@ -37,6 +39,16 @@ def set_default_environment() -> None:
     for name, value in (_NO_TELEMETRY | _ONE_THREAD | _SHORT_WAITS).items():
         os.environ.setdefault(name, value)
     _bypass_proxy_for_loopback()
+
+
+def collect_garbage_less_often() -> None:
+    """For our own processes only, and not for a user's program.
+
+    The libraries' million objects live to the end. Searching them all for garbage, again and again
+    while they are imported and once more at the exit, takes a quarter of a start.
+    """
+    gc.set_threshold(700, 10, 200)
+    atexit.register(gc.freeze)
 
 
 def _bypass_proxy_for_loopback() -> None:

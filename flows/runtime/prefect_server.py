@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from data_contracts.credentials import redact
-from flows.runtime.environment import environment_with
+from flows.runtime.environment import collect_garbage_less_often, environment_with
 from flows.runtime.supervisor import (
     LOOPBACK,
     free_port,
@@ -121,4 +121,5 @@ def _serve(port: int, scheduling: bool) -> None:
 
 
 if __name__ == "__main__":
+    collect_garbage_less_often()
     _serve(int(sys.argv[1]), sys.argv[2] == _SCHEDULING)

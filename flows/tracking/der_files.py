@@ -2,6 +2,7 @@
 
 import io
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from datetime import UTC, datetime
 
@@ -25,22 +26,25 @@ def upload_files(
     with warehouse.read() as connection:
         latest = mlflow_series.latest_xi(connection, microgrid, from_ns)
         hours_ns = mlflow_series.hours_with_windows(connection, microgrid, from_ns)
+    files: dict[Series, dict[str, bytes]] = defaultdict(dict)
     for der, method, start_ns, terms, equations, values in latest:
-        if run_id := run_ids.get((der, method)):
+        if (der, method) in run_ids:
             xi = {term: dict.fromkeys(equations, math.nan) for term in terms}
             for term, equation, value in zip(terms, equations, values, strict=True):
                 xi[term][equation] = math.nan if value is None else value
             title = f"{method}, window from {_time(start_ns):%Y-%m-%d %H:%M:%S} UTC"
             table = tables.json_file([{"term": term} | row for term, row in xi.items()])
-            runs.upload(tracking, run_id, {"xi.json": table, "xi.png": draw_heat_map(xi, title)})
+            files[der, method] = {"xi.json": table, "xi.png": draw_heat_map(xi, title)}
     # A file an hour, so that new data cost the same at any time of day.
     for hour_ns in hours_ns:
         with warehouse.read() as connection:
             by_series = mlflow_series.read_hour(connection, microgrid, hour_ns)
         for series in by_series.keys() & run_ids.keys():
             pq.write_table(by_series[series], file := io.BytesIO())
-            name = f"{_time(hour_ns):%Y-%m-%dT%H}.parquet"
-            runs.upload(tracking, run_ids[series], {name: file.getvalue()}, "windows")
+            hour = {f"windows/{_time(hour_ns):%Y-%m-%dT%H}.parquet": file.getvalue()}
+            runs.upload(tracking, run_ids[series], files.pop(series, {}) | hour)
+    for series, left in files.items():
+        runs.upload(tracking, run_ids[series], left)
 
 
 def _time(time_ns: int) -> datetime:

@@ -164,6 +164,7 @@ def upload(tracking: Tracking, run_id: str, files: Mapping[str, bytes], under: s
         return
     with tempfile.TemporaryDirectory() as folder:
         for name, data in files.items():
+            Path(folder, name).parent.mkdir(exist_ok=True)
             Path(folder, name).write_bytes(data)
         tracking.client.log_artifacts(run_id, folder, under or None)
 

@@ -89,8 +89,6 @@ PARTS = {
 
 def compare(folder, options):
     today = Path(__file__).parents[2]
-    packages = ("flows", "pcsindy", "data_contracts", "pcsindy_core")
-    subprocess.run([sys.executable, "-m", "compileall", "-q", *packages], cwd=today, check=True)
     print("| Data | Methods | Commit | Its time | Today | Share |\n|---|---|---|---|---|---|")
     for name in options.parts:
         write, hours, commit, choices = PARTS[name]

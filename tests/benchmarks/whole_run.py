@@ -28,6 +28,7 @@ from tests.benchmarks.measuring import measure
 from tests.support.runs import shared_prefect
 
 PREVIOUS_RELEASE = "9656055"
+PACKAGES = ("flows", "pcsindy", "data_contracts", "pcsindy_core")
 HOUR_S, FILE_S = 3600, 120
 HOURS, ROUNDS = 3, 3
 FILES_PER_HOUR = HOUR_S // FILE_S
@@ -72,11 +73,12 @@ class Bench:
 
 @cache
 def release(folder, commit):
-    """The folder of that commit's code, compiled."""
+    """The folder of that commit's code. It is compiled, and so is today's."""
     packed = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[2])
     with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
         archive.extractall(folder / commit, filter="data")
-    subprocess.run([sys.executable, "-m", "compileall", "-q", folder / commit], check=True)
+    for root in (folder / commit, Path(__file__).parents[2]):
+        subprocess.run([sys.executable, "-m", "compileall", "-q", *PACKAGES], cwd=root, check=True)
     return folder / commit
 
 
