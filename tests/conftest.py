@@ -6,7 +6,7 @@ from unittest.mock import patch
 import pytest
 from hypothesis import settings
 
-from flows.runtime.environment import set_default_environment
+from flows.runtime.environment import collect_garbage_less_often, set_default_environment
 
 # Files whose tests start servers, fill a warehouse or an MLflow store, or simulate at length.
 # A single test elsewhere takes `@pytest.mark.slow`.
@@ -45,6 +45,7 @@ SLOW_FILES = (
 )
 
 set_default_environment()
+collect_garbage_less_often()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

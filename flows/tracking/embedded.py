@@ -28,7 +28,7 @@ def checkpointed_database(workspace: Workspace) -> Path:
     database = embedded_database(workspace)
     if database.exists():
         with closing(sqlite3.connect(database, timeout=_WAIT_S)) as live:
-            live.execute("PRAGMA wal_checkpoint")
+            live.execute("PRAGMA wal_checkpoint(TRUNCATE)")
     return database
 
 
