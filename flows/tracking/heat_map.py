@@ -37,6 +37,8 @@ def draw_heat_map(xi: Mapping[str, Mapping[str, float]], title: str) -> bytes:
         image.paste(_BLACK, (left - _MARGIN - _lettering(term).width, y + 6), _lettering(term))
         for column, value in enumerate(values.values()):
             _draw_cell(image, canvas, left + column * _CELL_WIDTH, y, value)
+    # With a palette it is a third of the size, and quicker to compress.
+    image = image.quantize(method=Image.Quantize.FASTOCTREE)
     image.save(file := io.BytesIO(), "PNG", compress_level=1)
     return file.getvalue()
 

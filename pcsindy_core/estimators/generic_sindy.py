@@ -8,6 +8,7 @@ derivatives are per second.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -185,4 +186,12 @@ class GenericModels:
 
     def _slope(self, state: FloatArray, variables: FloatArray) -> FloatArray:
         variables[self.states] = state.clip(-RUNAWAY, RUNAWAY)
-        return (self.xi @ library(variables).T.copy()[:, :, None])[:, :, 0].T
+        # The terms of `library`, whose loop is slow for so few samples.
+        x, (first, second) = variables.T, _pairs(len(variables))
+        parts = [x[:, :1] ** 0, x, x[:, first] * x[:, second], np.sin(x), np.cos(x)]
+        return (self.xi @ np.concatenate(parts, axis=1)[:, :, None])[:, :, 0].T
+
+
+@cache
+def _pairs(count: int) -> tuple[IntArray, IntArray]:
+    return np.triu_indices(count)
