@@ -1,10 +1,6 @@
 """Measurements → events → responses, playbacks and alerts; and each site's worst single loss."""
 
-from dataclasses import dataclass
-from typing import Any
-
 from prefect import task
-from prefect.utilities.annotations import quote
 
 from data_contracts.fleet import Fleet
 from flows.common.run_log import RunLog
@@ -16,20 +12,11 @@ from pcsindy_core.events.detection import find_events
 from pcsindy_core.events.traces import traces_of
 
 
-@dataclass(frozen=True, eq=False)
-class EventsJob:
-    fleet: Fleet
-    due: scanning.Due
-    warehouse: Warehouse
-    run_id: int
-
-
-@task(name="update-events", task_run_name="update-events {name}", **TASK_OPTIONS)
-def update_events(name: str, job: EventsJob) -> None:
+def update_microgrid(fleet: Fleet, due: scanning.Due, warehouse: Warehouse, run_id: int) -> None:
     """Each step may be repeated, and only the last one takes the microgrid off the queue."""
-    fleet, microgrid, warehouse = job.fleet, job.due.microgrid, job.warehouse
+    microgrid, name = due.microgrid, due.microgrid.name
     bases_mva = {der.name: der.base_power_mva for der in microgrid.ders}
-    for span in job.due.spans:
+    for span in due.spans:
         with warehouse.read() as connection:
             signals = scanning.load_signals(connection, fleet, microgrid, span)
         traces = traces_of(microgrid.core_ders(), bases_mva, signals)
@@ -37,7 +24,7 @@ def update_events(name: str, job: EventsJob) -> None:
         with warehouse.write() as connection:
             storing.store_events(connection, microgrid, span, events, signals)
     with warehouse.write() as connection:
-        storing.prepare_judging(connection, microgrid, job.due.judge_from_ns)
+        storing.prepare_judging(connection, microgrid, due.judge_from_ns)
         unjudged = storing.unjudged_events(connection, name)
     for event_id, event in unjudged.items():
         with warehouse.read() as connection:
@@ -50,18 +37,17 @@ def update_events(name: str, job: EventsJob) -> None:
         alerts.update_response_alerts(connection, microgrid)
         alerts.update_margin_alert(connection, microgrid, check)
         drift_progress.mark_unpublished(connection, name)
-        scanning.mark_done(connection, job.due, job.run_id)
+        scanning.mark_done(connection, due, run_id)
 
 
-def find_and_judge_events(fleet: Fleet, warehouse: Warehouse, run_id: int, run_log: RunLog) -> None:
+@task(name="update-events", task_run_name="update-events", **TASK_OPTIONS)
+def update_events(fleet: Fleet, warehouse: Warehouse, run_id: int, run_log: RunLog) -> None:
     """For the microgrids whose windows or settings have changed."""
     with warehouse.read() as connection:
         every, known = scanning.read_due(connection, fleet), queries.event_ids(connection)
     for due in run_log.progress.track(every, description="Finding events"):
         with run_log.isolating(due.microgrid.name):
-            # Quoted, or Prefect would search the whole fleet for futures, for each microgrid.
-            job: Any = quote(EventsJob(fleet, due, warehouse, run_id))
-            update_events(due.microgrid.name, job)
+            update_microgrid(fleet, due, warehouse, run_id)
     with warehouse.read() as connection:
         new = queries.event_ids(connection) - known
         run_log.summary.new_events = queries.latest_events(connection, None, len(new), new)

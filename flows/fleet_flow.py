@@ -14,7 +14,7 @@ from data_contracts.fleet import Fleet, load_fleet
 from flows.common.health import Code
 from flows.common.period import Period
 from flows.common.run_log import RunLog
-from flows.events import find_and_judge_events
+from flows.events import update_events
 from flows.identify import identify
 from flows.ingest import ingest
 from flows.report import write_report
@@ -25,7 +25,7 @@ from flows.runtime.idle import record_if_up_to_date
 from flows.runtime.resources import open_resources
 from flows.runtime.status_file import recorded_run
 from flows.runtime.task_runners import one_thread
-from flows.runtime.tasks import TASK_OPTIONS
+from flows.runtime.tasks import TASK_OPTIONS, as_is
 from flows.runtime.workers import Workers
 from flows.track import track
 from flows.validate import validate
@@ -83,7 +83,7 @@ def _run_stages(
         identify(validated, warehouse, run_id, workers, run_log)
     with noting_changes(fleet, workspace, run_log.summary):
         review(fleet, warehouse, workers, run_log)
-    find_and_judge_events(fleet, warehouse, run_id, run_log)
+    update_events(as_is(fleet), warehouse, run_id, as_is(run_log))
 
     with noting_untracked(fleet, workspace, run_log):
         track(fleet, workspace, run_log)

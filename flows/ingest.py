@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from prefect import get_run_logger, task
 from prefect.runtime import task_run
-from prefect.utilities.annotations import opaque
 
 from data_contracts.archive.dated import columns_of, unfound_in_force
 from data_contracts.archive.finding import ArchiveFile, list_files, unmatched_sources
@@ -18,7 +17,7 @@ from flows.common.run_log import RunLog
 from flows.common.summary import Problem
 from flows.runtime import scratch
 from flows.runtime.parsing import parse_files
-from flows.runtime.tasks import RETRY_DELAYS_S, TASK_OPTIONS, redacted_errors
+from flows.runtime.tasks import RETRY_DELAYS_S, TASK_OPTIONS, as_is, redacted_errors
 from flows.runtime.workers import Workers
 from flows.warehouse.archive import damage, files, mappings, measurements, placement, readings
 from flows.warehouse.database.connection import Warehouse
@@ -106,9 +105,7 @@ def _compare_listing(
             files.known_files(connection, name),
             files.has_bad_mapping(connection, name),
         )
-    # These grow with the fleet and its history, so Prefect should not search them for futures.
-    arguments = (fleet, declared, files.last_listing(known))
-    listed = list_archive(*map(opaque, arguments))  # type: ignore[call-overload]
+    listed = list_archive(as_is(fleet), as_is(declared), as_is(files.last_listing(known)))
     run_log.summary.files_listed += len(listed)
     if declared.retired_ns > time.time_ns():
         unmatched = unmatched_sources(declared, listed)

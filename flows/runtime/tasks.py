@@ -2,16 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from prefect.cache_policies import NO_CACHE
 from prefect.states import State
+from prefect.utilities.annotations import opaque
 
 from data_contracts.credentials import redact
 from flows.runtime.parsing import is_transient
 from pcsindy_core.errors import PcsindyError
 
 RETRY_DELAYS_S = [1.0, 5.0]
+_Argument = TypeVar("_Argument")
 
 
 def failed_transiently(task: object, task_run: object, state: State[Any]) -> bool:
@@ -26,6 +28,11 @@ TASK_OPTIONS: dict[str, Any] = {
     "retry_delay_seconds": RETRY_DELAYS_S,
     "retry_condition_fn": failed_transiently,
 }
+
+
+def as_is(argument: _Argument) -> _Argument:
+    """For a task, which gets it unchanged. Prefect would search all of it for futures."""
+    return cast(_Argument, opaque(argument))
 
 
 @contextmanager

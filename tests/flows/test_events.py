@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from data_contracts.fleet import load_fleet
-from flows.events import EventsJob, update_events
+from flows.events import update_microgrid
 from flows.runner import run_fleet
 from flows.warehouse.database.workspace import Workspace
 from flows.warehouse.events.scanning import read_due
@@ -142,7 +142,7 @@ def test_a_corrected_nameplate_withdraws_the_alert_though_the_files_are_gone(sto
     fleet = load_fleet(tmp_path / "fleet.yaml")
     with workspace.warehouse.read() as connection:
         [due] = read_due(connection, fleet)
-    update_events.fn(due.microgrid.name, EventsJob(fleet, due, workspace.warehouse, 9))
+    update_microgrid(fleet, due, workspace.warehouse, 9)
     assert "none" not in set(exported(workspace.root, "responses").outcome)
     assert exported(workspace.root, "alerts").set_index("kind").state["no_response"] == "withdrawn"
 
