@@ -27,8 +27,8 @@ FIRST_S, SUSTAINED_S = (2.0, 10.0), (20.0, 52.0)
 PASS_SCORE, NO_SCORE = 0.75, 0.25
 # Less than this is lost in a governor's backlash and a meter's error.
 LEAST_EXPECTED_PU = 0.01
-# A generator's engine is commonly rated at 0.8 of its kVA; a converter reaches its rating.
-ENGINE_LIMIT_PU, CONVERTER_LIMIT_PU = 0.78, 0.95
+# Active power is commonly limited to 0.8 of a generator's kVA, and to 0.9 of a converter's.
+ENGINE_LIMIT_PU, CONVERTER_LIMIT_PU = 0.78, 0.87
 # From a diesel's throttle to the reset of a hydro governor's temporary droop.
 GOVERNOR_LAGS_S = (3.0, 6.0, 12.0, 20.0, 35.0, 60.0, 90.0)
 SURE_SIGMAS = 3.0
@@ -133,12 +133,24 @@ def score_response(
     if found.score >= PASS_SCORE:
         return found
 
-    is_up, reached_pu = event.change_hz < 0, before_pu + found.delivered
+    is_up, during = event.change_hz < 0, slice(spans[0].start, spans[1].stop)
+    # While most was asked of it, since the event may be over before a span is.
+    wanted = (expected_pu[during] - before_pu) * (1 if is_up else -1)
+    reached_pu = level(power[during][wanted >= np.max(wanted, initial=0) / 2])
     limit_pu = rating_pu * (ENGINE_LIMIT_PU if device.has_rotor else CONVERTER_LIMIT_PU)
-    if reached_pu >= limit_pu if is_up else reached_pu <= lowest_pu + 0.05 * rating_pu:
+    is_at_limit = reached_pu >= limit_pu if is_up else reached_pu <= lowest_pu + 0.05 * rating_pu
+    # A converter's limit is a setting. It shows where the droop that held just before stops acting.
+    if not device.has_rotor and found.score >= NO_SCORE:
+        earlier_pu = (before(x, last, traces.samples(SUSTAINED_S[1])) for x in (asked, power))
+        is_at_limit |= _slope(*earlier_pu) >= PASS_SCORE
+    if is_at_limit:
         return result(Outcome.AT_LIMIT, f"at {reached_pu:.2f} pu it had no headroom", expected_pu)
     if math.isnan(found.score):
         return result(Outcome.NOT_SCORED, "its settings call for too little to tell", expected_pu)
+    # A unit that fails to respond holds its power. One that is stopped or dispatched moves it.
+    if found.score < -NO_SCORE:
+        why = "its power drove the frequency, as when a unit is stopped or dispatched"
+        return result(Outcome.NOT_SCORED, why, expected_pu)
     if is_up and device.follows_grid and is_one_way and not is_shown:
         why = "it may have had no headroom, as solar and wind have none unless curtailed"
         return result(Outcome.NOT_SCORED, why, expected_pu)
@@ -151,6 +163,14 @@ def score_response(
         return result(Outcome.NOT_SCORED, "its power wanders too much to tell", expected_pu)
     outcome = Outcome.NONE if found.score < NO_SCORE else Outcome.SHORT
     return result(outcome, f"it gave {max(found.score, 0):.0%} of its due", expected_pu)
+
+
+def _slope(asked: FloatArray, power: FloatArray) -> float:
+    """The share of small changes that it delivered, or NaN if hardly any were asked of it."""
+    asked, power = (x[np.isfinite(asked + power)] for x in (asked, power))
+    if len(asked) < 10 or np.ptp(asked) < LEAST_EXPECTED_PU:
+        return math.nan
+    return float(np.polyfit(asked, power, 1)[0])
 
 
 def _steady_pu(

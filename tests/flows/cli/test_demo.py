@@ -48,6 +48,9 @@ def test_the_islands_loss_of_load_is_an_event_that_its_laws_had_predicted(demo):
     assert (event.kind, event.step_mw) == ("over_frequency", pytest.approx(-0.3, rel=0.15))
     assert event.predicted_hz == pytest.approx(event.extreme_hz, abs=0.05)
     assert set(found["responses"].query("microgrid == 'island'").outcome) == {"responded"}
+    # Restoration has brought the frequency back before the sustained span.
+    page = (demo.report_dir / f"events/{event.event_id}.html").read_text()
+    assert page.count("only the first counts") == 2
 
 
 def assessed(demo, microgrid):

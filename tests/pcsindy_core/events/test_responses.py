@@ -54,7 +54,8 @@ def test_a_dead_band_lowers_what_is_expected():
 @pytest.mark.parametrize(
     ("power", "mw", "kind", "settings", "outcome"),
     [
-        (0.97, 0.3, "gfm", droop(4), "at_limit"),
+        (0.9, 0.3, "gfm", droop(4), "at_limit"),
+        (0.8, 0.3, "gfm", droop(4), "none"),
         (0.8, 0.3, "machine", droop(4), "at_limit"),
         (0.8, -0.3, "machine", droop(4), "none"),
         (0.03, -0.3, "machine", droop(4), "at_limit"),
@@ -74,6 +75,21 @@ def test_a_unit_whose_power_stands_still(power, mw, kind, settings, outcome):
 def test_a_trip_delivers_the_loss_of_its_power():
     response = scored(with_third(0.3 * (np.arange(9000) < 4500)), "third", droop(4))
     assert (response.outcome, response.delivered) == ("tripped", pytest.approx(-0.3, abs=0.005))
+
+
+@pytest.mark.parametrize("final_pu", [0.0, 0.3])
+def test_a_unit_that_is_ramped_down_is_the_cause_and_no_culprit(final_pu):
+    power = np.interp(np.arange(9000), [4500, 5100], [0.5, final_pu])
+    response = scored(with_third(power), "third", droop(4))
+    assert (response.outcome, "stopped or dispatched" in response.detail) == ("not_scored", True)
+
+
+@pytest.mark.parametrize(("true", "limit", "outcome"), [(4, 0.56, "at_limit"), (9, 1, "short")])
+def test_a_converter_with_a_low_limit_is_told_from_one_with_a_weak_droop(true, limit, outcome):
+    channels = swinging_island(steps=[(150, 0.3)], lively=0.01)
+    power = 0.5 - (channels["diesel"]["frequency"] / 60 - 1) / (true / 100)
+    channels["third"] = {"active_power": power.clip(max=limit)}
+    assert scored(channels, "third", droop(4), "gfm").outcome == outcome
 
 
 def test_clouds_accuse_nobody():
