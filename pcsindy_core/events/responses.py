@@ -121,7 +121,8 @@ def score_response(
         return result(Outcome.NOT_SCORED, "it is isochronous, so no droop says what to expect")
 
     dispatch = np.nan_to_num(unit.channels.get("power_setpoint", np.zeros(len(traces))))
-    asked = share * _steady_pu(unit, own_hz, settings, traces.step_s) + dispatch
+    steady = share * _steady_pu(unit, own_hz, settings, traces.step_s)
+    asked = steady + dispatch
     if device.has_rotor:
         asked = _through_governor(traces, asked, power, own_hz)
     asked += before_pu - mean(before(asked, last, lead))
@@ -138,7 +139,8 @@ def score_response(
     wanted = (expected_pu[during] - before_pu) * (1 if is_up else -1)
     reached_pu = level(power[during][wanted >= np.max(wanted, initial=0) / 2])
     limit_pu = rating_pu * (ENGINE_LIMIT_PU if device.has_rotor else CONVERTER_LIMIT_PU)
-    is_at_limit = reached_pu >= limit_pu if is_up else reached_pu <= lowest_pu + 0.05 * rating_pu
+    floor_pu = lowest_pu + 0.05 * rating_pu
+    is_at_limit = reached_pu >= limit_pu if is_up else reached_pu <= floor_pu
     # A converter's limit is a setting. It shows where the droop that held just before stops acting.
     if not device.has_rotor and found.score >= NO_SCORE:
         earlier_pu = (before(x, last, traces.samples(SUSTAINED_S[1])) for x in (asked, power))
@@ -147,6 +149,12 @@ def score_response(
         return result(Outcome.AT_LIMIT, f"at {reached_pu:.2f} pu it had no headroom", expected_pu)
     if math.isnan(found.score):
         return result(Outcome.NOT_SCORED, "its settings call for too little to tell", expected_pu)
+    # As the frequency returns, a unit that sat at a limit first loses what it could not give.
+    withheld = -mean(before(steady, last, lead)) / found.expected
+    may_have_sat = found.score >= NO_SCORE or not floor_pu < before_pu < limit_pu
+    if may_have_sat and found.score + withheld >= PASS_SCORE:
+        why = "the frequency was returning, and it may have begun at a limit"
+        return result(Outcome.NOT_SCORED, why, expected_pu)
     # A unit that fails to respond holds its power. One that is stopped or dispatched moves it.
     if found.score < -NO_SCORE:
         why = "its power drove the frequency, as when a unit is stopped or dispatched"
@@ -176,7 +184,7 @@ def _slope(asked: FloatArray, power: FloatArray) -> float:
 def _steady_pu(
     unit: Unit, frequency_hz: FloatArray, settings: Mapping[str, float], step_s: float
 ) -> FloatArray:
-    """The power that its droop calls for, up to a constant."""
+    """The power that its droop calls for, beyond that at the nominal frequency."""
     nominal_hz = unit.der.nominal_frequency_hz
     off_hz = frequency_hz - nominal_hz
     if DROOP in settings:

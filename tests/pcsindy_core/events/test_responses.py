@@ -92,6 +92,15 @@ def test_a_converter_with_a_low_limit_is_told_from_one_with_a_weak_droop(true, l
     assert scored(channels, "third", droop(4), "gfm").outcome == outcome
 
 
+@pytest.mark.parametrize(("setpoint", "limit"), [(0.8, 0.9), (0.5, 0.6), (0.9, 0.9)])
+def test_a_unit_that_leaves_its_limit_as_the_frequency_returns_is_not_accused(setpoint, limit):
+    frequency = np.interp(np.arange(9000), [4500, 4530], [59.4, 60])
+    power = (setpoint - (frequency / 60 - 1) / 0.04).clip(max=limit)
+    channels = {"third": {"frequency": frequency, "active_power": power}}
+    response = scored(channels, "third", droop(4), "gfm")
+    assert (response.outcome, "begun at a limit" in response.detail) == ("not_scored", True)
+
+
 def test_clouds_accuse_nobody():
     clouds = signal.lfilter([1], [1, -0.998], np.random.default_rng(1).standard_normal(9000))
     response = scored(
