@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 import numpy as np
+from scipy import ndimage
 
 from pcsindy_core.calculus import accumulate, fill_gaps
 from pcsindy_core.devices import device_for
@@ -29,6 +30,8 @@ PASS_SCORE, NO_SCORE = 0.75, 0.25
 LEAST_EXPECTED_PU = 0.01
 # Active power is commonly limited to 0.8 of a generator's kVA, and to 0.9 of a converter's.
 ENGINE_LIMIT_PU, CONVERTER_LIMIT_PU = 0.78, 0.87
+# A unit overshoots its limit for less than half of this time, and then holds it this closely.
+HELD_S, LIMIT_RIPPLE_PU = 5.0, 0.05
 # From a diesel's throttle to the reset of a hydro governor's temporary droop.
 GOVERNOR_LAGS_S = (3.0, 6.0, 12.0, 20.0, 35.0, 60.0, 90.0)
 SURE_SIGMAS = 3.0
@@ -134,25 +137,24 @@ def score_response(
     if found.score >= PASS_SCORE:
         return found
 
-    is_up, during = event.change_hz < 0, slice(spans[0].start, spans[1].stop)
+    # A second disturbance may ask for the opposite of what the first did.
+    is_up = event.change_hz < 0 if math.isnan(found.score) else found.expected > 0
+    sign, during = 1 if is_up else -1, slice(spans[0].start, spans[1].stop)
     # While most was asked of it, since the event may be over before a span is.
-    wanted = (expected_pu[during] - before_pu) * (1 if is_up else -1)
+    wanted = sign * (expected_pu[during] - before_pu)
     reached_pu = level(power[during][wanted >= np.max(wanted, initial=0) / 2])
     limit_pu = rating_pu * (ENGINE_LIMIT_PU if device.has_rotor else CONVERTER_LIMIT_PU)
     floor_pu = lowest_pu + 0.05 * rating_pu
     is_at_limit = reached_pu >= limit_pu if is_up else reached_pu <= floor_pu
-    # A converter's limit is a setting. It shows where the droop that held just before stops acting.
-    if not device.has_rotor and found.score >= NO_SCORE:
-        earlier_pu = (before(x, last, traces.samples(SUSTAINED_S[1])) for x in (asked, power))
-        is_at_limit |= _slope(*earlier_pu) >= PASS_SCORE
-    if is_at_limit:
+    ahead_pu, behind_pu = (_own_limit_pu(traces, s * asked, s * power) for s in (sign, -sign))
+    if is_at_limit or sign * reached_pu >= ahead_pu - LIMIT_RIPPLE_PU:
         return result(Outcome.AT_LIMIT, f"at {reached_pu:.2f} pu it had no headroom", expected_pu)
     if math.isnan(found.score):
         return result(Outcome.NOT_SCORED, "its settings call for too little to tell", expected_pu)
     # As the frequency returns, a unit that sat at a limit first loses what it could not give.
     withheld = -mean(before(steady, last, lead)) / found.expected
     may_have_sat = found.score >= NO_SCORE or not floor_pu < before_pu < limit_pu
-    if may_have_sat and found.score + withheld >= PASS_SCORE:
+    if (may_have_sat or math.isfinite(behind_pu)) and found.score + withheld >= PASS_SCORE:
         why = "the frequency was returning, and it may have begun at a limit"
         return result(Outcome.NOT_SCORED, why, expected_pu)
     # A unit that fails to respond holds its power. One that is stopped or dispatched moves it.
@@ -173,12 +175,22 @@ def score_response(
     return result(outcome, f"it gave {max(found.score, 0):.0%} of its due", expected_pu)
 
 
-def _slope(asked: FloatArray, power: FloatArray) -> float:
-    """The share of small changes that it delivered, or NaN if hardly any were asked of it."""
-    asked, power = (x[np.isfinite(asked + power)] for x in (asked, power))
-    if len(asked) < 10 or np.ptp(asked) < LEAST_EXPECTED_PU:
+def _own_limit_pu(traces: Traces, asked: FloatArray, power: FloatArray) -> float:
+    """The most that it held, if below that the power followed its droop; or else NaN.
+
+    A unit's limit is a setting, which may lie well under its rating.
+    """
+    size, filled = traces.samples(HELD_S), fill_gaps(power[None])[0]
+    most_pu = np.max(ndimage.median_filter(filled, size, mode="constant", cval=np.min(filled)))
+    has_room = (power < most_pu - LIMIT_RIPPLE_PU / 2) & np.isfinite(asked)
+    # Theil's median of slopes, since the way out of a limit lies far from the droop's line.
+    pairs = np.array([asked, power])[:, has_room][:, np.argsort(asked[has_room])]
+    half = pairs.shape[1] // 2
+    run, rise = pairs[:, half : 2 * half] - pairs[:, :half]
+    is_asked = run >= LEAST_EXPECTED_PU / 4
+    if is_asked.sum() < 5 or np.median(rise[is_asked] / run[is_asked]) < PASS_SCORE:
         return math.nan
-    return float(np.polyfit(asked, power, 1)[0])
+    return float(most_pu)
 
 
 def _steady_pu(

@@ -92,6 +92,20 @@ def test_a_converter_with_a_low_limit_is_told_from_one_with_a_weak_droop(true, l
     assert scored(channels, "third", droop(4), "gfm").outcome == outcome
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("held", "outcome"), [(0.08, "at_limit"), (0.0, "none")])
+def test_a_unit_that_stands_still_is_excused_only_at_the_most_it_held(sign, held, outcome):
+    # It follows a slow swing of ±0.08 pu, and from the dip on it holds.
+    slow = 0.08 * np.sin(np.arange(9000) / 4500 * np.pi * 2) ** 3
+    dip = np.interp(np.arange(9000), [4500, 4530], [0, 0.4])
+    asked = np.where(dip > 0, held + dip, slow + held * np.arange(9000) / 4500).clip(max=0.08 + dip)
+    power = np.where(dip > 0, held, asked)
+    channels = {"frequency": 60 * (1 - 0.04 * sign * asked), "active_power": 0.5 + sign * power}
+    traces = as_traces({"third": channels}, "gfm", 1)
+    event = max(find_events(traces, 0.5), key=lambda event: abs(event.change_hz))
+    assert score_response(traces, traces.units[0], event, droop(4)).outcome == outcome
+
+
 @pytest.mark.parametrize(("setpoint", "limit"), [(0.8, 0.9), (0.5, 0.6), (0.9, 0.9)])
 def test_a_unit_that_leaves_its_limit_as_the_frequency_returns_is_not_accused(setpoint, limit):
     frequency = np.interp(np.arange(9000), [4500, 4530], [59.4, 60])
