@@ -209,6 +209,9 @@ class GridSupport(Relation):
         if gain(proof.unknowns) * reach < LEAST_RESPONSE_PU[self.input] * self.der.rating_pu:
             return False
         slope, coarse = proof.measure(setting), coarseness_error(proof)
+        # In shallow excursions, a knee that the sensor blurs tilts the slope.
+        past = np.maximum(outward - knee, 0) * (not proof.fit.law.is_stepped)
+        tilt = knee_error(proof) * past.sum() / (past @ past + 1e-30)
         why = Reason(
             Code.TOO_COARSE,
             f"the archive's rounding or compression is {math.sqrt(coarse):.0%} of the response",
@@ -216,7 +219,7 @@ class GridSupport(Relation):
         if not self.give(
             reading,
             side.slope,
-            slope.widened(coarse * slope.value),
+            slope.widened(max(coarse, tilt) * slope.value),
             why if coarse > MOST_ERROR / 2 else None,
         ):
             return False
@@ -304,7 +307,12 @@ def _fitted(
     fit = identify(
         trace, candidates, start if start and len(start.law.sides) > 1 else None, disturbance
     )
-    if fit.law.is_stepped and not (start and start.law.is_stepped):
+    if not fit.law.is_stepped:
+        return fit
+    # A free origin can cancel one side's jump. What is left is a dead band with a false slope.
+    jumps = [family.jump_of(fit.law, sign) for sign in (1, -1)]
+    is_one_sided = family.ORIGIN in fit.law.shape and min(jumps) < max(jumps) / 4
+    if is_one_sided or not (start and start.law.is_stepped):
         # In shallow excursions a jump passes for a slope, so the rarer curve needs clear evidence.
         plain = identify(trace, replace(candidates, may_step=False), None, disturbance)
         is_as_good = (
@@ -312,7 +320,7 @@ def _fitted(
         )
         # A plain curve can also pass each jump off as a move of the setpoint.
         excuses = plain.disturbance.is_free.sum() - fit.disturbance.is_free.sum()
-        if is_as_good and excuses <= FEWEST_BEYOND:
+        if is_one_sided or (is_as_good and excuses <= FEWEST_BEYOND):
             return plain
     return fit
 

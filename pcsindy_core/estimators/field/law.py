@@ -145,10 +145,14 @@ def side_curve(
     return ramp(past, blur) + jump * np.minimum(np.maximum(past / (2 * blur) + 0.5, 0), 1)
 
 
+def jump_of(law: Law, sign: int) -> float:
+    """By how much of the input a step band jumps at this side's knee."""
+    return law.shape.get(KNEE[sign], law.shape.get(BAND, 0.0)) - sign * law.shape.get(ORIGIN, 0.0)
+
+
 def _side(law: Law, sign: int, x: FloatArray, blur: FloatArray | float) -> FloatArray:
     knee = law.shape.get(KNEE[sign], law.shape.get(BAND, 0.0))
-    jump = knee - sign * law.shape.get(ORIGIN, 0.0) if law.is_stepped else None
-    part = side_curve(sign * x, blur, knee, jump)
+    part = side_curve(sign * x, blur, knee, jump_of(law, sign) if law.is_stepped else None)
     if END[sign] in law.shape:
         part -= ramp(sign * x - law.shape[END[sign]], blur)
     return part * (sign * side_weight(law.shape, sign))

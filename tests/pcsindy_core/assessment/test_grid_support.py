@@ -193,6 +193,26 @@ def test_rare_shallow_excursions_add_up_over_weeks():
     assert row.span_end_ns - row.span_start_ns > 7 * 86_400 * NS_PER_S
 
 
+@pytest.mark.parametrize(("seed", "step_hz"), [(0, 0.01), (7, 0.01), (21, 0.01), (2, 0.005)])
+def test_a_rounded_frequency_that_grazes_a_knee_gives_no_wrong_droop(seed, step_hz):
+    """One deep dip proves the function, and the other side is then seen only near its knee."""
+    unit, evidence = replace(BATTERY, settings=SupportSettings(0.017, 0.017, 4, 4, 1)), []
+    dip, grazing = (
+        Feeder(60, 0.04, -0.08, 0.001, wander_s=15),
+        Feeder(60, 0.014, 0, 0.001, wander_s=15),
+    )
+    for start_s, feeder, duration_s in ((0, dip, 240), (600, grazing, 1200)):
+        signals = record(unit, feeder, duration_s, seed)
+        channels = {name: one for name, one in signals.channels.items() if "angle" not in name}
+        channels["frequency"] = np.round(channels["frequency"] / step_hz) * step_hz
+        rounded = replace(signals, start_ns=start_s * NS_PER_S, channels=channels)
+        evidence += evidence_of(TERMINAL, rounded)
+    droops = only(present(assess(TERMINAL, evidence)), "droop_percent")
+    assert "under_droop_percent" in droops
+    for row in droops.values():
+        assert abs(row.value - 4) < 3 * row.std_error, row.parameter
+
+
 def test_windows_are_ok_while_the_unit_runs():
     signals = record(BATTERY, duration_s=240)
     for name in ("active_power", "reactive_power"):
