@@ -49,8 +49,8 @@ def test_the_islands_loss_of_load_is_an_event_that_its_laws_had_predicted(demo):
     assert event.predicted_hz == pytest.approx(event.extreme_hz, abs=0.05)
     assert set(found["responses"].query("microgrid == 'island'").outcome) == {"responded"}
     # Restoration has brought the frequency back before the sustained span.
-    page = (demo.report_dir / f"events/{event.event_id}.html").read_text()
-    assert page.count("only the first counts") == 2
+    [page] = demo.report_dir.glob(f"events/*.{event.event_id}.html")
+    assert page.read_text().count("only the first counts") == 2
 
 
 def assessed(demo, microgrid):
