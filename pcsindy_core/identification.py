@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,9 +29,10 @@ from pcsindy_core.results import (
     NOISE_AWARE,
     PERSISTENCE,
     STLSQ,
+    Columns,
     Results,
     Status,
-    stack_rows,
+    stack_columns,
 )
 from pcsindy_core.signals import NS_PER_S, BoolArray, Der, FloatArray, IntArray, Signals, WindowPlan
 from pcsindy_core.window_verdicts import WindowJudge
@@ -38,7 +40,7 @@ from pcsindy_core.window_verdicts import WindowJudge
 # Bounds the memory of one pass, however many windows there are.
 PASS_FRAMES = 200_000
 
-Rows = tuple[str, pd.DataFrame]
+Rows = tuple[str, dict[str, Any]]
 # By parameter, (value or standard error, window); NaN where the parameter is left out.
 Pairs = Mapping[str, FloatArray]
 
@@ -47,13 +49,13 @@ class _Tables:
     """Gathers rows, and the CPU time that each DER and method takes."""
 
     def __init__(self) -> None:
-        self.parts: dict[str, list[pd.DataFrame]] = {table: [] for table in COLUMNS}
+        self.parts: dict[str, list[Columns]] = {table: [] for table in COLUMNS}
         self.cpu_s: dict[tuple[str, str], float] = defaultdict(float)
 
     def add(self, der: Der, method: str, rows: Iterator[Rows]) -> None:
         with self.timing([der], method):
             for table, part in rows:
-                self.parts[table].append(part.assign(der=der.name))
+                self.parts[table].append(part | {"der": der.name})
 
     @contextmanager
     def timing(self, ders: Sequence[Der], method: str) -> Iterator[None]:
@@ -64,7 +66,7 @@ class _Tables:
             self.cpu_s[der.name, method] += spent_s / len(ders)
 
     def results(self) -> Results:
-        tables = {table: stack_rows(table, rows) for table, rows in self.parts.items()}
+        tables = {table: stack_columns(table, rows) for table, rows in self.parts.items()}
         tables["windows"] = tables["windows"].sort_values(
             "window_start_ns", kind="stable", ignore_index=True
         )
@@ -91,7 +93,7 @@ def identify_microgrid(
         rejected, known = rejections.get(der.name, {}), (settled or {}).get(der.name, {})
         _identify_der(tables, der, signals.get(der.name), plan, rejected, known, methods)
     if INTUITIVE in methods:
-        windows = stack_rows("windows", tables.parts["windows"])
+        windows = stack_columns("windows", tables.parts["windows"])
         _intuitive(tables, ders, signals, plan, windows, intuitive_every)
     return tables.results()
 
@@ -183,8 +185,7 @@ def _identify_der(
                 tables.add(der, INTUITIVE, _metric_rows(*data, {}, with_persistence=True))
     with tables.timing([der], NOISE_AWARE):
         learn(2**63)
-    table = pd.DataFrame(evidence, columns=list(COLUMNS["evidence"])[1:])
-    tables.add(der, NOISE_AWARE, iter([("evidence", table)]))
+    tables.add(der, NOISE_AWARE, iter([("evidence", _columns("evidence", evidence))]))
 
 
 def _verdicts(
@@ -226,7 +227,7 @@ def _model_rows(
         xi = device.xi({name: pair[0] for name, pair in pairs.items()})
     yield "estimates", _estimates(starts_ns, method, pairs)
     rows = _long(starts_ns, xi, term=device.terms, equation=device.equations)
-    yield "coefficients", rows.assign(method=method)
+    yield "coefficients", rows | {"method": method}
     droops = pairs[DROOP][0] if DROOP in pairs else None
     yield from _metric_rows(
         device, starts_ns, spans, frames, rate_hz, {method: xi}, with_persistence, droops
@@ -250,7 +251,7 @@ def _metric_rows(
             table = np.stack(list(errors.values()), axis=1)
             scored = np.broadcast_to(~np.isnan(errors["diverged"])[:, None], table.shape)
             rows = _long(starts_ns, table, scored, metric=list(errors))
-            yield "metrics", rows.assign(method=method, equation="frequency")
+            yield "metrics", rows | {"method": method, "equation": "frequency"}
 
 
 def _pairs(verdicts: Sequence[Verdict]) -> Pairs:
@@ -264,35 +265,40 @@ def _pairs(verdicts: Sequence[Verdict]) -> Pairs:
 
 def _long(
     starts_ns: IntArray, values: FloatArray, kept: BoolArray | None = None, **labels: Sequence[str]
-) -> pd.DataFrame:
+) -> dict[str, Any]:
     """A row for each kept value of a (window, *labels) array; by default the finite ones."""
     places = np.nonzero(np.isfinite(values) if kept is None else kept)
     axes = zip(labels.items(), places[1:], strict=True)
     named = {name: np.array(texts, object)[place] for (name, texts), place in axes}
-    return pd.DataFrame({"window_start_ns": starts_ns[places[0]], **named, "value": values[places]})
+    return {"window_start_ns": starts_ns[places[0]], **named, "value": values[places]}
 
 
-def _estimates(starts_ns: IntArray, method: str, pairs: Pairs) -> pd.DataFrame:
+def _estimates(starts_ns: IntArray, method: str, pairs: Pairs) -> dict[str, Any]:
     values, errors = np.stack(list(pairs.values()), axis=2)
     rows = _long(starts_ns, values, parameter=list(pairs))
-    return rows.assign(method=method, std_error=errors[np.isfinite(values)])
+    return rows | {"method": method, "std_error": errors[np.isfinite(values)]}
 
 
-def _windows(starts_ns: IntArray, verdicts: Sequence[Verdict]) -> pd.DataFrame:
+def _windows(starts_ns: IntArray, verdicts: Sequence[Verdict]) -> dict[str, Any]:
     rows = [
         (start_ns, str(one.status), one.reason, str(one.code), one.mode and str(one.mode))
         for start_ns, one in zip(starts_ns, verdicts, strict=True)
     ]
-    return pd.DataFrame(rows, columns=list(COLUMNS["windows"])[1:])
+    return _columns("windows", rows)
 
 
-def _noise(starts_ns: IntArray, verdicts: Sequence[Verdict]) -> pd.DataFrame:
+def _noise(starts_ns: IntArray, verdicts: Sequence[Verdict]) -> dict[str, Any]:
     rows = [
         (start_ns, channel, level.value, level.std_error, level.floor, level.signal)
         for start_ns, verdict in zip(starts_ns, verdicts, strict=True)
         for channel, level in verdict.noise.items()
     ]
-    return pd.DataFrame(rows, columns=list(COLUMNS["noise"])[1:])
+    return _columns("noise", rows)
+
+
+def _columns(table: str, rows: Sequence[tuple[object, ...]]) -> dict[str, Any]:
+    """From rows that lack the first column, the DER."""
+    return {name: [row[at] for row in rows] for at, name in enumerate(list(COLUMNS[table])[1:])}
 
 
 def _intuitive(
@@ -313,4 +319,4 @@ def _intuitive(
     with tables.timing(ders, INTUITIVE):
         rows = run_intuitive(ders, signals, starts_ns, plan.window_s, plan.validation_s, usable)
     for table, part in zip(("coefficients", "metrics"), rows, strict=True):
-        tables.parts[table].append(part)
+        tables.parts[table].append(dict(part))

@@ -4,7 +4,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 
@@ -29,6 +31,9 @@ STLSQ = "pcsindy-stlsq"
 INTUITIVE = "intuitive"
 PERSISTENCE = "persistence"
 METHODS = (NOISE_AWARE, STLSQ, INTUITIVE)
+
+# A table by column. A run has few rows for each DER, and for those pandas costs far more.
+Columns = Mapping[str, Any]
 
 _KEY = {"der": "str", "window_start_ns": "int64"}
 COLUMNS: dict[str, dict[str, str]] = {
@@ -68,6 +73,23 @@ def stack_rows(table: str, parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
     filled = [part for part in parts if len(part)]
     rows = pd.concat(filled, ignore_index=True) if filled else pd.DataFrame(columns=list(columns))
     return rows[list(columns)].astype(columns)
+
+
+def stack_columns(table: str, parts: Iterable[Columns]) -> pd.DataFrame:
+    """The same from arrays. A single value stands for its whole column."""
+    types = COLUMNS[table]
+    arrays = [
+        np.broadcast_arrays(*(_as_array(part[name], kind) for name, kind in types.items()))
+        for part in parts
+    ]
+    columns = map(np.concatenate, zip(*arrays, strict=True)) if arrays else [()] * len(types)
+    return pd.DataFrame(
+        {name: pd.array(x, types[name]) for name, x in zip(types, columns, strict=True)}
+    )
+
+
+def _as_array(values: Any, kind: str) -> np.ndarray:
+    return np.asarray(values, object if kind == "str" else kind)
 
 
 @dataclass(frozen=True)

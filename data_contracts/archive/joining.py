@@ -107,7 +107,7 @@ def _streams(blocks: Sequence[MeasurementBlock], der: DerSpec) -> list[_Stream]:
         for name in der.recorded_channels:
             if any(name in part.channels for part in parts):
                 values = np.concatenate(
-                    [part.channels.get(name, np.full(len(part.time_ns), np.nan)) for part in parts]
+                    [np.broadcast_to(p.channels.get(name, np.nan), len(p.time_ns)) for p in parts]
                 )
                 if not np.isnan(values).all():
                     channels[name] = values
@@ -297,15 +297,17 @@ def _scatter(
 ) -> tuple[dict[str, FloatArray], np.ndarray, np.ndarray]:
     """Each channel by frame; the frames given twice; and those given with different values."""
     inside = (frames >= 0) & (frames < count)
-    shared = np.bincount(frames[inside], minlength=count) > 1
+    at = frames[inside]
+    is_shared = bool((np.bincount(at, minlength=count) > 1).any())
     repeated, conflicting = np.zeros(count, bool), np.zeros(count, bool)
     channels = {}
     for name, values in stream.channels.items():
-        given = inside & ~np.isnan(values) if shared.any() else inside
-        at, values = frames[given], values[given]
+        if is_shared:
+            at = frames[given := inside & ~np.isnan(values)]
+        values = values[given if is_shared else inside]
         channels[name] = placed = np.full(count, np.nan)
         placed[at] = values
-        if shared.any():
+        if is_shared:
             # The least, so that the order in which files arrived makes no difference.
             np.fmin.at(placed, at, values)
             if CHANNELS[name].dynamic:

@@ -16,14 +16,16 @@ def iso_time(time: datetime) -> str:
 
 def json_ready(value: Any) -> Any:
     """The value with NaN, NaT and infinity as None, times as ISO 8601, and no NumPy types."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if value is None or type(value) in (str, int):
+        return value
     if isinstance(value, Mapping):
         return {str(key): json_ready(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [json_ready(item) for item in value]
     if isinstance(value, datetime):
         return iso_time(value) if value == value else None  # NaT differs from itself
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
     if hasattr(value, "tolist"):
         return json_ready(value.tolist())
     return value

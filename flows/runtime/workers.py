@@ -19,6 +19,7 @@ from flows.runtime.environment import set_default_environment
 from flows.runtime.scratch import Scratch, open_file, write_blocks
 from flows.runtime.supervisor import LOOPBACK
 from flows.runtime.task_runners import CONNECT_TIMEOUT_S
+from flows.runtime.tasks import as_is
 from pcsindy_core.errors import UsageError
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ class Workers:
         """
         ahead: deque[tuple[Job, Callable[[], Any]]] = deque()
         for job in jobs:
-            ahead.append((job, partial(self.result_of, task.submit(job))))
+            ahead.append((job, partial(self.result_of, task.submit(as_is(job)))))
             if len(ahead) > 2 * self.count:
                 yield ahead.popleft()
         while ahead:

@@ -5,12 +5,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import pandas as pd
-
 from pcsindy_core.devices.gfm import DROOP
 from pcsindy_core.levels import Sample
 from pcsindy_core.reasons import Code
-from pcsindy_core.results import NOISE_AWARE, Mode, Status
+from pcsindy_core.results import NOISE_AWARE, Columns, Mode, Status
 
 # Noise-free data give errors far below the bias of any model, so relative errors get a floor.
 MIN_PARAMETER_ERROR = 0.001
@@ -75,9 +73,7 @@ class Observation:
         return self.status == Status.OK and self.code not in (Code.SEGMENT_LEVEL, Code.POOLED_ONLY)
 
 
-def observations(
-    windows: pd.DataFrame, estimates: pd.DataFrame, noise: pd.DataFrame
-) -> list[Observation]:
+def observations(windows: Columns, estimates: Columns, noise: Columns) -> list[Observation]:
     """One DER's rows of the `Results` tables of these names, in order of time."""
     described = _rows(windows, "window_start_ns", "status", "reason", "reason_code", "mode")
     by_start = {row[0]: _observation(*row) for row in described}
@@ -111,6 +107,5 @@ def _sample(start_ns: int, value: float, std_error: float, min_error: float) -> 
     return Sample(start_ns, math.log(value), math.hypot(error, min_error))
 
 
-def _rows(table: pd.DataFrame, *columns: str) -> Iterable[tuple]:
-    """A run has few rows for each DER, and for those pandas costs far more than plain loops."""
+def _rows(table: Columns, *columns: str) -> Iterable[tuple]:
     return zip(*(table[column].tolist() for column in columns), strict=True)

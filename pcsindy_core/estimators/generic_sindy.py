@@ -6,9 +6,10 @@ The form is that of Du and Wang, arXiv 2502.09592, section III. Variables may be
 derivatives are per second.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -186,12 +187,22 @@ class GenericModels:
 
     def _slope(self, state: FloatArray, variables: FloatArray) -> FloatArray:
         variables[self.states] = state.clip(-RUNAWAY, RUNAWAY)
-        # The terms of `library`, whose loop is slow for so few samples.
-        x, (first, second) = variables.T, _pairs(len(variables))
-        parts = [x[:, :1] ** 0, x, x[:, first] * x[:, second], np.sin(x), np.cos(x)]
-        return (self.xi @ np.concatenate(parts, axis=1)[:, :, None])[:, :, 0].T
+        # Each term of `library` is the product of two of these, and most have no coefficient.
+        factors = np.concatenate(
+            [variables[:1] ** 0, variables, np.sin(variables), np.cos(variables)]
+        ).ravel()
+        equations, xi, first, second = self._nonzero
+        terms = xi * factors.take(first) * factors.take(second)
+        return np.asarray(np.bincount(equations, terms, state.size), float).reshape(state.shape)
 
-
-@cache
-def _pairs(count: int) -> tuple[IntArray, IntArray]:
-    return np.triu_indices(count)
+    @cached_property
+    def _nonzero(self) -> tuple[IntArray, FloatArray, IntArray, IntArray]:
+        """Each such coefficient's equation, its value and its two factors, as flat indices."""
+        windows, (window, equation, term) = len(self.xi), self.xi.nonzero()
+        # There are (n² + 7n + 2)/2 terms of n variables.
+        count = (math.isqrt(8 * self.xi.shape[2] + 41) - 7) // 2
+        alone = np.array([np.arange(1 + 3 * count), np.zeros(1 + 3 * count, int)])
+        products = 1 + np.array(np.triu_indices(count))
+        pairs = np.hstack([alone[:, : 1 + count], products, alone[:, 1 + count :]])
+        first, second = pairs[:, term] * windows + window
+        return equation * windows + window, self.xi[window, equation, term], first, second

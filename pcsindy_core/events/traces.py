@@ -110,8 +110,12 @@ def _channels(der: Der, signals: Signals) -> dict[str, FloatArray]:
 
 def _without_spikes(values: FloatArray, size: int) -> FloatArray:
     """Hampel's filter, with a fixed limit of 0.02 Hz or pu."""
-    level = ndimage.median_filter(fill_gaps(values[None])[0], size, mode="nearest")
-    return np.where(np.abs(values - level) > 0.02, level, values)
+    # The frames that were asked for mostly reach beyond the data.
+    known = np.flatnonzero(np.isfinite(values))
+    span, kept = slice(known[0], known[-1] + 1) if len(known) else slice(0), values.copy()
+    level = ndimage.median_filter(fill_gaps(values[None, span])[0], size, mode="nearest")
+    np.copyto(kept[span], level, where=np.abs(values[span] - level) > 0.02)
+    return kept
 
 
 def _on_grid(

@@ -116,7 +116,10 @@ class Keeper:
     def lend(self) -> Iterator[DuckDBPyConnection]:
         with self._guard:
             self._give_way()
-            self._database = self._database or open_in_turn(self._path, read_only=False)
+            if self._database is None:
+                self._database = open_in_turn(self._path, read_only=False)
+                # A run's statements are small, and the other cores belong to its tasks.
+                self._database.execute("SET threads = 1")
             connection = self._database.cursor()
             self._borrowers += 1
         try:

@@ -13,7 +13,7 @@ from flows.common.batches import Tables
 from pcsindy_core.assessment.records import SegmentRow
 from pcsindy_core.drift.observations import Observation, observations
 from pcsindy_core.drift.schedule import Schedule
-from pcsindy_core.results import NOISE_AWARE
+from pcsindy_core.results import NOISE_AWARE, Columns
 
 EARLIEST_NS = -(2**63)
 LATEST_NS = 2**63 - 1
@@ -87,13 +87,19 @@ def read_segments(
 
 
 def observations_by_der(batch: Tables) -> dict[str, list[Observation]]:
-    windows, estimates, noise = (
-        batch[table].to_pandas() for table in ("windows", "estimates", "noise")
-    )
+    tables = [
+        {name: batch[table][name].to_numpy() for name in batch[table].column_names}
+        for table in ("windows", "estimates", "noise")
+    ]
     return {
-        str(der): observations(rows, estimates[estimates["der"] == der], noise[noise["der"] == der])
-        for der, rows in windows.groupby("der")
+        der: observations(*(_rows_of(der, table) for table in tables))
+        for der in sorted(set(tables[0]["der"]))
     }
+
+
+def _rows_of(der: str, table: Columns) -> Columns:
+    is_own = table["der"] == der
+    return {name: values[is_own] for name, values in table.items()}
 
 
 def der_observations(period: Iterable[Tables], der: str) -> Iterator[Observation]:

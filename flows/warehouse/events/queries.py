@@ -23,19 +23,22 @@ def latest_events(
     connection: DuckDBPyConnection, microgrid: str | None, most: int, among: set[str] | None = None
 ) -> list[Row]:
     """The latest first, each with the units that `failed` to respond. None is every microgrid."""
-    return fetch_rows(
+    chosen = "" if among is None else "AND event_id IN (SELECT unnest($3::VARCHAR[]))"
+    events = fetch_rows(
         connection,
-        """
-        SELECT e.*, (
-            SELECT list(der ORDER BY der) FROM responses r
-            WHERE (r.microgrid, r.event_id) = (e.microgrid, e.event_id)
-                AND outcome IN ('none', 'short')) AS failed
-        FROM events e WHERE microgrid = coalesce($1, microgrid)
-            AND ($3::VARCHAR[] IS NULL OR event_id IN (SELECT unnest($3::VARCHAR[])))
-        ORDER BY start_ns DESC, microgrid LIMIT $2
-        """,
-        [microgrid, most, None if among is None else sorted(among)],
+        f"FROM events WHERE microgrid = coalesce($1, microgrid) {chosen} "
+        "ORDER BY start_ns DESC, microgrid LIMIT $2",
+        [microgrid, most] + ([] if among is None else [sorted(among)]),
     )
+    if not events:
+        return []
+    rows = connection.execute(
+        "SELECT microgrid, event_id, list(der ORDER BY der) FROM responses "
+        "WHERE event_id IN (SELECT unnest(?)) AND outcome IN ('none', 'short') GROUP BY ALL",
+        [[event["event_id"] for event in events]],
+    ).fetchall()
+    failed = {(name, event_id): ders for name, event_id, ders in rows}
+    return [row | {"failed": failed.get((row["microgrid"], row["event_id"]))} for row in events]
 
 
 def rows_of_events(

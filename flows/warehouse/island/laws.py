@@ -105,10 +105,14 @@ def _failed_playback(
     connection: DuckDBPyConnection, microgrid: str, der: Der, until_ns: int
 ) -> bool:
     """In its latest event, unless a setting of the unit has changed since."""
+    own = f"microgrid = $1 AND der = $2 AND method = '{NOISE_AWARE}'"
+    query = f"SELECT 1 FROM playbacks WHERE {own} AND NOT passed LIMIT 1"
+    if not connection.execute(query, [microgrid, der.name]).fetchall():
+        return False
     rows = connection.execute(
         f"""
         SELECT passed FROM playbacks JOIN event_parts USING (microgrid, event_id)
-        WHERE microgrid = $1 AND der = $2 AND method = '{NOISE_AWARE}' AND start_ns < $3
+        WHERE {own} AND start_ns < $3
             AND NOT EXISTS (
                 FROM assessments WHERE microgrid = $1 AND der = $2
                     AND closed_at_ns > start_ns AND closed_at_ns <= $3)
