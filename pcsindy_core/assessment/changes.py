@@ -24,6 +24,8 @@ CHANGE_SIGMAS = 5.0
 UNSHARED = 0.25
 # The χ² beyond chance that makes a place or a segment worth a closer look.
 SUSPICIOUS = 40.0
+# So much of a segment's χ² is put down to chance.
+USUAL_SURPRISE = 8.0
 # A setting must also seem to have moved there by so many of its errors.
 SUSPICIOUS_SIGMAS = 2.5
 # An error this many times that of like data points to a wrong law.
@@ -166,6 +168,10 @@ class ChangeTest:
             refuting = [one for one in others if one.settings and not self.has_changed(one, after)]
             is_refuted = refuting and self.has_changed(before, after)
             before = min(refuting if is_refuted else (*others, before), key=self.main_error)
+            # In shallow excursions a jump passes for a slope, so like curves must differ too.
+            alike = [one for one in others if _is_stepped(one) == _is_stepped(after)]
+            if _is_stepped(before) != _is_stepped(after) and not self.shares_errors:
+                before = next((one for one in alike if not self.has_changed(one, after)), before)
         if self.has_changed(before, after):
             fresh = later.read(None)
             if not self.has_changed(before, fresh) or len(fresh.settings) > len(after.settings):
@@ -209,6 +215,10 @@ class ChangeTest:
     def is_near(self, name: str, old: Measure, new: Measure) -> bool:
         least = self.min_change * scale_of(name, old.value)
         return abs(new.value - old.value) < max(least, 3 * math.hypot(old.error, new.error))
+
+
+def _is_stepped(reading: Reading) -> bool:
+    return bool(reading.proof and reading.proof.fit.law.is_stepped)
 
 
 def start_of(reading: Reading) -> Start | None:

@@ -25,6 +25,8 @@ MOST_REACTANCE_PU, MOST_DROOP_PU = 1.5, 0.3
 # Beyond the dead bands in use.
 WIDEST_BAND_HZ = 0.05
 SURE_SIGMAS = 4.0
+# Chance gives a tie of about 8, since neighbouring changes are related.
+LIKELY_TIE, SURE_TIE = 20.0, 35.0
 SHORTEST_PART_S = 10.0
 # A limit lies above this, and holds the power for at least so long.
 LEAST_LIMIT_PU, SHORTEST_LIMIT_S = 0.5, 2.5
@@ -41,11 +43,11 @@ def with_modes(der: Der, means: Means) -> Means:
         for part in _parts(means, is_off):
             own = means.part(part)
             known = own.part(np.isfinite(own.values[FREQUENCY] + own.values[POWER]))
-            is_tied = cache(partial(is_coupled, known))
-            told = _answer_to_frequency(der, known, is_tied)
+            tie = cache(partial(_tie, known))
+            told = _answer_to_frequency(der, known, tie)
             modes[part] = MODES.index(told or usual)
             is_presumed[part] = (
-                not told and usual is Mode.FORMING and _can_show_tie(known) and not is_tied()
+                not told and usual is Mode.FORMING and _can_show_tie(known) and tie() < SURE_TIE
             )
     if POWER in values:
         is_forming = modes == MODES.index(Mode.FORMING)
@@ -133,7 +135,7 @@ def _parts(means: Means, is_off: BoolArray) -> list[slice]:
     return [slice(0, place), slice(place, count)]
 
 
-def _answer_to_frequency(der: Der, means: Means, is_tied: Callable[[], bool]) -> Mode | None:
+def _answer_to_frequency(der: Der, means: Means, tie: Callable[[], float]) -> Mode | None:
     """From means without gaps. None if they do not tell.
 
     A voltage source's power follows a jump of the bus's angle at once, through its reactance, and
@@ -160,7 +162,7 @@ def _answer_to_frequency(der: Der, means: Means, is_tied: Callable[[], bool]) ->
         least = min(weakest, 2 * np.pi * means.step_s / MOST_REACTANCE_PU)
         if np.sum(sigmas[jumps] - SURE_SIGMAS) > 2:
             answer = np.sum((np.maximum(steps, quick)[jumps] - 2.5 * power_noise) * quick_hz[jumps])
-            if answer < least * np.sum(quick_hz[jumps] ** 2) and not is_tied():
+            if answer < least * np.sum(quick_hz[jumps] ** 2) and tie() < LIKELY_TIE:
                 return Mode.FOLLOWING
     # Without such jumps: the frequency moved, and the power stood still.
     spread_hz = max(frequency_hz.var() - sensor.noise**2 - sensor.coarseness**2, 0) ** 0.5
@@ -172,12 +174,16 @@ def _answer_to_frequency(der: Der, means: Means, is_tied: Callable[[], bool]) ->
 
 def is_coupled(means: Means) -> bool:
     """Whether the quick changes of power and frequency go together, as they do at one terminal."""
+    return _tie(means) >= SURE_TIE
+
+
+def _tie(means: Means) -> float:
+    """The χ² of the power's quick changes that those of the frequency explain."""
     frequency, power = (np.diff(means.values[name]) for name in (FREQUENCY, POWER))
     power = np.diff(power)[1:-1]
     near = np.array([frequency[n : n + len(power)] for n in range(4)]).T
     left = np.linalg.lstsq(near, power)[1].sum()
-    # Chance explains about 8 parts of a series whose neighbours are related.
-    return bool(left < (1 - 35 / len(power)) * power @ power)
+    return float(len(power) * (1 - left / (power @ power))) if power.any() else 0.0
 
 
 def _is_held(der: Der, means: Means) -> BoolArray:

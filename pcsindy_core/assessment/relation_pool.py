@@ -165,15 +165,15 @@ class RelationPool:
         found = changes.surprise(
             trace, law, state["unknowns"], tuple(state["shares"]), state["has_period"]
         )
-        is_surprised = found.chi_square > changes.SUSPICIOUS * state.get(
-            "patience", 1
-        ) and found.share > self.min_change / 2 * math.sqrt(state.get("patience", 1))
-        # A law that is only near would surprise again and again.
-        state["patience"] = (
-            state.get("patience", 1) * (2 if is_surprised else 0.97)
-            if is_surprised or state.get("patience", 1) > 1
-            else 1
+        patience = state.get("patience", 1)
+        is_large = found.share > self.min_change / 2 * math.sqrt(patience)
+        # A change that no one segment proves adds up over several.
+        state["surprise"] = max(
+            state.get("surprise", 0) + is_large * found.chi_square - changes.USUAL_SURPRISE, 0
         )
+        is_surprised = state["surprise"] > changes.SUSPICIOUS * patience - changes.USUAL_SURPRISE
+        # A law that is only near would surprise again and again.
+        state["patience"] = max(patience * (2 if is_surprised else 0.97), 1)
         return is_surprised
 
     def _refit(self, now_ns: int) -> list[Assessment]:
@@ -181,7 +181,7 @@ class RelationPool:
         if data and state["weight"] < state.get("dynamics_due", 0):
             data = replace(data, dynamics=Dynamics.of_plain(state["dynamics"]))
         reading, span_ns, closed = self._read_pool(data), self._span_ns(data), []
-        state["is_suspect"] = False
+        state["is_suspect"], state["surprise"] = False, 0.0
         if reading.proof and (split_ns := self._suspect_split_ns(reading)) is not None:
             sides = self._data(until_ns=split_ns), self._data(split_ns)
             before_ns, after_ns = (span_ns[0], split_ns), self._span_ns(sides[1])
@@ -221,7 +221,10 @@ class RelationPool:
                 return self._read(data, start)
         state["search_due"] = _tripled(state["weight"])
         fresh = self._read(data)
-        return self._read(data, start) if start and not fresh.settings else fresh
+        lost = (self._found.keys() & set(self.relation.slopes)) - fresh.settings.keys()
+        if start and (lost or not fresh.settings):
+            return max(self._read(data, start), fresh, key=lambda one: len(one.settings))
+        return fresh
 
     def _wait(self, reading: Reading, end_ns: int) -> float:
         """The weight of further data after which the law is fitted again."""

@@ -137,6 +137,7 @@ class Relation(ABC):
             self.covariates(means),
             sensors,
             step_s or self.step_s,
+            is_lagging=self.mode is Mode.FOLLOWING,
         )
 
     def is_transition(self, means: Means) -> BoolArray:

@@ -35,6 +35,8 @@ from pcsindy_core.calculus import hold_last, ranked
 from pcsindy_core.devices.gfm import DROOP, GridForming
 from pcsindy_core.devices.terms.bends import DEAD_BAND, STEP_BAND
 from pcsindy_core.devices.terms.restoration import RESTORATION, STEPPED
+from pcsindy_core.estimators.field import staircase
+from pcsindy_core.estimators.field.fitting import Fit
 from pcsindy_core.estimators.field.law import (
     BAND,
     INSTANT,
@@ -136,6 +138,8 @@ class FrequencyDroop(QuickTerms):
         if len(proof.fit.trace.rows) < ROWS_PER_UNKNOWN * len(proof.unknowns):
             return self.too_short(means), None
         steady = outer_loop.steady_state(self.der, proof, means.step_s, unseen_move)
+        if held := self._with_staircase(means, proof):
+            steady = outer_loop.sharpened(self.der, steady, held)
         reading = Reading(proof=proof, law=NO_LAW)
         if fault := self._fault(means, proof, steady):
             reading.reasons = dict.fromkeys(self.parameters, fault)
@@ -210,6 +214,14 @@ class FrequencyDroop(QuickTerms):
         return Proof(
             identify(trace, candidates, start), outer_loop.SLOWEST_CONVERTER_S, odds=0.05
         ), unseen_move
+
+    def _with_staircase(self, means: Means, proof: Proof) -> Fit | None:
+        """The fit of a converter whose setpoint is restored in regular steps."""
+        fit = proof.fit
+        if self.device.has_rotor or not fit.disturbance.period_s or fit.law.shape:
+            return None
+        trace = self.trace(means, staircase.STEP_S)
+        return staircase.with_staircase(trace, fit) if trace else None
 
     def _fault(self, means: Means, proof: Proof, steady: Steady) -> Reason | None:
         """Why these signals cannot be those of a unit with a droop."""

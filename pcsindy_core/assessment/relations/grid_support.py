@@ -65,6 +65,8 @@ KNEE_OVERLAP_PU = 0.025
 CLOUDED_KNEES = 2.0
 # A forming unit's droop acts within this time, and frequency-watt takes longer.
 QUICKEST_SUPPORT_S = 0.5
+# On a grid, a forming unit may seem to take this long. It has no dead band.
+SLOWEST_FORMING_S = 2.0
 SLOWEST_RESPONSE_S, STATIC_STEP_S = 60.0, 10.0
 
 
@@ -168,7 +170,9 @@ class GridSupport(Relation):
         fit = _fitted(trace, candidates, start, disturbance)
         proof = Proof(fit, SLOWEST_RESPONSE_S / 4, odds=0.03)
         may_form = function.is_frequency and not self.device.follows_grid and fit.law.sides
-        if may_form and _response_s(fit.unknowns, trace.step_s) < QUICKEST_SUPPORT_S:
+        is_straight = all(fit.unknowns[KNEE[s]] < function.usual_knee / 8 for s in fit.law.sides)
+        quickest_s = QUICKEST_SUPPORT_S if not is_straight else SLOWEST_FORMING_S
+        if may_form and _response_s(fit.unknowns, trace.step_s) < quickest_s:
             text = "its power follows the frequency at once, so it may have been forming the grid"
             return self.refusal(Code.OTHER_MODE, text)
         reading = Reading(law=function.name, proof=proof)

@@ -11,9 +11,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pcsindy_core.devices import device_for
-from pcsindy_core.estimators.field.fitting import solve
-from pcsindy_core.estimators.field.law import Numbers, lags_of, steady_gain
+from pcsindy_core.estimators.field.fitting import Fit, solve
+from pcsindy_core.estimators.field.law import INSTANT, Numbers, lags_of, steady_gain
 from pcsindy_core.estimators.field.proof import Measure, Proof, Quantity
+from pcsindy_core.estimators.field.staircase import HELD_INTEGRAL
 from pcsindy_core.quantities import with_interval
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.signals import Der
@@ -41,6 +42,8 @@ UNSEEN_PERIOD_S = 6.0
 # A PMU spreads each step, so that about this share of it falls between the moves. The unit's own
 # lag spreads it further.
 MISSED_SHARE_OF_STEP = 0.06
+# A lag this short, between a step of the setpoint and the unit's law, does not show in the means.
+UNSEEN_LAG_S = 0.04
 # Restoration in steps is given if frequency explains this share of them.
 LEAST_RESTORED_SHARE = 0.85
 
@@ -171,6 +174,23 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
     # With another droop, one on both gives just the same response.
     lag_s = min(abs(_lag_s(proof.unknowns, slow)), SLOWEST_POWER_FILTER_S) * (not has_rotor)
     return replace(steady, filter_share=lag_s / 2 / max(abs(reset.value), 1e-9))
+
+
+def sharpened(der: Der, steady: Steady, staircase: Fit) -> Steady:
+    """With the settings of a law that holds the setpoint's staircase, if they are the sharper."""
+    proof, x = Proof(staircase, staircase.trace.step_s), staircase.unknowns
+    droop = proof.on_trust(lambda x: 2 * math.pi / x[INSTANT])
+    reset = proof.on_trust(lambda x: -x[INSTANT] / x[HELD_INTEGRAL])
+    # At worst all of the residual is in the input, and then shrinks the gain by this share.
+    place = staircase.law.gains.index(INSTANT)
+    shrunk = staircase.cost * staircase.covariance[place, place] / x[INSTANT] ** 2
+    share = math.hypot(shrunk, math.hypot(UNSEEN_LAG_S, _lag_s(x) / 2) / reset.value)
+    droop, reset = with_steps(droop, share), with_steps(reset, share)
+    # Steps that are missed between the moves bias the other droop, and its error may not know it.
+    allowed = max(steady.droop.error, abs(steady.droop.value - droop.value) / 2)
+    if not (reset.value > 0 and droop.error < allowed):
+        return steady
+    return _steady(der, droop, steady.quantity, reset, steady.doubt)
 
 
 def _lag_s(x: Numbers, skipped: int = 0) -> float:

@@ -8,13 +8,13 @@ import numpy as np
 from pcsindy_core.assessment.frames import FREQUENCY, POWER
 from pcsindy_core.assessment.means import STEP_S
 from pcsindy_core.assessment.relations.base import MOST_ERROR, Reading, Relation, Statistics
-from pcsindy_core.assessment.relations.outer_loop import Steady, with_steps
-from pcsindy_core.devices.gfm import CUTOFF, DROOP, GridForming
+from pcsindy_core.assessment.relations.outer_loop import SLOW_GOVERNOR_S, Steady, with_steps
+from pcsindy_core.devices.gfm import CUTOFF, DROOP, HIDDEN_AT_TERMINAL, GridForming
 from pcsindy_core.devices.terms import response_of
 from pcsindy_core.devices.terms.governor import GOVERNOR, MACHINE_HINT
 from pcsindy_core.estimators.dynamics.settings import Dynamics, dynamics_of, is_probed
 from pcsindy_core.estimators.dynamics.spectra import Spectra
-from pcsindy_core.estimators.field.law import BAND
+from pcsindy_core.estimators.field.law import BAND, lags_of
 from pcsindy_core.estimators.field.proof import Measure
 from pcsindy_core.reasons import Code, Reason
 
@@ -121,13 +121,14 @@ class QuickTerms(Relation):
                 reading.reasons[name] = found.withheld.get(name, absent)
 
     def _seems_a_machine(self, reading: Reading, found: Dynamics) -> bool:
-        """A converter's terms lack a rotor's windings, so their inertia is not asked.
+        """A converter's terms lack a rotor's windings, so their inertia is not asked."""
+        is_governed = GOVERNOR.name in found.terms
+        return is_governed and self._is_heavy(reading) and not self.device.has_rotor
 
-        In the means, a rotor makes the power lead the frequency, and a governor makes it lag.
-        """
+    def _is_heavy(self, reading: Reading) -> bool:
+        """In the means, a rotor makes the power lead the frequency, and a governor makes it lag."""
         slope = reading.proof.unknowns.get("slope", 0.0) if reading.proof else 0.0
-        is_heavy = abs(slope) * self.der.nominal_frequency_hz / 2 > LEAST_ROTOR_S
-        return is_heavy and GOVERNOR.name in found.terms and not self.device.has_rotor
+        return abs(slope) * self.der.nominal_frequency_hz / 2 > LEAST_ROTOR_S
 
     def _doubt_droop(self, reading: Reading, found: Dynamics, why: Reason | None = None) -> None:
         """As far as the library's best law does not suit the spectra."""
@@ -157,6 +158,9 @@ class QuickTerms(Relation):
             is_exact = found.most_unexplained < MOST_UNEXPLAINED
             if not has_rotor and (not droop or (is_exact and own.error < droop.error)):
                 self.give(reading, DROOP, _blended(own, droop), reading.reasons.get(DROOP))
+            elif droop and is_exact and own.error < droop.error and not _has_slow_lag(reading):
+                # Only the means would show a slow part of a governor, so their error stays.
+                self.give(reading, DROOP, droop._replace(value=_blended(own, droop).value))
             self._doubt_droop(reading, found)
             return 0.0
         # A governor passes only the slowest part of the steps' sawtooth.
@@ -173,9 +177,13 @@ class QuickTerms(Relation):
             droop = droop._replace(value=droop.value / (1 + lost)).widened(lost * droop.value / 3)
             restored = restored and restored._replace(value=restored.value + lag_s)
         elif RESTORATION_S in found.settings and own.error < MOST_ERROR / 5 * own.value:
-            droop, of_spectra = own, found.settings[RESTORATION_S]
-            if restored and of_spectra.relative_error < MOST_ERROR / 2:
-                restored = of_spectra
+            if restored:
+                # The means give the integrator's gain 1/(m·T) free of any bias of their droop.
+                of_means = Measure(*(part * droop.value / own.value for part in restored))
+                of_means = of_means.widened(own.relative_error * of_means.value)
+                both = sorted((of_means, found.settings[RESTORATION_S]), key=lambda x: x.error)
+                restored = _blended(*both)
+            droop = own
         # What the means gave stands if these are too vague, unless its allowance was smaller.
         is_sharp = with_steps(droop, share).relative_error <= MOST_ERROR
         if is_sharp or share > steady.unseen_share or DROOP not in reading.settings:
@@ -219,9 +227,21 @@ class QuickTerms(Relation):
         if reading.proof and BAND in reading.proof.unknowns:
             text = "the library's quick terms do not hold across a dead band"
             return Reason(Code.NOT_IN_LAW, text)
+        if self._is_hidden_by_steps(reading, data):
+            return HIDDEN_AT_TERMINAL
         if steady and steady.is_isochronous and not self.device.has_rotor:
             return Reason(Code.NOT_IN_LAW, "a converter that holds the frequency has none")
         return None
+
+    def _is_hidden_by_steps(self, reading: Reading, data: Statistics) -> bool:
+        """Without probing, a converter's spectra would give only terms that imitate the steps."""
+        return bool(
+            reading.proof
+            and reading.proof.fit.disturbance.period_s
+            and DROOP in reading.settings
+            and not (self.is_of_controller or self.device.has_rotor or self._is_heavy(reading))
+            and not any(map(is_probed, data.spectra))
+        )
 
     def _fit(self, steady: Steady | None, data: Statistics) -> Dynamics | Reason:
         # At a terminal only probing shows the quick terms, so other data would only blur them.
@@ -237,6 +257,11 @@ class QuickTerms(Relation):
             may_search=self.is_thorough or not is_terminal or bool(probed),
         )
         return found or Reason(Code.TOO_QUIET, "the power has too few quick changes to show it")
+
+
+def _has_slow_lag(reading: Reading) -> bool:
+    lags = lags_of(reading.proof.unknowns) if reading.proof else []
+    return any(rate < 1 / SLOW_GOVERNOR_S for rate, _ in lags)
 
 
 def _blended(sharper: Measure, other: Measure | None) -> Measure:

@@ -26,6 +26,8 @@ FREE = 1e6
 LEAST_SHARE = 1e-7
 # The variance is taken as constant over so many samples.
 BLOCK_SAMPLES = 32
+# The error at an edge of the law lasts for about so many samples, which then count as one.
+EDGE_SAMPLES = 4
 BANDS, SHARE_STEPS = 14, 12
 OUTLIER_SIGMAS, JUMP_SIGMAS = 4.5, 5.5
 _SIGMA_PER_MEDIAN = 1.4826
@@ -94,7 +96,8 @@ class Disturbance:
         squares = (residual - median_filter(residual, BLOCK_SAMPLES + 1, mode="nearest")) ** 2
         if is_edge.all() or not is_edge.any():
             return np.zeros(len(residual))
-        return is_edge * max(squares[is_edge].mean() / (squares[~is_edge].mean() + 1e-20) - 1, 0)
+        excess = max(squares[is_edge].mean() / (squares[~is_edge].mean() + 1e-20) - 1, 0)
+        return is_edge * (EDGE_SAMPLES * excess)
 
     def adapted(self, residual: FloatArray, has_period: bool) -> "Disturbance":
         """With the same shares, and the moves, outliers and loudness of other data."""

@@ -111,10 +111,14 @@ class Fit:
     def residual(self) -> FloatArray:
         """On the rows, in the output's unit."""
         left = (self.trace.output - self.prediction)[self.trace.rows]
-        whitened = self.disturbance.whiten(left) if self._initial_states else left
-        for plain, state in self._initial_states:
-            left = left - self._along(whitened, state) * plain
-        return left
+        return left - self._free_response[0] if self._initial_states else left
+
+    @cached_property
+    def _free_response(self) -> FloatArray:
+        """What the slow lags' unknown starts add to the output, and then its slope by each lag."""
+        whitened = self.disturbance.whiten((self.trace.output - self.prediction)[self.trace.rows])
+        parts = [self._along(whitened, state) * plain for plain, state in self._initial_states]
+        return sum(parts[1:], parts[0])
 
     @cached_property
     def slopes(self) -> FloatArray:
@@ -126,6 +130,8 @@ class Fit:
                 column = self.columns[law.gains.index(f"gain of {name}")]
                 change = family.lag_column(trace, self.drive, value + nudge) - column
                 slopes[name] = change * (self.unknowns[f"gain of {name}"] / nudge)
+                if name in self._slow_lags:
+                    slopes[name][trace.rows] += self._free_response[1 + self._slow_lags.index(name)]
             else:
                 drives[name] = family.drive_slope(law, trace, name, nudge, self._sides)
         if drives:
@@ -158,19 +164,29 @@ class Fit:
         )
 
     @cached_property
+    def _slow_lags(self) -> list[str]:
+        """Those that remember what came before a run."""
+        return [name for name in self.law.lags if rate_of(self.law.shape[name]) * SETTLING_S < 4]
+
+    @cached_property
     def _initial_states(self) -> list[tuple[FloatArray, FloatArray]]:
-        """How each slow lag forgets its unknown start: plain, and whitened and orthonormal."""
+        """How each slow lag forgets its unknown start: plain, and whitened and orthonormal.
+
+        The plain one is followed by its slopes, as in `_free_response`.
+        """
         states: list[tuple[FloatArray, FloatArray]] = []
-        for rate in (rate_of(self.law.shape[name]) for name in self.law.lags):
-            if rate * SETTLING_S < 4:
-                plain = np.expm1(-(rate or 1e-9) * self.trace.ages_s)
-                state = self.disturbance.whiten(plain)
-                size = np.sqrt(self._along(state, state))
-                for earlier_plain, earlier in states:
-                    share = self._along(state, earlier)
-                    plain, state = plain - share * earlier_plain, state - share * earlier
-                size = np.sqrt(self._along(state, state)) + 1e-7 * size + 1e-100
-                states.append((plain / size, state / size))
+        ages_s = self.trace.ages_s
+        for place, lag in enumerate(map(self.law.shape.__getitem__, self._slow_lags)):
+            plain = np.zeros((1 + len(self._slow_lags), len(ages_s)))
+            plain[0] = np.expm1(-(rate_of(lag) or 1e-9) * ages_s)
+            plain[1 + place] = (plain[0] + 1) * ages_s * (-family.SLOW_RATE_PER_S * math.cosh(lag))
+            state = self.disturbance.whiten(plain[0])
+            size = np.sqrt(self._along(state, state))
+            for earlier_plain, earlier in states:
+                share = self._along(state, earlier)
+                plain, state = plain - share * earlier_plain, state - share * earlier
+            size = np.sqrt(self._along(state, state)) + 1e-7 * size + 1e-100
+            states.append((plain / size, state / size))
         return states
 
     def _along(self, values: FloatArray, state: FloatArray) -> FloatArray:

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pcsindy_core.estimators.field.trace import Trace, averaged
+from pcsindy_core.estimators.field.trace import Trace
 from pcsindy_core.signals import FloatArray
 
 Numbers = Mapping[str, float]
@@ -168,7 +168,7 @@ def side_weight(unknowns: Numbers, sign: int) -> float:
 
 def side_drive(law: Law, trace: Trace, sign: int) -> FloatArray:
     """One side's part of u at the trace's step, before the delay."""
-    return averaged(_side(law, sign, trace.fine_input, trace.blur), trace.factor)
+    return trace.averaged(_side(law, sign, trace.fine_input, trace.blur))
 
 
 def drive(law: Law, trace: Trace, sides: Mapping[int, FloatArray] | None = None) -> FloatArray:

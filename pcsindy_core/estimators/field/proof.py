@@ -21,6 +21,8 @@ from pcsindy_core.estimators.field.selection import LEAST_GAIN, bank_rates
 from pcsindy_core.signals import FloatArray, IntArray
 
 PARTS = 10
+# Leaving a part out counts as raising the variance of a curve by at most this factor.
+MOST_LOSS = 4.0
 Quantity = Callable[[Numbers], float]
 
 
@@ -55,8 +57,7 @@ class Proof:
     def measure(self, quantity: Quantity) -> Measure:
         """A function of the unknowns. If the judge overrules the law, it is the judge's value."""
         value, own = quantity(self.unknowns), self.gradient(quantity)
-        random = max(float(own @ self.fit.covariance @ own) * self._noise, self._jackknife(own))
-        bias = float(own @ self._input_bias)
+        random, bias = self._variance(own), float(own @ self._input_bias)
         effects = self._effects(quantity, own)
         weights, means, variances = self._neighbours
         systematic, objection = float(weights @ (effects**2 * (means**2 + variances))), 0.0
@@ -70,6 +71,15 @@ class Proof:
         return Measure(
             value - bias + objection, *(math.inf if math.isnan(e) else e for e in errors)
         )
+
+    def on_trust(self, quantity: Quantity) -> Measure:
+        """With its random error alone, for a law that leaves the judge no room."""
+        variance = self._variance(self.gradient(quantity))
+        return Measure(quantity(self.unknowns), math.sqrt(variance) if variance >= 0 else math.inf)
+
+    def _variance(self, gradient: FloatArray) -> float:
+        stated = float(gradient @ self.fit.covariance @ gradient) * self._noise
+        return max(stated, self._jackknife(gradient))
 
     def lawless_error(self, quantity: Quantity) -> float:
         """The error of a quantity, in its own unit, if the law is not taken on trust.
@@ -140,15 +150,21 @@ class Proof:
         return np.linspace(0, count, min(PARTS, count // 3) + 1).astype(int)
 
     @cached_property
-    def _left_out(self) -> FloatArray:
-        """(part, unknown): how the unknowns move when each part is left out."""
+    def _left_out(self) -> tuple[FloatArray, FloatArray]:
+        """Without each part: the unknowns' covariance, and how they move."""
         fit, edges = self.fit, self._parts
         both = np.vstack([fit.slopes, fit.whitened_residual])
         sums = np.array([both[:, a:b] @ both[:, a:b].T for a, b in pairwise(edges.tolist())])
-        return solve(fit.information - sums[:, :-1, :-1], sums[:, :-1, -1])
+        informations = fit.information - sums[:, :-1, :-1]
+        covariances = solve(informations, np.eye(len(fit.information)) + 0 * informations)
+        return covariances, np.vecdot(covariances, sums[:, None, :-1, -1])
 
     def _jackknife(self, gradient: FloatArray) -> float:
-        moves = self._left_out @ gradient
+        covariances, moves = self._left_out[0], self._left_out[1] @ gradient
+        if self.fit.law.shape.keys() & family.KNEE.values():
+            # One excursion may be all that shows a side. The rest then cannot contradict it.
+            losses = gradient @ covariances @ gradient / (gradient @ self.fit.covariance @ gradient)
+            moves /= np.sqrt(np.fmax(losses / MOST_LOSS, 1))
         moves -= moves.sum() / len(moves)
         return float(moves @ moves * (1 - 1 / len(moves)))
 

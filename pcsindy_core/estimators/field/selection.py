@@ -1,5 +1,6 @@
 """Chooses the law: its curve, and as many lags as the data ask for."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
@@ -31,7 +32,7 @@ LEAST_GAIN = 25.0
 MOST_TURNS, KNEES_TRIED = 4, 14
 # So many samples must lie beyond a knee.
 FEWEST_BEYOND = 8
-EDGE_S = 2.0
+EDGE_S, TAIL_S = 2.0, 6.0
 # A slower lag may be secondary control, which has no dead band.
 SLOWEST_BANDED_LAG_S = 60.0
 
@@ -106,6 +107,8 @@ def identify(
                 break
         else:
             fit = polished(_relearnt(fit))
+        if candidates.least_knee is not None:
+            fit = _with_both_sides(fit, candidates)
         may_step = candidates.may_step or candidates.least_band is not None
         if (
             fit.law.sides
@@ -146,7 +149,6 @@ def _either_band(fit: Fit) -> Fit:
     """A band's jump may pass for moves of the setpoint, so its edges are sought without any."""
     law, trace = fit.law, fit.trace
     plain = fit.disturbance.without_breaks()
-    left = trace.output - fit.prediction
     tried = []
     for is_stepped in (False, True):
         other, least = replace(law, is_stepped=is_stepped), np.inf
@@ -157,24 +159,62 @@ def _either_band(fit: Fit) -> Fit:
                 drives = np.array(
                     [family.drive(other.with_shape({name: knee}), trace) for knee in knees.tolist()]
                 )
-                changes = family.through_lags(fit.unknowns, trace, drives - fit.drive)
-                # A jump that is missed, or put where there is none, costs as much as a few
-                # outliers.
-                costs = np.log1p(plain.whiten((left - changes)[:, trace.rows]) ** 2 / 25).sum(
-                    axis=1
-                )
+                costs = _robust_costs(fit, plain, drives - fit.drive)
                 other, least = other.with_shape({name: float(knees[costs.argmin()])}), costs.min()
         tried.append((least + 2 * is_stepped, other))
     best = min(tried, key=lambda pair: pair[0])[1]
-    return (
-        fit
-        if best == law
-        else polished(_relearnt(polished(_relearnt(polished(Fit(best, plain), 3)))))
-    )
+    return fit if best == law else _settled(polished(Fit(best, plain), 3))
+
+
+def _with_both_sides(fit: Fit, candidates: Candidates) -> Fit:
+    """The response of a side that the law misses may have been learnt as moves of the setpoint."""
+    assert candidates.least_knee is not None
+    sign = min((1, -1), key=lambda sign: _rows_beyond(fit, sign))
+    trace, outward = fit.trace, sign * fit.trace.input[fit.trace.rows]
+    if -sign not in fit.law.sides:
+        return fit
+    knees = _knees(outward, max(candidates.least_knee, -fit.law.shape[KNEE[-sign]]))
+    # The response is largest where the input is furthest out.
+    if not len(knees) or not fit.disturbance.is_free[outward > knees[-2]].any():
+        return fit
+    alone = Fit(fit.law.without_side(sign), fit.disturbance)
+    plain, slopes = fit.disturbance.without_breaks(), np.array([0.5, 0.7, 1, 1.4, 2])
+    drives = slopes[:, None, None] * _side_drives(fit, sign, knees, fit.law.is_stepped)
+    costs = _robust_costs(alone, plain, np.vstack([*drives, 0 * fit.drive]))
+    if costs.min() > costs[-1] - 1:
+        return fit
+    slope, knee = divmod(int(costs.argmin()), len(knees))
+    shape = {KNEE[sign]: float(knees[knee]), BALANCE: -sign * math.log(slopes[slope])}
+    # Without its moves, the disturbance would bend the gains. So it is learnt beside these.
+    added = family.through_lags(alone.unknowns, trace, drives[slope, knee])
+    learnt = plain.learnt((trace.output - alone.prediction - added)[trace.rows], True)
+    both = _settled(polished(Fit(alone.law.with_shape(shape), learnt)))
+    gained = fit.cost + fit.disturbance.cost - both.cost - both.disturbance.cost
+    is_seen = _rows_beyond(both, sign) > max(_rows_beyond(fit, sign), FEWEST_BEYOND)
+    return both if is_seen and gained > 2 * LEAST_GAIN else fit
+
+
+def _rows_beyond(fit: Fit, sign: int) -> int:
+    """Beyond this side's knee, but for those on which the setpoint moves."""
+    outward = sign * fit.trace.input[fit.trace.rows]
+    return int(np.sum((outward > fit.law.shape.get(KNEE[sign], np.inf)) & ~fit.disturbance.is_free))
+
+
+def _robust_costs(fit: Fit, plain: Disturbance, drives: FloatArray) -> FloatArray:
+    """Of adding each of the `drives`. A jump that is missed or false costs as a few outliers do."""
+    trace = fit.trace
+    left = trace.output - fit.prediction - family.through_lags(fit.unknowns, trace, drives)
+    return np.log1p(plain.whiten(left[:, trace.rows]) ** 2 / 25).sum(axis=1)
+
+
+def _settled(fit: Fit) -> Fit:
+    return polished(_relearnt(polished(_relearnt(fit))))
 
 
 def _relearnt(fit: Fit, is_settled: bool = True) -> Fit:
     edges = _edges(fit) if fit.law.is_stepped else None
+    if is_settled and edges is None and fit.law.shape.keys() & KNEE.values():
+        edges = _tails(fit)
     return fit.under(fit.disturbance.learnt(fit.residual, is_settled, edges))
 
 
@@ -185,6 +225,15 @@ def _edges(fit: Fit) -> BoolArray:
     is_jump = np.abs(np.gradient(jumps)) > 0.05 * np.abs(jumps).max()
     reach = max(round(EDGE_S / trace.step_s), 1)
     return maximum_filter1d(is_jump, 2 * reach + 1, origin=reach // 2)[trace.rows]
+
+
+def _tails(fit: Fit) -> BoolArray:
+    """The rows just after an excursion. A function that ends may drop what its lag still holds."""
+    trace = fit.trace
+    is_beyond = family.curve(fit.law, trace.input) != 0
+    reach = max(round(TAIL_S / trace.step_s), 1)
+    was_beyond = maximum_filter1d(is_beyond, reach + 1, origin=reach // 2)
+    return (was_beyond & ~is_beyond)[trace.rows]
 
 
 def bank_rates(trace: Trace, slowest_s: float = np.inf) -> FloatArray:

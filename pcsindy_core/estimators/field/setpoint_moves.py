@@ -1,5 +1,7 @@
 """Finds the moments at which an AGC, an EMS or a dispatcher moves the setpoint."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 from scipy import fft, ndimage
 
@@ -15,6 +17,12 @@ LEAST_PEAK = 18.0
 LOUDER = 1.4
 # A median of so many samples passes a ramp, but no misfit of a few seconds.
 LEVEL_SAMPLES, RAMP_FACTOR = 15, 12.0
+# The floor of a spectrum is read in parts of at least so many independent bins.
+FLOOR_BINS, MOST_FLOOR_PARTS = 40, 12
+# How much of each harmonic counts towards a line.
+HARMONICS = {2: 0.6, 3: 0.4, 4: 0.3}
+# The input's weights, from a move backwards. The move itself holds the noise of the first two.
+BEFORE_MOVE = ((0, 0, 4, 4, 3, 2, 2, 1, 1), (0, 0, 1, 1, 1))
 _PADDING = 8
 
 
@@ -34,16 +42,10 @@ def periodic_moves(trace: Trace, residual: FloatArray) -> tuple[float | None, Bo
     steps[trace.run_starts] = 0
     moves, periods = np.zeros(len(steps), bool), []
     for own in np.split(np.arange(len(steps)), trace.run_starts[1:]):
-        rows, sizes = trace.rows[own], np.abs(steps[own])
+        rows = trace.rows[own]
         if len(own) <= FEWEST_MOVES * FEWEST_SAMPLES:
             continue
-        limit = ranked(sizes, 0.97)
-        # Secondary control moves it against the input, which shows moves far below the noise.
-        against = -steps[own].clip(-limit, limit) * ndimage.uniform_filter1d(trace.input[rows], 5)
-        for values, phases_of in (
-            (np.minimum(sizes, limit), _loud_phases),
-            (against, _leading_phases),
-        ):
+        for values, phases_of in _signs_of_moves(steps[own], trace.input[rows]):
             if period := _period(rows - rows[0], values, LONGEST_PERIOD_S / trace.step_s):
                 count = round(period)
                 phases = np.rint((rows - rows[0]) / period % 1 * count).astype(int) % count
@@ -61,6 +63,23 @@ def periodic_moves(trace: Trace, residual: FloatArray) -> tuple[float | None, Bo
     if 2 * len(periods) < len(steps):
         return None, moves
     return sorted(periods)[len(periods) // 2] * trace.step_s, moves
+
+
+def _signs_of_moves(
+    steps: FloatArray, x: FloatArray
+) -> Iterator[tuple[FloatArray, Callable[[FloatArray], BoolArray]]]:
+    """Series that are high at a move, each with what picks the phases of the moves from its means.
+
+    They are clipped, since the few largest moves would spread a line.
+    """
+    limit = ranked(np.abs(steps), 0.97)
+    steps = steps.clip(-limit, limit)
+    yield np.abs(steps), _loud_phases
+    # Secondary control moves against the input of just before, which shows far below the noise.
+    for weights in BEFORE_MOVE:
+        level = np.convolve(x, weights)[: len(x)]
+        usual = ranked(np.abs(level))
+        yield -steps * level.clip(-usual, usual), _leading_phases
 
 
 def unseen_move(trace: Trace, residual: FloatArray) -> float:
@@ -82,24 +101,35 @@ def _period(places: np.ndarray, values: FloatArray, longest: float) -> float | N
     laid = np.zeros(count)
     laid[places] = values - values.mean()
     first = int(count / longest)
-    power = np.abs(fft.rfft(laid)[first : int(count / FEWEST_SAMPLES) + 1]) ** 2
-    # The floor of the spectrum is not flat.
-    thirds = np.sort(power[: len(power) // 3 * 3].reshape(3, -1), axis=1)
-    floors = np.log(thirds[:, thirds.shape[1] // 2] / np.log(2) + 1e-300)
-    floor = np.exp(np.interp(np.linspace(-0.5, 2.5, len(power)), range(3), floors))
-    is_line = power > LEAST_PEAK * floor
+    spectrum, searched = np.abs(fft.rfft(laid)) ** 2, slice(first, int(count / FEWEST_SAMPLES) + 1)
+    floors = _floor(spectrum, searched)
+    power, floor = spectrum[searched], floors[searched]
+    excess, lines = np.append(spectrum / floors - 1, 0), np.arange(searched.start, searched.stop)
+    harmonics = sum(weight * excess.take(n * lines, mode="clip") for n, weight in HARMONICS.items())
+    is_line = (power + harmonics * floor > LEAST_PEAK * floor) & (power > LEAST_PEAK / 3 * floor)
     if not is_line.any():
         return None
     lowest = int(np.argmax(is_line & (power > power[is_line].max() / 3)))
     line = first + lowest + int(power[lowest : lowest + 2 * _PADDING].argmax())
     # A lower line of the same train may have fallen just short.
-    least = np.maximum(power[line - first] / 5, LEAST_PEAK / 2 * floor)
+    least = np.maximum(power[line - first] / 5, LEAST_PEAK / 3 * floor)
     places_of = {n: round(line / n) - first for n in (4, 3, 2) if line / n >= first}
     lower = (n for n, place in places_of.items() if power[place] > least[place])
     # The top of a parabola through the peak keeps the phase from drifting over a long run.
     left, top, right = power.take(line - first + np.arange(-1, 2), mode="clip")
     offset = np.clip((right - left) / (2 * (2 * top - left - right) + 1e-300), -0.5, 0.5)
     return float(count / (line + offset) * next(lower, 1))
+
+
+def _floor(spectrum: FloatArray, searched: slice) -> FloatArray:
+    """The mean power without any lines, from the `searched` bins on. Noise makes it rise."""
+    count = searched.stop - searched.start
+    size = min(max(count // MOST_FLOOR_PARTS, FLOOR_BINS * _PADDING), count // 3)
+    first = max(searched.start - size // 2, 0)
+    parts = (len(spectrum) - first) // size
+    middles = np.sort(spectrum[first : first + parts * size].reshape(parts, size))[:, size // 2]
+    places = (np.arange(len(spectrum)) - first) / size - 0.5
+    return np.exp(np.interp(places, np.arange(parts), np.log(middles / np.log(2) + 1e-300)))
 
 
 def _loud_phases(sizes: FloatArray) -> BoolArray:

@@ -48,10 +48,15 @@ class Trace:
     rows: IntArray
     input_sensor: Sensor
     output_sensor: Sensor
+    # Whether each value is a plain mean of its fine ones, and so has noise of its own.
+    is_plain: bool = False
+
+    def averaged(self, fine: FloatArray) -> FloatArray:
+        return _averaged(fine, self.factor, self.is_plain)
 
     @cached_property
     def input(self) -> FloatArray:
-        return averaged(self.fine_input, self.factor)
+        return self.averaged(self.fine_input)
 
     @cached_property
     def blur(self) -> FloatArray:
@@ -62,7 +67,7 @@ class Trace:
 
     @cached_property
     def step_blur(self) -> FloatArray:
-        return averaged(self.blur, self.factor)
+        return self.averaged(self.blur)
 
     @cached_property
     def firsts(self) -> IntArray:
@@ -175,10 +180,12 @@ def _accumulated(drive: FloatArray, decays: FloatArray) -> FloatArray:
     return solved.T.reshape(drive.shape)
 
 
-def averaged(fine: FloatArray, factor: int) -> FloatArray:
-    """One value for each `factor`, with triangular weights, since a plain mean would alias."""
+def _averaged(fine: FloatArray, factor: int, is_plain: bool) -> FloatArray:
+    """One value for each `factor`. Triangular weights alias less than a plain mean does."""
     if factor == 1:
         return fine
+    if is_plain:
+        return (fine[..., ::2] + fine[..., 1::2]) / 2
     groups = fine.reshape(*fine.shape[:-1], -1, factor)
     # A plain mean, with its ends spread over the neighbours.
     parts = groups @ _triangle(factor)
@@ -215,10 +222,12 @@ def trace_of(
     covariates: Mapping[str, FloatArray],
     sensors: tuple[Sensor, Sensor],
     wanted_step_s: float,
+    is_lagging: bool = False,
 ) -> Trace | None:
     """`signals` are the input and the output at `numbers` times `step_s`, and NaN where unknown.
 
-    None if no run is long enough to use.
+    An output that `is_lagging` has too few quick changes to alias in a mean of two. None if no run
+    is long enough to use.
     """
     known = np.isfinite(signals[0])
     numbers, values = numbers[known], np.array([*signals, *covariates.values()])[:, known]
@@ -248,11 +257,12 @@ def trace_of(
         firsts.append(firsts[-1] + len(grid) // factor)
     if not laid:
         return None
-    rows = np.flatnonzero(averaged(np.concatenate(is_used), factor) > 0.999)
+    is_plain = is_lagging and factor == 2
+    rows = np.flatnonzero(_averaged(np.concatenate(is_used), factor, is_plain) > 0.999)
     if len(rows) < 2 * FEWEST_RUN_SAMPLES:
         return None
     fine = np.concatenate(laid, axis=1)
-    output, *further = averaged(fine[1:], factor)
+    output, *further = _averaged(fine[1:], factor, is_plain)
     is_first = np.zeros(len(output), bool)
     is_first[firsts[:-1]] = True
     return Trace(
@@ -265,4 +275,5 @@ def trace_of(
         is_first,
         np.asarray(rows),
         *sensors,
+        is_plain,
     )
