@@ -26,6 +26,7 @@ from pcsindy_core.assessment.relations.base import (
     knee_error,
 )
 from pcsindy_core.assessment.relations.curve_plot import plot_of
+from pcsindy_core.assessment.relations.held_power import kept_response, stopped_trend_pu
 from pcsindy_core.devices.grid_support import (
     DELAY_S,
     SYNTHETIC_INERTIA,
@@ -168,7 +169,8 @@ class GridSupport(Relation):
             else None
         )
         fit = _fitted(trace, candidates, start, disturbance)
-        proof = Proof(fit, SLOWEST_RESPONSE_S / 4, odds=0.03)
+        kept = kept_response(fit) if function.is_frequency else None
+        proof = Proof(fit, SLOWEST_RESPONSE_S / 4, odds=0.03, possible=kept)
         may_form = function.is_frequency and not self.device.follows_grid and fit.law.sides
         is_straight = all(fit.unknowns[KNEE[s]] < function.usual_knee / 8 for s in fit.law.sides)
         quickest_s = QUICKEST_SUPPORT_S if not is_straight else SLOWEST_FORMING_S
@@ -215,7 +217,9 @@ class GridSupport(Relation):
         slope, coarse = proof.measure(setting), coarseness_error(proof)
         # In shallow excursions, a knee that the sensor blurs tilts the slope.
         past = np.maximum(outward - knee, 0) * (not proof.fit.law.is_stepped)
-        tilt = knee_error(proof) * past.sum() / (past @ past + 1e-30)
+        trend_pu = stopped_trend_pu(proof.fit, KNEE[sign]) if function.is_frequency else 0.0
+        blur = math.hypot(knee_error(proof), trend_pu / gain(proof.unknowns))
+        tilt = blur * past.sum() / (past @ past + 1e-30)
         why = Reason(
             Code.TOO_COARSE,
             f"the archive's rounding or compression is {math.sqrt(coarse):.0%} of the response",
@@ -233,7 +237,7 @@ class GridSupport(Relation):
             return function.knee_setting(side, x[KNEE[sign]])
 
         found = proof.measure(place).widened(
-            knee_error(proof), trace.output_sensor.coarseness / gain(proof.unknowns) / 2
+            blur, trace.output_sensor.coarseness / gain(proof.unknowns) / 2
         )
         if function.is_frequency and proof.fit.disturbance.is_wandering:
             found = found.widened(CLOUDED_KNEES * function.usual_knee * slope.relative_error)

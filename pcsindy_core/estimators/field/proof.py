@@ -46,10 +46,19 @@ class Measure(NamedTuple):
 
 
 class Proof:
-    """`slowest_s` bounds the lags that the law may have missed, and `odds` is how likely one is."""
+    """`slowest_s` bounds the lags that the law may have missed, and `odds` is how likely one is.
 
-    def __init__(self, fit: Fit, slowest_s: float = np.inf, odds: float = 0.1) -> None:
-        self.fit, self.odds = fit, odds
+    `possible` is an output that some units add to the law's, and others do not.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        slowest_s: float = np.inf,
+        odds: float = 0.1,
+        possible: FloatArray | None = None,
+    ) -> None:
+        self.fit, self.odds, self.possible = fit, odds, possible
         self.rates = bank_rates(fit.trace, slowest_s)
         self.unknowns = fit.unknowns
         self._noise = max(fit.cost / max(len(fit.whitened_residual) - len(fit.unknowns), 1), 1.0)
@@ -67,6 +76,11 @@ class Proof:
             share = max(1 - doubt / (objection**2 + 1e-300), 0)
             objection, random = share * objection, random + share**2 * doubt
             systematic = max(systematic, objection**2 / 4)
+        if self.possible is not None:
+            drag, share, variance = self._possible_share
+            shift = float(drag @ own)
+            value -= share * shift
+            systematic += shift**2 * (variance + share**2 / 9)
         errors = (math.sqrt(abs(x)) for x in (random, systematic + bias * bias / 4))
         return Measure(
             value - bias + objection, *(math.inf if math.isnan(e) else e for e in errors)
@@ -194,6 +208,18 @@ class Proof:
         gains = covariance @ news @ residual
         left = residual - gains @ news
         return _Judge(gains, covariance, left, float(residual @ residual - left @ left))
+
+    @cached_property
+    def _possible_share(self) -> tuple[FloatArray, float, float]:
+        """How all of it would move the unknowns; the share that shows, and that one's variance."""
+        assert self.possible is not None
+        fit, whitened = self.fit, self.fit.whiten(self.possible)
+        drag = fit.covariance @ fit.slopes @ whitened
+        news = whitened - drag @ fit.slopes
+        # Before any data, the share is ½ ± ½.
+        variance = 1 / (float(news @ news) / self._noise + 4)
+        share = variance * (float(news @ fit.whitened_residual) / self._noise + 2)
+        return drag, min(max(share, 0), 1), variance
 
     @cached_property
     def _input_bias(self) -> FloatArray:
