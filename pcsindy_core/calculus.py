@@ -59,7 +59,10 @@ def first_order_response(
     start: FloatArray | ComplexArray,
     rate_hz: float,
 ) -> FloatArray | ComplexArray:
-    """Solve dy/dt = pole·y + drive from y = start, exactly for a drive linear between frames."""
+    """Solve dy/dt = pole·y + drive from y = start, exactly for a drive linear between frames.
+
+    There is a pole for each row, or one for all.
+    """
     step = pole_rad_s / rate_hz
     step = np.where(np.abs(step) < 1e-6, -1e-6, step)
     decay = np.exp(step)
@@ -68,21 +71,23 @@ def first_order_response(
     forcing = now[:, None] * drive
     forcing[:, 1:] += before[:, None] * drive[:, :-1]
     forcing[:, 0] = start
+    if len(decay) == 1:
+        return accumulate(forcing, decay[0])
     for row, factor in enumerate(decay):
         forcing[row] = accumulate(forcing[row], factor)
     return forcing
 
 
 def accumulate(values: np.ndarray, decay: complex) -> np.ndarray:
-    """y[k] = decay·y[k−1] + values[k], for one series.
+    """y[k] = decay·y[k−1] + values[k], for a series or for rows of them.
 
     As a banded system, since `scipy.signal` takes longer to import than most commands use it.
     """
     from scipy.linalg import get_lapack_funcs
 
-    band = np.full((2, len(values)), -decay, np.result_type(values, decay), order="F")
+    band = np.full((2, values.shape[-1]), -decay, np.result_type(values, decay), order="F")
     solve = get_lapack_funcs("tbtrs", (band,))
-    return solve(band, values[:, None], uplo="L", diag="U")[0][:, 0]
+    return solve(band, values.T, uplo="U", trans="T", diag="U")[0].T.reshape(values.shape)
 
 
 def ranked(values: FloatArray, share: float = 0.5) -> float:

@@ -22,6 +22,8 @@ LAGS_S = (0.05, 0.15, 0.45, 1.35)
 RESTORATION_S = 8.0
 # A share of each term's energy. Neighbouring lags are nearly collinear.
 RIDGE = 1e-4
+# The terms of so many windows fit in the processor's cache.
+BATCH_WINDOWS = 32
 
 
 def free_run_rad_s(
@@ -41,10 +43,13 @@ def free_run_rad_s(
     if "power_setpoint" in spans:
         drive = power - np.nan_to_num(hold_last(spans["power_setpoint"]))
     steady = -droop_rad_s_per_pu[:, None] * drive
-    terms = _fitted_terms(drive, power, rate_hz, frames / rate_hz)
-    # An angle gives no frequency at the first frame.
-    gains = _fit(terms[:, :, 1:frames], (omega_rad_s - steady[:, :frames])[:, 1:])
-    run = steady + (gains * terms).sum(axis=1)
+    run = steady.copy()
+    for first in range(0, len(run), BATCH_WINDOWS):
+        own = slice(first, first + BATCH_WINDOWS)
+        terms = _fitted_terms(drive[own], power[own], rate_hz, frames / rate_hz)
+        # An angle gives no frequency at the first frame.
+        gains = _fit(terms[:, :, 1:frames], (omega_rad_s[own] - steady[own, :frames])[:, 1:])
+        run[own] += (gains.swapaxes(1, 2) @ terms)[:, 0]
     offset = fill_gaps(omega_rad_s - run[:, :frames])[:, -lead:]
     return run + offset.mean(axis=1, keepdims=True)
 
@@ -57,7 +62,7 @@ def _fitted_terms(
     # The slopes on both sides of a frame span the first and the second derivative.
     terms = [np.diff(power, prepend=power[:, :1]), np.diff(power, append=power[:, -1:])]
     for lag_s in LAGS_S + (RESTORATION_S,) * (window_s >= 3 * RESTORATION_S):
-        pole_rad_s = np.full(len(drive), -1 / lag_s)
+        pole_rad_s = np.array([-1 / lag_s])
         lagged = first_order_response(pole_rad_s, drive / lag_s, drive[:, 0], rate_hz).real
         response = drive - lagged if lag_s in LAGS_S else lagged
         terms += [response, np.broadcast_to(np.exp(-time_s / lag_s), drive.shape)]
@@ -66,10 +71,12 @@ def _fitted_terms(
 
 def _fit(terms: FloatArray, target: FloatArray) -> FloatArray:
     """Ridge regression with a free constant, on the frames at which the target is known."""
-    is_known = np.isfinite(target)[:, None]
-    columns = np.where(is_known, np.concatenate([terms, target[:, None]], axis=1), 0)
-    columns -= columns.sum(axis=2, keepdims=True) / np.maximum(is_known.sum(2, keepdims=True), 1)
-    columns *= is_known
+    is_unknown = ~np.isfinite(target)[:, None]
+    columns = np.concatenate([terms, target[:, None]], axis=1)
+    windows, _, frames = is_unknown.nonzero()
+    columns[windows, :, frames] = 0
+    columns -= columns.sum(axis=2, keepdims=True) / np.maximum((~is_unknown).sum(2)[..., None], 1)
+    columns[windows, :, frames] = 0
     products = columns @ columns.transpose(0, 2, 1)
     gram, moments = products[:, :-1, :-1], products[:, :-1, -1:]
     # The floor keeps the system regular where a term is constant.

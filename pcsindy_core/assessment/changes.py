@@ -188,7 +188,7 @@ class ChangeTest:
     def has_changed(self, before: Reading, after: Reading) -> bool:
         """Whether a setting differs, or a function has stopped or begun to act."""
         is_same_law = before.slow_term == after.slow_term
-        both = before.settings.keys() & after.settings.keys()
+        both = before.settings.keys() & after.settings.keys() - before.seen_once - after.seen_once
         return (
             any(self.differs(n, before.settings[n], after.settings[n], is_same_law) for n in both)
             or not before.settings.keys().isdisjoint(after.idle)

@@ -95,4 +95,6 @@ def unpack_spectra(packed: Plain) -> Spectra:
 
 
 def _text(array: np.ndarray) -> str:
-    return base64.b64encode(zlib.compress(array.tobytes())).decode()
+    # Noise repeats nothing but runs, so a search for longer matches would be wasted.
+    packer = zlib.compressobj(strategy=zlib.Z_RLE)
+    return base64.b64encode(packer.compress(array.tobytes()) + packer.flush()).decode()

@@ -208,7 +208,9 @@ class RelationPool:
             state["dynamics_due"] = 0
         elif not data or reading.dynamics is not data.dynamics:
             state["dynamics"] = asdict(reading.dynamics)
-            state["dynamics_due"] = _tripled(state["weight"])
+            # Their errors are soon mostly systematic, so that more data change little.
+            weight = state["weight"]
+            state["dynamics_due"] = max(_tripled(weight), min(weight**2, weight + LONGEST_WAIT))
         state["due"] = state["weight"] + self._wait(reading, span_ns[1])
         return closed
 
@@ -217,7 +219,9 @@ class RelationPool:
         state, start = self.state, None
         if "law" in state and self._found:
             start = Start(_law(state["law"]), tuple(state["shares"]))
-            if state["is_sharp"] or state["weight"] < state.get("search_due", 0):
+            if state["is_sharp"]:
+                state["search_due"] = _tripled(state["weight"])
+            if state["weight"] < state.get("search_due", 0):
                 return self._read(data, start)
         state["search_due"] = _tripled(state["weight"])
         fresh = self._read(data)

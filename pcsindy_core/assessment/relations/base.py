@@ -54,6 +54,8 @@ class Reading:
     reasons: dict[str, Reason] = field(default_factory=dict)
     # The settings of a function that was called on and did not act, and how that shows.
     idle: dict[str, str] = field(default_factory=dict)
+    # The settings that rest on one excursion, and so prove no change.
+    seen_once: set[str] = field(default_factory=set)
     law: str = ""
     # The name of the law's slowest term, if it has a choice. It sets the bias of the settings.
     slow_term: str = ""

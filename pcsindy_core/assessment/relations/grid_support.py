@@ -68,6 +68,7 @@ CLOUDED_KNEES = 2.0
 QUICKEST_SUPPORT_S = 0.5
 # On a grid, a forming unit may seem to take this long. It has no dead band.
 SLOWEST_FORMING_S = 2.0
+EXCURSIONS_APART_S = 30.0
 SLOWEST_RESPONSE_S, STATIC_STEP_S = 60.0, 10.0
 
 
@@ -249,6 +250,10 @@ class GridSupport(Relation):
             reading.reasons[side.knee] = Reason(Code.KNEE_NOT_REACHED, text)
         elif self.give(reading, side.knee, found._replace(value=max(found.value, 0))):
             reading.quantities[side.knee] = place, scale_of(side.knee, found.value)
+            # A unit that held another power than we think, as amid a dispatch, shows another knee.
+            times_s = trace.times[trace.rows][outward > knee + 2 * found.error] * trace.step_s
+            if function.is_frequency and not np.any(np.diff(times_s) > EXCURSIONS_APART_S):
+                reading.seen_once.add(side.knee)
         return True
 
     def _read_dynamics(self, reading: Reading, proof: Proof) -> None:

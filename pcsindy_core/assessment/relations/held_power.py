@@ -36,7 +36,8 @@ def kept_response(fit: Fit) -> FloatArray | None:
 def stopped_trend_pu(fit: Fit, knee: str) -> float:
     """What may pass for response where the data tell this knee, since Ppre stops a trend."""
     trace, span = fit.trace, round(TREND_S / 2 / fit.trace.step_s)
-    if trace.step_s > LONGEST_STEP_S:
+    # A setpoint that moves in regular steps has no trend between them.
+    if trace.step_s > LONGEST_STEP_S or fit.disturbance.period_s:
         return 0.0
     level = np.pad(fit.residual, span, mode="edge")
     changes = ndimage.median_filter(level[2 * span :] - level[: -2 * span], 4 * span + 1)

@@ -129,10 +129,11 @@ def _transformed(
         # A second difference is centred half a frame earlier.
         earlier, bends = _taper(0.0, count, rate_hz)[0], np.diff(steps[0])
         tapered[0] = (bends - bends @ earlier / earlier.sum()) * earlier
-    frequencies_hz = fft.rfftfreq(count, 1 / rate_hz)
+    padded = fft.next_fast_len(count, real=True)
+    frequencies_hz = fft.rfftfreq(padded, 1 / rate_hz)
     first, end = np.searchsorted(frequencies_hz, EDGES_HZ[[0, bands]])
     kept = slice(max(first, 2), end)
-    bins, s = fft.rfft(tapered)[:, kept], 2j * np.pi * frequencies_hz[kept]
+    bins, s = fft.rfft(tapered, padded)[:, kept], 2j * np.pi * frequencies_hz[kept]
     band = np.searchsorted(EDGES_HZ, frequencies_hz[kept], side="right") - 1
     difference = 1 - np.exp(-s / rate_hz)
     if is_angle:
@@ -143,7 +144,7 @@ def _transformed(
         bins,
         band,
         np.abs(difference) ** 2 * power,
-        power**2 / (count * np.sum((taper * taper) ** 2)),
+        power**2 / (padded * np.sum((taper * taper) ** 2)),
     )
 
 

@@ -182,20 +182,21 @@ class Disturbance:
 
     @cached_property
     def _unit_root(self) -> tuple[FloatArray, FloatArray]:
-        """L and 1/d, where the factor is L·diag(d). With a unit diagonal, no step must divide."""
-        root, inverse = self._root.copy(order="F"), 1 / self._root[0]
-        root[1] *= inverse
-        root[2] *= inverse
-        return root, inverse
+        """Lᵀ and 1/d, where the factor is L·diag(d). LAPACK is quickest with that form."""
+        upper, inverse = np.empty_like(self._root, order="F"), 1 / self._root[0]
+        np.multiply(self._root[1, :-1], inverse[:-1], out=upper[1, 1:])
+        np.multiply(self._root[2, :-2], inverse[:-2], out=upper[0, 2:])
+        return upper, inverse
 
-    def _solved(self, values: FloatArray, trans: str = "N") -> FloatArray:
+    def _solved(self, values: FloatArray, is_transposed: bool = False) -> FloatArray:
         """The inverse of the factor, or of its transpose, times `values`, which are overwritten."""
         band, inverse = self._unit_root
-        if trans != "N":
+        if is_transposed:
             values *= inverse
-        solved = lapack.dtbtrs(band, values.T, uplo="L", trans=trans, diag="U", overwrite_b=True)[0]
+        trans = "N" if is_transposed else "T"
+        solved = lapack.dtbtrs(band, values.T, uplo="U", trans=trans, diag="U", overwrite_b=True)[0]
         solved = solved.T.reshape(values.shape)
-        if trans == "N":
+        if not is_transposed:
             solved *= inverse
         return solved
 
@@ -230,7 +231,7 @@ class Disturbance:
 
     def _with_breaks(self, residual: FloatArray, caution: int) -> "Disturbance":
         """With the outliers and the jumps that stand out, whichever explains each better."""
-        pull = self._solved(self._solved(self._differenced(residual)), trans="T")
+        pull = self._solved(self._solved(self._differenced(residual)), is_transposed=True)
         of_jump = pull.copy()
         of_jump[:-1] -= self._decay * pull[1:]
         of_outlier = of_jump.copy()

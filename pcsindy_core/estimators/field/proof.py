@@ -165,19 +165,19 @@ class Proof:
 
     @cached_property
     def _left_out(self) -> tuple[FloatArray, FloatArray]:
-        """Without each part: the unknowns' covariance, and how they move."""
+        """Without each part: the information on the unknowns, and how they move."""
         fit, edges = self.fit, self._parts
         both = np.vstack([fit.slopes, fit.whitened_residual])
         sums = np.array([both[:, a:b] @ both[:, a:b].T for a, b in pairwise(edges.tolist())])
         informations = fit.information - sums[:, :-1, :-1]
-        covariances = solve(informations, np.eye(len(fit.information)) + 0 * informations)
-        return covariances, np.vecdot(covariances, sums[:, None, :-1, -1])
+        return informations, solve(informations, sums[:, :-1, -1])
 
     def _jackknife(self, gradient: FloatArray) -> float:
-        covariances, moves = self._left_out[0], self._left_out[1] @ gradient
+        informations, moves = self._left_out[0], self._left_out[1] @ gradient
         if self.fit.law.shape.keys() & family.KNEE.values():
             # One excursion may be all that shows a side. The rest then cannot contradict it.
-            losses = gradient @ covariances @ gradient / (gradient @ self.fit.covariance @ gradient)
+            variances = solve(informations, np.tile(gradient, (len(moves), 1))) @ gradient
+            losses = variances / (gradient @ self.fit.covariance @ gradient)
             moves /= np.sqrt(np.fmax(losses / MOST_LOSS, 1))
         moves -= moves.sum() / len(moves)
         return float(moves @ moves * (1 - 1 / len(moves)))

@@ -32,6 +32,8 @@ LEAST_GAIN = 25.0
 MOST_TURNS, KNEES_TRIED = 4, 14
 # So many samples must lie beyond a knee.
 FEWEST_BEYOND = 8
+# With this share of its larger excursions left out, a side may have been missed.
+LOST_SHARE = 0.2
 EDGE_S, TAIL_S = 2.0, 6.0
 # A slower lag may be secondary control, which has no dead band.
 SLOWEST_BANDED_LAG_S = 60.0
@@ -93,7 +95,7 @@ def identify(
             fit = fit.under(fit.disturbance.adapted(fit.residual, has_period=False))
         elif start is not None or candidates.least_knee is not None:
             fit = polished(_relearnt(fit, is_settled=fit.disturbance.period_s is not None))
-        searched = None
+        searched, is_known = None, bool(start and BALANCE in start.law.shape)
         if start is None:
             searched = fit = _with_curve(fit, candidates)
             fit = _grown(fit, candidates, int(bool(fit.law.sides)))
@@ -101,7 +103,7 @@ def identify(
             before = fit = polished(_relearnt(fit))
             curved = fit
             if turn < 1 if fit.law.sides else not _is_searched(fit, searched):
-                searched = curved = _with_curve(fit, candidates)
+                searched = curved = _with_curve(fit, candidates, is_known)
             fit = _pruned(_grown(curved, candidates, 2), candidates)
             if fit is before:
                 break
@@ -175,7 +177,10 @@ def _with_both_sides(fit: Fit, candidates: Candidates) -> Fit:
         return fit
     knees = _knees(outward, max(candidates.least_knee, -fit.law.shape[KNEE[-sign]]))
     # The response is largest where the input is furthest out.
-    if not len(knees) or not fit.disturbance.is_free[outward > knees[-2]].any():
+    if (
+        not len(knees)
+        or fit.disturbance.is_free[outward > knees[len(knees) // 2]].mean() < LOST_SHARE
+    ):
         return fit
     alone = Fit(fit.law.without_side(sign), fit.disturbance)
     plain, slopes = fit.disturbance.without_breaks(), np.array([0.5, 0.7, 1, 1.4, 2])
@@ -306,12 +311,13 @@ def _pruned(fit: Fit, candidates: Candidates) -> Fit:
     return _pruned(other, candidates) if other.cost - fit.cost < _least_gain(fit) else fit
 
 
-def _with_curve(fit: Fit, candidates: Candidates) -> Fit:
+def _with_curve(fit: Fit, candidates: Candidates, has_both_knees: bool = False) -> Fit:
     if candidates.least_band is not None:
         return _with_band(fit, candidates)
     if candidates.least_knee is None:
         return fit
-    fit = _with_knees(fit, candidates)
+    if not has_both_knees or min(_rows_beyond(fit, sign) for sign in (1, -1)) < 10 * FEWEST_BEYOND:
+        fit = _with_knees(fit, candidates)
     return _with_ends(fit) if candidates.may_saturate else fit
 
 

@@ -22,6 +22,7 @@ FLOOR_BINS, MOST_FLOOR_PARTS = 40, 12
 # How much of each harmonic counts towards a line.
 HARMONICS = {2: 0.6, 3: 0.4, 4: 0.3}
 # The input's weights, from a move backwards. The move itself holds the noise of the first two.
+# Means that are already coarse need only the shorter set.
 BEFORE_MOVE = ((0, 0, 4, 4, 3, 2, 2, 1, 1), (0, 0, 1, 1, 1))
 _PADDING = 8
 
@@ -45,7 +46,7 @@ def periodic_moves(trace: Trace, residual: FloatArray) -> tuple[float | None, Bo
         rows = trace.rows[own]
         if len(own) <= FEWEST_MOVES * FEWEST_SAMPLES:
             continue
-        for values, phases_of in _signs_of_moves(steps[own], trace.input[rows]):
+        for values, phases_of in _signs_of_moves(steps[own], trace.input[rows], trace.factor):
             if period := _period(rows - rows[0], values, LONGEST_PERIOD_S / trace.step_s):
                 count = round(period)
                 phases = np.rint((rows - rows[0]) / period % 1 * count).astype(int) % count
@@ -66,7 +67,7 @@ def periodic_moves(trace: Trace, residual: FloatArray) -> tuple[float | None, Bo
 
 
 def _signs_of_moves(
-    steps: FloatArray, x: FloatArray
+    steps: FloatArray, x: FloatArray, factor: int
 ) -> Iterator[tuple[FloatArray, Callable[[FloatArray], BoolArray]]]:
     """Series that are high at a move, each with what picks the phases of the moves from its means.
 
@@ -76,7 +77,7 @@ def _signs_of_moves(
     steps = steps.clip(-limit, limit)
     yield np.abs(steps), _loud_phases
     # Secondary control moves against the input of just before, which shows far below the noise.
-    for weights in BEFORE_MOVE:
+    for weights in BEFORE_MOVE[factor > 1 :]:
         level = np.convolve(x, weights)[: len(x)]
         usual = ranked(np.abs(level))
         yield -steps * level.clip(-usual, usual), _leading_phases

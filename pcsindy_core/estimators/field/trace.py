@@ -174,9 +174,10 @@ def _integration_weights(rate_per_s: float, step_s: float) -> tuple[float, float
 
 def _accumulated(drive: FloatArray, decays: FloatArray) -> FloatArray:
     """z[k] = decays[k−1]·z[k−1] + drive[k] along the last axis, in the memory of `drive`."""
+    # LAPACK is quicker with the transpose of an upper band than with a lower one.
     band = np.empty((2, len(decays)), order="F")
-    np.negative(decays, out=band[1])
-    solved = lapack.dtbtrs(band, drive.T, uplo="L", diag="U", overwrite_b=True)[0]
+    np.negative(decays[:-1], out=band[0, 1:])
+    solved = lapack.dtbtrs(band, drive.T, uplo="U", trans="T", diag="U", overwrite_b=True)[0]
     return solved.T.reshape(drive.shape)
 
 
