@@ -138,7 +138,9 @@ class FrequencyDroop(QuickTerms):
         if len(proof.fit.trace.rows) < ROWS_PER_UNKNOWN * len(proof.unknowns):
             return self.too_short(means), None
         steady = outer_loop.steady_state(self.der, proof, means.step_s, unseen_move)
-        if held := self._with_staircase(means, proof):
+        if self.device.has_rotor:
+            steady = outer_loop.without_law(self.der, steady, proof.fit)
+        elif held := self._with_staircase(means, proof):
             steady = outer_loop.sharpened(self.der, steady, held)
         reading = Reading(proof=proof, law=NO_LAW)
         if fault := self._fault(means, proof, steady):
@@ -218,7 +220,7 @@ class FrequencyDroop(QuickTerms):
     def _with_staircase(self, means: Means, proof: Proof) -> Fit | None:
         """The fit of a converter whose setpoint is restored in regular steps."""
         fit = proof.fit
-        if self.device.has_rotor or not fit.disturbance.period_s or fit.law.shape:
+        if not fit.disturbance.period_s or fit.law.shape:
             return None
         trace = self.trace(means, staircase.STEP_S)
         return staircase.with_staircase(trace, fit) if trace else None

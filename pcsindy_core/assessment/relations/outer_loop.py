@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pcsindy_core.devices import device_for
+from pcsindy_core.estimators.field import free_form
 from pcsindy_core.estimators.field.fitting import Fit, solve
 from pcsindy_core.estimators.field.law import INSTANT, Numbers, lags_of, steady_gain
 from pcsindy_core.estimators.field.proof import Measure, Proof, Quantity
@@ -29,6 +30,8 @@ SLOWEST_LEAD_S, QUICKEST_CHARGE_S = 8.0, 20.0
 SLOW_GOVERNOR_S, SHORTEST_SLOW_RECORD_S = 4.0, 300.0
 # Governors are set to this droop or more. Secondary control behind a slow turbine passes for less.
 LEAST_USUAL_DROOP_PU = 0.02
+# A law's droop with a larger error is read without the law too. That counts up to the second error.
+VAGUE_ERROR, MOST_FREE_FORM_ERROR = 0.015, 0.03
 # No governor's lag is slower, so several such lags stand for one integrator.
 INTEGRATING_S = 200.0
 # No droop is set lower, so a unit whose steady droop is surely below this has none.
@@ -174,6 +177,25 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
     # With another droop, one on both gives just the same response.
     lag_s = min(abs(_lag_s(proof.unknowns, slow)), SLOWEST_POWER_FILTER_S) * (not has_rotor)
     return replace(steady, filter_share=lag_s / 2 / max(abs(reset.value), 1e-9))
+
+
+def without_law(der: Der, steady: Steady, fit: Fit) -> Steady:
+    """With the droop of a free-form response, if a governor's law leaves it vague and that does not."""
+    trace, droop = fit.trace, steady.droop
+    is_plain = not (fit.law.sides or trace.covariates or fit.disturbance.period_s)
+    has_loop = steady.is_isochronous or steady.restoration_s or steady.unseen_share
+    if has_loop or not is_plain or trace.step_s > 1 or droop.relative_error < VAGUE_ERROR:
+        return steady
+    gain = free_form.steady_gain(trace)
+    if not (gain and gain.value > 0 and gain.relative_error < MOST_FREE_FORM_ERROR):
+        return steady
+    value = 2 * math.pi / gain.value
+    # Its own error has been about right on simulated governors, but a real one is less linear.
+    found = Measure(value, value * gain.relative_error, value * gain.relative_error)
+    is_contradicted = abs(value - droop.value) > 3 * found.error
+    if _is_unusually_low(der, found) or (found.error > droop.error and not is_contradicted):
+        return steady
+    return _steady(der, found, steady.quantity, None, steady.doubt)
 
 
 def sharpened(der: Der, steady: Steady, staircase: Fit) -> Steady:

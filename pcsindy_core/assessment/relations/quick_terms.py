@@ -83,7 +83,8 @@ class QuickTerms(Relation):
         is_open = refusal and refusal.code in _VAGUE and not self.device.has_rotor
         if refusal and not (is_open or (is_short and refusal.code.more_data_help)):
             return
-        found = data.dynamics or self._unseen(reading, steady, data) or self._fit(steady, data)
+        earlier = data.dynamics if data.dynamics and self._suits(data.dynamics, droop) else None
+        found = earlier or self._unseen(reading, steady, data) or self._fit(steady, data)
         if isinstance(found, Dynamics) and droop and self._seems_a_machine(reading, found):
             reading.hints = (MACHINE_HINT,)
         period_s = (reading.proof and reading.proof.fit.disturbance.period_s) or 0.0
@@ -119,6 +120,12 @@ class QuickTerms(Relation):
                 self.give(reading, name, one.widened(share * one.value))
             else:
                 reading.reasons[name] = found.withheld.get(name, absent)
+
+    def _suits(self, earlier: Dynamics, droop: Measure | None) -> bool:
+        """A governor's terms were fitted around the droop of that time, which may have been off."""
+        if not (droop and droop.value and self.device.has_rotor):
+            return True
+        return abs(self._droop(earlier).value - droop.value) < 2 * droop.error + 0.02 * droop.value
 
     def _seems_a_machine(self, reading: Reading, found: Dynamics) -> bool:
         """A converter's terms lack a rotor's windings, so their inertia is not asked."""

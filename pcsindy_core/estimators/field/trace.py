@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -50,9 +50,24 @@ class Trace:
     output_sensor: Sensor
     # Whether each value is a plain mean of its fine ones, and so has noise of its own.
     is_plain: bool = False
+    # Whether each value is then blended with its neighbours.
+    is_smoothed: bool = False
 
     def averaged(self, fine: FloatArray) -> FloatArray:
-        return _averaged(fine, self.factor, self.is_plain)
+        values = _averaged(fine, self.factor, self.is_plain)
+        return _smoothed(values) if self.is_smoothed else values
+
+    def smoothed(self) -> "Trace":
+        """Without what lies near the Nyquist frequency, where aliases follow no law."""
+        is_used = np.zeros(len(self.output))
+        is_used[self.rows] = 1
+        return replace(
+            self,
+            output=_smoothed(self.output),
+            covariates={name: _smoothed(each) for name, each in self.covariates.items()},
+            rows=np.flatnonzero(_smoothed(is_used) == 1),
+            is_smoothed=True,
+        )
 
     @cached_property
     def input(self) -> FloatArray:
@@ -196,6 +211,12 @@ def _averaged(fine: FloatArray, factor: int, is_plain: bool) -> FloatArray:
     total[..., 0] += to_previous[..., 0]
     total[..., -1] += to_next[..., -1]
     return total
+
+
+def _smoothed(values: FloatArray) -> FloatArray:
+    blended = values.copy()
+    blended[..., 1:-1] = (values[..., :-2] + values[..., 2:]) / 4 + values[..., 1:-1] / 2
+    return blended
 
 
 @cache
