@@ -15,11 +15,11 @@ from pcsindy_core.assessment.frames import FREQUENCY, POWER
 from pcsindy_core.assessment.means import STEP_S
 from pcsindy_core.assessment.modes import MODE, MODES
 from pcsindy_core.assessment.relations.base import Reading
-from pcsindy_core.assessment.relations.outer_loop import SLOW_GOVERNOR_S
+from pcsindy_core.assessment.relations.outer_loop import has_slow_lag
 from pcsindy_core.assessment.segment_statistics import Examined
 from pcsindy_core.devices.base import Device
 from pcsindy_core.devices.gfm import CUTOFF, DROOP
-from pcsindy_core.estimators.field.law import BAND, lags_of
+from pcsindy_core.estimators.field.law import BAND
 from pcsindy_core.estimators.field.proof import Measure
 from pcsindy_core.estimators.noise_aware.verdict import (
     USEFUL_ERROR,
@@ -34,6 +34,8 @@ from pcsindy_core.signals import NS_PER_S, BoolArray, FloatArray
 
 # A window's own fit is kept while it lies within this many of its errors of the segment's.
 AGREEING_SIGMAS, CHANCE_SIGMAS = 3.5, 1.5
+# A slow law that explains this much of a segment needs only more segments.
+LEAST_EXPLAINED_SHARE = 0.9
 FEWEST_ROWS, OWN_SIGMAS = 4, 2.5
 _CONTRADICTED = {Code.NO_LAW, Code.NO_RESPONSE, Code.WRONG_SIGN, Code.UNPHYSICAL}
 _IDLE = {
@@ -95,7 +97,10 @@ class SegmentWindows:
             is_alone |= is_controller and (
                 self.segment.is_probed or why.code in (Code.TOO_SHORT, Code.TOO_QUIET)
             )
-            if why.code in (Code.TOO_SHORT, Code.SLOW_RESPONSE) and not is_alone:
+            is_slow = why.code in (Code.TOO_SHORT, Code.SLOW_RESPONSE)
+            if why.code is Code.NOT_PREDICTED and reading.proof and self._outlasts_segment(reading):
+                is_slow = reading.proof.explained_share > LEAST_EXPLAINED_SHARE
+            if is_slow and not is_alone:
                 return _pooled_only("the droop is")
             status = Status.POOR_FIT if why.code in _CONTRADICTED else Status.UNEXCITED
             return Borrowed(Verdict.refusal(status, why), is_alone)
@@ -145,9 +150,8 @@ class SegmentWindows:
         return Borrowed(verdict, is_alone, around)
 
     def _outlasts_segment(self, reading: Reading) -> bool:
-        """A slow governor may have a still slower part, such as a boiler's, which minutes hide."""
-        rates = [rate for rate, _ in lags_of(reading.proof.unknowns)] if reading.proof else []
-        return self.device.has_rotor and any(r < 1 / SLOW_GOVERNOR_S for r in rates)
+        proof = reading.proof
+        return bool(self.device.has_rotor and proof and has_slow_lag(proof.unknowns))
 
     def _own_gain(
         self, reading: Reading, from_s: float, until_s: float

@@ -180,7 +180,7 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
 
 
 def without_law(der: Der, steady: Steady, fit: Fit) -> Steady:
-    """With the droop of a free-form response, if a governor's law leaves it vague and that does not."""
+    """With the droop of a free-form response, where that is sharper than a governor's law."""
     trace, droop = fit.trace, steady.droop
     is_plain = not (fit.law.sides or trace.covariates or fit.disturbance.period_s)
     has_loop = steady.is_isochronous or steady.restoration_s or steady.unseen_share
@@ -213,6 +213,11 @@ def sharpened(der: Der, steady: Steady, staircase: Fit) -> Steady:
     if not (reset.value > 0 and droop.error < allowed):
         return steady
     return _steady(der, droop, steady.quantity, reset, steady.doubt)
+
+
+def has_slow_lag(x: Numbers) -> bool:
+    """A slow governor may have a still slower part, such as a boiler's, which minutes hide."""
+    return any(rate < 1 / SLOW_GOVERNOR_S for rate, _ in lags_of(x))
 
 
 def _lag_s(x: Numbers, skipped: int = 0) -> float:

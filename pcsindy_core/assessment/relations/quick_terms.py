@@ -8,13 +8,13 @@ import numpy as np
 from pcsindy_core.assessment.frames import FREQUENCY, POWER
 from pcsindy_core.assessment.means import STEP_S
 from pcsindy_core.assessment.relations.base import MOST_ERROR, Reading, Relation, Statistics
-from pcsindy_core.assessment.relations.outer_loop import SLOW_GOVERNOR_S, Steady, with_steps
+from pcsindy_core.assessment.relations.outer_loop import Steady, has_slow_lag, with_steps
 from pcsindy_core.devices.gfm import CUTOFF, DROOP, HIDDEN_AT_TERMINAL, GridForming
 from pcsindy_core.devices.terms import response_of
 from pcsindy_core.devices.terms.governor import GOVERNOR, MACHINE_HINT
 from pcsindy_core.estimators.dynamics.settings import Dynamics, dynamics_of, is_probed
 from pcsindy_core.estimators.dynamics.spectra import Spectra
-from pcsindy_core.estimators.field.law import BAND, lags_of
+from pcsindy_core.estimators.field.law import BAND
 from pcsindy_core.estimators.field.proof import Measure
 from pcsindy_core.reasons import Code, Reason
 
@@ -125,7 +125,8 @@ class QuickTerms(Relation):
         """A governor's terms were fitted around the droop of that time, which may have been off."""
         if not (droop and droop.value and self.device.has_rotor):
             return True
-        return abs(self._droop(earlier).value - droop.value) < 2 * droop.error + 0.02 * droop.value
+        then = self.der.nominal_rad_s / earlier.coefficients["stiffness"]
+        return abs(then - droop.value) < 2 * droop.error + 0.02 * droop.value
 
     def _seems_a_machine(self, reading: Reading, found: Dynamics) -> bool:
         """A converter's terms lack a rotor's windings, so their inertia is not asked."""
@@ -163,9 +164,10 @@ class QuickTerms(Relation):
         if not (steady and steady.unseen_share):
             # The spectra see the same over a far wider band, and allow for a terminal's reactance.
             is_exact = found.most_unexplained < MOST_UNEXPLAINED
+            is_quick = not (reading.proof and has_slow_lag(reading.proof.unknowns))
             if not has_rotor and (not droop or (is_exact and own.error < droop.error)):
                 self.give(reading, DROOP, _blended(own, droop), reading.reasons.get(DROOP))
-            elif droop and is_exact and own.error < droop.error and not _has_slow_lag(reading):
+            elif droop and is_exact and own.error < droop.error and is_quick:
                 # Only the means would show a slow part of a governor, so their error stays.
                 self.give(reading, DROOP, droop._replace(value=_blended(own, droop).value))
             self._doubt_droop(reading, found)
@@ -178,11 +180,13 @@ class QuickTerms(Relation):
         share = max(min(share, steady.unseen_share), self._step_share(found))
         droop, restored = steady.droop, steady.restoration_s
         if has_rotor:
-            # Restoration passes through the governor's lag, which takes this much off the plateau.
-            lag_s = _governor_lag_s(found.coefficients)
+            # Restoration through the governor's lag takes twice this off the plateau, and past it
+            # nothing. With another droop, either gives just the same response.
+            lag_s = _governor_lag_s(found.coefficients) / 2
             lost = min(lag_s / (restored or Measure(math.inf, 0)).value, 0.5)
-            droop = droop._replace(value=droop.value / (1 + lost)).widened(lost * droop.value / 3)
-            restored = restored and restored._replace(value=restored.value + lag_s)
+            droop = droop._replace(value=droop.value / (1 + lost)).widened(lost * droop.value / 1.5)
+            if restored:
+                restored = restored._replace(value=restored.value + lag_s).widened(lag_s / 1.5)
         elif RESTORATION_S in found.settings and own.error < MOST_ERROR / 5 * own.value:
             if restored:
                 # The means give the integrator's gain 1/(m·T) free of any bias of their droop.
@@ -264,11 +268,6 @@ class QuickTerms(Relation):
             may_search=self.is_thorough or not is_terminal or bool(probed),
         )
         return found or Reason(Code.TOO_QUIET, "the power has too few quick changes to show it")
-
-
-def _has_slow_lag(reading: Reading) -> bool:
-    lags = lags_of(reading.proof.unknowns) if reading.proof else []
-    return any(rate < 1 / SLOW_GOVERNOR_S for rate, _ in lags)
 
 
 def _blended(sharper: Measure, other: Measure | None) -> Measure:

@@ -23,10 +23,12 @@ from pcsindy_core.signals import FloatArray
 SAMPLES_AROUND = 6
 LAGS_S = 2.8 * 1.5 ** np.arange(12)
 OUTPUT_LAGS_S = (8.0, 16.0, 32.0, 64.0)
-# Lags up to this are always there, and none that outlasts this share of the longest run.
+# Lags up to this count even if they do not show, but none beyond this share of the longest run.
 USUAL_LAG_S, LONGEST_LAG_SHARE = 33.0, 1 / 10
 # The response must be seen to end so many lags before the slowest that counts.
 SPARE_LAGS = 2
+# With fewer, as in two minutes, the slow part of a boiler's response has gone unseen.
+FEWEST_LAGS = 6
 # The output's lags also explain coloured noise, so they must take this share off the residual.
 LEAST_SWING_SHARE = 0.2
 
@@ -41,10 +43,10 @@ class _Regression(NamedTuple):
 
 
 def steady_gain(trace: Trace) -> Measure | None:
-    """How far the output falls for each unit of the input. None unless the response is seen to end."""
-    lags_s = LAGS_S[LAGS_S <= LONGEST_LAG_SHARE * trace.longest_run_s]
-    usual = int(np.sum(LAGS_S < USUAL_LAG_S))
-    if len(lags_s) < usual + SPARE_LAGS:
+    """The output's fall for each unit of the input. None unless the response is seen to end."""
+    lags_s = LAGS_S[: LAGS_S.searchsorted(LONGEST_LAG_SHARE * trace.longest_run_s)]
+    usual = min(int(np.sum(LAGS_S < USUAL_LAG_S)), len(lags_s) - SPARE_LAGS)
+    if len(lags_s) < FEWEST_LAGS:
         return None
     trace = trace.smoothed()
     shifts = (k for k in range(-SAMPLES_AROUND, SAMPLES_AROUND + 1) if k)
