@@ -1,4 +1,4 @@
-"""Ten frequency laws that no standard library holds.
+"""Fifteen frequency laws that no standard library holds.
 
 Each law's steady droop is `droop_percent` exactly. A value for a setting that its `settings` leave
 out is wrong.
@@ -210,6 +210,88 @@ class AdaptiveInertia(Converter):
         return replace(self, knee_pu=1e3)
 
 
+@dataclass(frozen=True)
+class GasEngine(Genset):
+    """A lean-burn engine, whose mixture takes `mixture_s` to arrive and whose boost follows."""
+
+    mixture_s: float = 0.5
+    boost_s: float = 6.0
+
+    law_states = ("frequency", "integral", "throttle", "late", "later", "manifold", "boost")
+
+    def mechanical_power(self, blocks, speed_pu, drive):
+        error = self.error(speed_pu, blocks.state["throttle"], drive)
+        charge = blocks.lag("throttle", 5 * error + blocks.integral("integral", 2 * error), 0.1)
+        for name in ("late", "later"):
+            charge = blocks.lag(name, charge, self.mixture_s / 4, -self.mixture_s / 4)
+        filled = blocks.lag("manifold", charge, 0.2)
+        return blocks.lag("boost", filled, self.boost_s, 0.6 * self.boost_s)
+
+
+@dataclass(frozen=True)
+class KaplanTurbine(Genset):
+    """Its runner's blades follow the gates along a cam, slowly, and give a third of the change."""
+
+    blades_s: float = 15.0
+    water_s: float = 0.8
+
+    law_states = ("frequency", "integral", "gate", "blades", "flow")
+
+    def mechanical_power(self, blocks, speed_pu, drive):
+        error = self.error(speed_pu, blocks.state["gate"], drive)
+        gate = blocks.lag("gate", 3.5 * error + blocks.integral("integral", 1.0 * error), 0.25)
+        opening = (2 * gate + blocks.lag("blades", gate, self.blades_s)) / 3
+        return blocks.lag("flow", opening, self.water_s / 2, -self.water_s)
+
+
+@dataclass(frozen=True)
+class CombinedCycle(Genset):
+    """A gas turbine on one shaft with a steam turbine, which its exhaust reaches after a minute."""
+
+    drum_s: float = 40.0
+
+    law_states = ("frequency", "fuel", "combustor", "tubes", "drum")
+
+    def mechanical_power(self, blocks, speed_pu, drive):
+        fuel = blocks.lag("fuel", drive.setpoint - 100 * speed_pu / self.droop_percent, 0.3)
+        gas = blocks.lag("combustor", fuel, 0.2)
+        steam = blocks.lag("drum", blocks.lag("tubes", gas, self.drum_s / 4), self.drum_s)
+        return 0.7 * gas + 0.3 * steam
+
+
+@dataclass(frozen=True)
+class MatchingControl(Converter):
+    """Its frequency follows its DC link, which a source with a lag of `source_s` recharges."""
+
+    source_s: float = 0.3
+
+    law_states = ("link", "source")
+
+    def shaped(self, blocks, error):
+        link = blocks.state["link"]
+        recharge = 0.3 * link + 0.7 * blocks.lag("source", link, self.source_s)
+        return blocks.integral("link", (error - recharge) / self.time_s)
+
+
+@dataclass(frozen=True)
+class OscillationDamper(Converter):
+    """A droop that is halved around the frequency of a swing, to damp it."""
+
+    swing_rad_s: float = 2.0
+
+    law_states = ("sensed", "band", "band_integral")
+
+    def shaped(self, blocks, error):
+        sensed = blocks.lag("sensed", error, self.time_s)
+        pull = 0.5 * (sensed - blocks.state["band"]) - blocks.state["band_integral"]
+        band = blocks.integral("band", self.swing_rad_s * pull)
+        blocks.integral("band_integral", self.swing_rad_s * band)
+        return sensed - 0.5 * band
+
+    def law_settings(self, nominal_rad_s):
+        return super().law_settings(nominal_rad_s) | {"cutoff_rad_s": 1 / self.time_s}
+
+
 # Each law, the ranges of its settings after the droop, and its network.
 _LAWS = {
     "A": (ReheatTurbine, ((3, 5), (5, 9), (15, 30)), "island"),
@@ -222,6 +304,11 @@ _LAWS = {
     "H": (WornLinkage, ((1.5, 3), (0.001, 0.003)), "island"),
     "I": (UnevenDroop, ((0.3, 1.0),), "shared_island"),
     "J": (AdaptiveInertia, ((0.15, 0.4), (2, 5)), "island"),
+    "K": (GasEngine, ((1.5, 3), (0.3, 0.7), (4, 9)), "island"),
+    "L": (KaplanTurbine, ((3.5, 5), (10, 20), (0.6, 1.0)), "island"),
+    "M": (CombinedCycle, ((4, 6), (25, 50)), "island"),
+    "N": (MatchingControl, ((0.1, 0.3), (0.2, 0.6)), "shared_island"),
+    "O": (OscillationDamper, ((0.04, 0.1), (1, 3)), "grid"),
 }
 NAMES = tuple(_LAWS)
 
