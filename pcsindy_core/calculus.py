@@ -31,11 +31,12 @@ def hold_last(values: FloatArray) -> FloatArray:
 
 def unwrap(angle_rad: FloatArray) -> FloatArray:
     """Remove whole turns, stepping over NaN."""
-    steps = np.nan_to_num(np.diff(hold_last(angle_rad), axis=-1))
-    if not (np.abs(steps) > np.pi).any():
+    steps = np.diff(hold_last(angle_rad), axis=-1)
+    if not (is_turn := np.abs(steps) > np.pi).any():
         return angle_rad
-    unwrapped = angle_rad.copy()
-    unwrapped[..., 1:] -= 2 * np.pi * np.cumsum(np.round(steps / (2 * np.pi)), axis=-1)
+    turns, unwrapped = np.zeros(steps.shape), angle_rad.copy()
+    turns[is_turn] = np.round(np.nan_to_num(steps[is_turn]) / (2 * np.pi))
+    unwrapped[..., 1:] -= 2 * np.pi * np.cumsum(turns, axis=-1)
     return unwrapped
 
 

@@ -196,7 +196,8 @@ def _verdicts(
     settled: Mapping[int, Verdict],
 ) -> list[Verdict]:
     is_new = np.array([start_ns not in settled for start_ns in starts_ns.tolist()])
-    windows = {name: rows[is_new, :frames] for name, rows in spans.items()}
+    new_rows = slice(None) if is_new.all() else is_new
+    windows = {name: rows[new_rows, :frames] for name, rows in spans.items()}
     new = iter(judge.judge(starts_ns[is_new], windows) if is_new.any() else ())
     return [settled.get(start_ns) or next(new) for start_ns in starts_ns.tolist()]
 

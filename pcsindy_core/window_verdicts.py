@@ -91,7 +91,9 @@ class WindowJudge:
             if v.status in usable and not v.noise and v.mode is Mode.FORMING
         ]
         if rows and self.signals.rate_hz >= FAST_RATE_HZ:
-            levels = sensor_noise(self.device.deviations({n: v[rows] for n, v in windows.items()}))
+            if len(rows) < len(verdicts):
+                windows = {name: values[rows] for name, values in windows.items()}
+            levels = sensor_noise(self.device.deviations(windows))
             for row, noise in zip(rows, levels, strict=True):
                 verdicts[row] = replace(verdicts[row], noise=noise)
         return verdicts

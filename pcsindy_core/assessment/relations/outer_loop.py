@@ -28,6 +28,8 @@ SLOWEST_LEAD_S, QUICKEST_CHARGE_S = 8.0, 20.0
 # A governor with a slower lag may have a still slower part, such as a boiler's, which does not show
 # in less than the second time.
 SLOW_GOVERNOR_S, SHORTEST_SLOW_RECORD_S = 4.0, 300.0
+# In less time, such a part cannot be told from a setpoint that wanders.
+SHORTEST_WANDERING_RECORD_S = 900.0
 # Governors are set to this droop or more. Secondary control behind a slow turbine passes for less.
 LEAST_USUAL_DROOP_PU = 0.02
 # A law's droop with a larger error is read without the law too. That counts up to the second error.
@@ -94,6 +96,11 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
 
     droop = proof.measure(whole)
     if not lags or lags[0][0] > 1 / SLOWEST_CONVERTER_S:
+        if has_rotor and (share := _unsettled_share(proof.fit)) > droop.relative_error:
+            droop = droop.widened(share * droop.value)
+            so_far = f"so far it comes out as {_percent(der, droop)}"
+            text = f"its response may take minutes to settle, and {so_far}"
+            return _steady(der, droop, whole, None, Reason(Code.SLOW_RESPONSE, text))
         steps = _stepped_restoration(proof, droop) if period_s and not has_rotor else None
         restored = None
         if steps and period_s:
@@ -213,6 +220,14 @@ def sharpened(der: Der, steady: Steady, staircase: Fit) -> Steady:
     if not (reset.value > 0 and droop.error < allowed):
         return steady
     return _steady(der, droop, steady.quantity, reset, steady.doubt)
+
+
+def _unsettled_share(fit: Fit) -> float:
+    """A part that takes a minute, as a combined cycle's steam, passes for wander in the law."""
+    trace = fit.trace
+    is_plain = not (fit.law.sides or trace.covariates or fit.disturbance.is_free[1:].any())
+    is_short = trace.duration_s < SHORTEST_WANDERING_RECORD_S
+    return free_form.slow_share(trace) if is_plain and is_short and trace.step_s <= 1 else 0.0
 
 
 def has_slow_lag(x: Numbers) -> bool:

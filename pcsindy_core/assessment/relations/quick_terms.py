@@ -129,14 +129,13 @@ class QuickTerms(Relation):
         return abs(then - droop.value) < 2 * droop.error + 0.02 * droop.value
 
     def _seems_a_machine(self, reading: Reading, found: Dynamics) -> bool:
-        """A converter's terms lack a rotor's windings, so their inertia is not asked."""
-        is_governed = GOVERNOR.name in found.terms
-        return is_governed and self._is_heavy(reading) and not self.device.has_rotor
+        """A converter's terms lack a rotor's windings, so their inertia is not asked.
 
-    def _is_heavy(self, reading: Reading) -> bool:
-        """In the means, a rotor makes the power lead the frequency, and a governor makes it lag."""
+        In the means, a rotor makes the power lead the frequency, and a governor makes it lag.
+        """
         slope = reading.proof.unknowns.get("slope", 0.0) if reading.proof else 0.0
-        return abs(slope) * self.der.nominal_frequency_hz / 2 > LEAST_ROTOR_S
+        is_heavy = abs(slope) * self.der.nominal_frequency_hz / 2 > LEAST_ROTOR_S
+        return is_heavy and GOVERNOR.name in found.terms and not self.device.has_rotor
 
     def _doubt_droop(self, reading: Reading, found: Dynamics, why: Reason | None = None) -> None:
         """As far as the library's best law does not suit the spectra."""
@@ -250,7 +249,7 @@ class QuickTerms(Relation):
             reading.proof
             and reading.proof.fit.disturbance.period_s
             and DROOP in reading.settings
-            and not (self.is_of_controller or self.device.has_rotor or self._is_heavy(reading))
+            and not (self.is_of_controller or self.device.has_rotor)
             and not any(map(is_probed, data.spectra))
         )
 

@@ -20,6 +20,8 @@ SMALL_GAIN = 0.5
 # A quicker lag cannot be told from none, or from an instant response and its derivatives.
 QUICKEST_RATE_PER_STEP, QUICKEST_BESIDE_INSTANT = 6.0, 1.5
 LEAST_LAG_SPACING = 0.3
+# A share of each column's energy.
+RIDGE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,6 +202,13 @@ class Fit:
 
 def solve(information: FloatArray, wanted: FloatArray) -> FloatArray:
     """information⁻¹·wanted, also where columns are alike or empty."""
+    if information.ndim == 2 and len(information):
+        # Cholesky's method needs no scaling, and takes a third of the time.
+        damped = information.copy()
+        damped.flat[:: len(damped) + 1] = information.diagonal() * (1 + RIDGE) + RIDGE * 1e-60
+        _, solved, fault = lapack.dposv(damped.T, wanted, overwrite_a=True)
+        if not fault:
+            return solved
     inverse_size = 1 / (np.sqrt(np.maximum(information.diagonal(0, -2, -1), 0))[..., None] + 1e-30)
     scaled = information * inverse_size * inverse_size.swapaxes(-1, -2)
     scaled += _ridge(scaled.shape[-1])
@@ -215,7 +224,7 @@ def solve(information: FloatArray, wanted: FloatArray) -> FloatArray:
 
 @cache
 def _ridge(count: int) -> FloatArray:
-    return 1e-11 * np.eye(count)
+    return RIDGE * np.eye(count)
 
 
 def polished(fit: Fit, most_steps: int = MOST_STEPS) -> Fit:

@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import lapack, qr
 
 from pcsindy_core.estimators.field.disturbance import LEAST_SHARE, Disturbance
 from pcsindy_core.estimators.field.proof import PARTS, Measure
@@ -22,6 +22,11 @@ from pcsindy_core.signals import FloatArray
 
 SAMPLES_AROUND = 6
 LAGS_S = 2.8 * 1.5 ** np.arange(12)
+# The last so many of these are slow.
+TESTED_LAGS_S, SLOW_TESTED_LAGS = np.array([2.5, 7.0, 20.0, 55.0]), 2
+# White noise, once smoothed, is this much louder in slow changes than on average. A share above the
+# second would do much harm, and so needs less evidence.
+SMOOTHED_NOISE, LARGE_SHARE = 8 / 3, 0.2
 OUTPUT_LAGS_S = (8.0, 16.0, 32.0, 64.0)
 # Lags up to this count even if they do not show, but none beyond this share of the longest run.
 USUAL_LAG_S, LONGEST_LAG_SHARE = 33.0, 1 / 10
@@ -49,10 +54,7 @@ def steady_gain(trace: Trace) -> Measure | None:
     if len(lags_s) < FEWEST_LAGS:
         return None
     trace = trace.smoothed()
-    shifts = (k for k in range(-SAMPLES_AROUND, SAMPLES_AROUND + 1) if k)
-    quick = [trace.delayed(trace.input, k * trace.step_s) - trace.input for k in shifts]
-    # Each of these has a steady gain of 1.
-    steady = [-trace.input, *(trace.integrals(trace.input, 1 / lags_s) / -lags_s[:, None])]
+    quick, steady = _columns(trace, lags_s)
     lagged = [trace.lagged(trace.output, lag_s) for lag_s in OUTPUT_LAGS_S]
     swings = [quicker - slower for quicker, slower in pairwise(lagged)]
     with np.errstate(all="ignore"):
@@ -63,6 +65,35 @@ def steady_gain(trace: Trace) -> Measure | None:
     is_enough = found.costs < found.costs[-1] + LEAST_GAIN + 2 * np.arange(len(steady))[::-1]
     count = max(int(is_enough.argmax()), usual) + SPARE_LAGS
     return found.gains[count] if count < len(steady) else None
+
+
+def slow_share(trace: Trace) -> float:
+    """The share by which lags of a minute or so move the steady gain, if they clearly show.
+
+    It serves a single run that is too short to show where they end.
+    """
+    if len(trace.rows) < 3 * (2 * SAMPLES_AROUND + 2 * len(TESTED_LAGS_S)):
+        return 0.0
+    trace = trace.smoothed()
+    quick, steady = _columns(trace, TESTED_LAGS_S)
+    # The unknown level, and the lags' unknown states.
+    starts = np.exp(-np.outer([0, *1 / TESTED_LAGS_S], trace.ages_s))
+    columns = np.vstack([starts, np.array([*quick, *steady, trace.output])[:, trace.rows]])
+    triangle = np.linalg.qr(columns.T, mode="r")
+    parts, noise = triangle[:-1, -1], triangle[-1, -1] ** 2 / (len(trace.rows) - len(columns))
+    is_steady = 1.0 * (np.arange(len(parts)) >= len(parts) - len(steady))
+    gains = np.cumsum(_solved(triangle[:-1, :-1], is_steady, is_transposed=True) * parts)
+    share = float(abs(gains[-1] / gains[-1 - SLOW_TESTED_LAGS] - 1))
+    least = LEAST_GAIN * (0.6 if share > LARGE_SHARE else SMOOTHED_NOISE)
+    return share if np.sum(parts[-SLOW_TESTED_LAGS:] ** 2) > least * noise else 0.0
+
+
+def _columns(trace: Trace, lags_s: FloatArray) -> tuple[list[FloatArray], list[FloatArray]]:
+    """Those that vanish at rest, and those whose steady gain is 1."""
+    x, around = trace.input, np.arange(len(trace.input))
+    shifts = (k for k in range(-SAMPLES_AROUND, SAMPLES_AROUND + 1) if k)
+    quick = [x.take(around + k, mode="clip") - x for k in shifts]
+    return quick, [-x, *(trace.integrals(x, 1 / lags_s) / -lags_s[:, None])]
 
 
 def _regressed(
@@ -76,11 +107,11 @@ def _regressed(
         basis, triangle = qr(whitened[:-1].T, mode="economic", check_finite=False)
         parts = whitened[-1] @ basis
         if is_settled is not None:
-            gains = solve_triangular(triangle, parts, check_finite=False)
+            gains = _solved(triangle, parts)
             disturbance = disturbance.learnt(plain[-1] - gains @ plain[:-1], is_settled)
 
     is_steady = np.arange(len(parts)) >= len(vanishing)
-    weights = solve_triangular(triangle, 1.0 * is_steady, trans="T", check_finite=False)
+    weights = _solved(triangle, 1.0 * is_steady, is_transposed=True)
     left = whitened[-1] - basis @ parts
     edges = np.linspace(0, len(left), PARTS + 1).astype(int)[:-1]
     # By part of the data, how far its residual moves the gain.
@@ -93,6 +124,12 @@ def _regressed(
         -np.cumsum(parts**2)[len(vanishing) :],
         (float(left @ left) + disturbance.cost) / len(left),
     )
+
+
+def _solved(triangle: FloatArray, values: FloatArray, is_transposed: bool = False) -> FloatArray:
+    """NaN where the columns are not independent, as when the input stands still."""
+    solved, fault = lapack.dtrtrs(triangle, values, trans=int(is_transposed))
+    return np.nan * values if fault else solved
 
 
 def _without_starts(

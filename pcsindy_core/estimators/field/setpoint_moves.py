@@ -24,7 +24,7 @@ HARMONICS = {2: 0.6, 3: 0.4, 4: 0.3}
 # The input's weights, from a move backwards. The move itself holds the noise of the first two.
 # Means that are already coarse need only the shorter set.
 BEFORE_MOVE = ((0, 0, 4, 4, 3, 2, 2, 1, 1), (0, 0, 1, 1, 1))
-_PADDING = 8
+_PADDING = 4
 
 
 def ramps(residual: FloatArray) -> BoolArray:
