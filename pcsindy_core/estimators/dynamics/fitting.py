@@ -133,7 +133,9 @@ class Problem:
         assert term.shapes
         gains, times = xs[:, : len(term.gains)], xs[:, len(term.gains) :]
         if not term.times:
-            return np.asarray(gains @ np.array(term.shapes(self.s)), complex)
+            if term.name not in self._fixed_shapes:
+                self._fixed_shapes[term.name] = np.array(term.shapes(self.s), complex)
+            return gains @ self._fixed_shapes[term.name]
         values = (
             x if t.instant else np.exp(x)
             for t, x in zip(term.times, times.T[..., None], strict=True)
@@ -142,6 +144,11 @@ class Problem:
         if not term.gains:
             return shapes[0]
         return np.asarray(sum(g[:, None] * one for g, one in zip(gains.T, shapes, strict=True)))
+
+    @cached_property
+    def _fixed_shapes(self) -> dict[str, ComplexArray]:
+        """(gain, band) of the terms without times, as far as they have been made."""
+        return {}
 
     @cached_property
     def _differentiators(self) -> dict[str, tuple[ComplexArray, ComplexArray]]:
