@@ -40,6 +40,7 @@ SLOW_FILES = (
     "pcsindy_core/assessment/test_frequency_droop.py",
     "pcsindy_core/assessment/test_gensets.py",
     "pcsindy_core/assessment/test_grid_support.py",
+    "pcsindy_core/assessment/test_misleading_laws.py",
     "pcsindy_core/estimators/test_noise_aware.py",
     "pcsindy_core/simulation/test_simulation.py",
 )

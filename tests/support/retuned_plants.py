@@ -1,4 +1,4 @@
-"""The outside plants' gensets, with a droop that changes once."""
+"""The outside plants' gensets, with a droop that changes once; and their battery."""
 
 import sys
 
@@ -30,11 +30,26 @@ class Changing:
         return other / self.value
 
 
-def retuned(seconds, seed, at_s, factor, governor, is_polled=False, **settings):
-    """The DER, its signals, and its settings at the start."""
+def _plants():
     sys.path.append(str(FOLDER))
     import plants
 
+    return plants
+
+
+def _signals(frame, rate_hz):
+    channels = {name: frame[c].to_numpy(copy=True) for name, c in COLUMNS.items() if c in frame}
+    return Signals(0, rate_hz, channels)
+
+
+def battery_on_a_grid(seed):
+    frame = _plants().battery(seed=seed, where="grid")
+    return Der("unit", "gfm", 60, measured_at="terminal"), _signals(frame, 30)
+
+
+def retuned(seconds, seed, at_s, factor, governor, is_polled=False, **settings):
+    """The DER, its signals, and its settings at the start."""
+    plants = _plants()
     law, inertia_s = plants.GOVERNORS[governor]
 
     def changing_law(world, power, droop):
@@ -50,6 +65,5 @@ def retuned(seconds, seed, at_s, factor, governor, is_polled=False, **settings):
     plants.GOVERNORS["retuned"] = changing_law, inertia_s
     frame = plants.genset(seconds, seed, "retuned", **settings)
     truth, frame = frame.attrs["truth"], plants.scada(frame) if is_polled else frame
-    channels = {name: frame[c].to_numpy(copy=True) for name, c in COLUMNS.items() if c in frame}
     der = Der("unit", "machine", 60, measured_at="terminal")
-    return der, Signals(0, 1 if is_polled else 30, channels), truth
+    return der, _signals(frame, 1 if is_polled else 30), truth

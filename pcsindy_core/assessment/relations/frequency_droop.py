@@ -222,7 +222,8 @@ class FrequencyDroop(QuickTerms):
         fit = proof.fit
         if not fit.disturbance.period_s or fit.law.shape:
             return None
-        trace = self.trace(means, staircase.STEP_S)
+        is_quick = fit.disturbance.period_s < staircase.FEWEST_MEANS * staircase.STEP_S
+        trace = fit.trace if is_quick else self.trace(means, staircase.STEP_S)
         return staircase.with_staircase(trace, fit) if trace else None
 
     def _fault(self, means: Means, proof: Proof, steady: Steady) -> Reason | None:

@@ -213,7 +213,7 @@ def sharpened(der: Der, steady: Steady, staircase: Fit) -> Steady:
     # At worst all of the residual is in the input, and then shrinks the gain by this share.
     place = staircase.law.gains.index(INSTANT)
     shrunk = staircase.cost * staircase.covariance[place, place] / x[INSTANT] ** 2
-    share = math.hypot(shrunk, math.hypot(UNSEEN_LAG_S, _lag_s(x) / 2) / reset.value)
+    share = math.hypot(shrunk / 2, math.hypot(UNSEEN_LAG_S, _lag_s(x) / 2) / reset.value)
     droop, reset = with_steps(droop, share), with_steps(reset, share)
     # Steps that are missed between the moves bias the other droop, and its error may not know it.
     allowed = max(steady.droop.error, abs(steady.droop.value - droop.value) / 2)

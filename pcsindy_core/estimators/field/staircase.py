@@ -34,8 +34,8 @@ OPTIONAL_TERMS = (
 )
 # A controller's meter averages over about this long.
 METER_S = 1.0
-# Longer means would hide the steps, and shorter ones have much more noise in the input.
-STEP_S = 0.5
+# Shorter means have much more noise in the input, but a period needs this many to show its step.
+STEP_S, FEWEST_MEANS = 0.5, 3.2
 # The clock is found to within this time, in at most so many steps.
 CLOCK_ERROR_S, CLOCK_STEPS = 0.02, 5
 SURE_SIGMAS = 4.0

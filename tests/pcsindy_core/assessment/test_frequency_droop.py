@@ -56,6 +56,22 @@ def test_restoration_is_not_taken_for_droop(restoration_s, step_s):
     assert "probing" in trial.monitor.assessor.present_settings().missing["inertia_s"]
 
 
+@pytest.mark.parametrize("step_s", [0, 1, 2])
+def test_a_few_minutes_of_restoration_give_both_settings_within_a_percent(step_s):
+    recording = recorded(sim.restored_island(8, step_s), 3 * SEGMENT_S)
+    trial = tried(recording)
+    assert_assessed(trial, recording.settings(), droop=0.007, restoration_s=0.01)
+    assert trial.statuses.count("ok") >= 35
+    assert "lead" not in trial.present[DROOP].law
+
+
+def test_the_rising_noise_of_a_long_record_is_no_train_of_steps():
+    recording = sim.restored_island(15).record(9 * SEGMENT_S, 21000)
+    trial = tried(recording)
+    assert_assessed(trial, recording.settings(), droop=0.003, restoration_s=0.007)
+    assert "stepped" not in trial.present[DROOP].law
+
+
 def test_a_machine_gives_its_steady_droop_and_its_inertia():
     recording = recorded(sim.diesel(), 3 * SEGMENT_S)
     trial = tried(recording)

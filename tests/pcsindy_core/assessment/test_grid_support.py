@@ -220,11 +220,28 @@ def test_windows_are_ok_while_the_unit_runs():
     assert try_unit(TERMINAL, signals).statuses == 12 * [Status.OK] + 12 * [Status.UNEXCITED]
 
 
+def test_a_response_that_is_kept_into_the_next_excursion_is_no_narrower_band():
+    found = present(assessed(record(SupportingUnit(dispatch_s=1e6), duration_s=1800)))
+    for name in ("over_deadband_hz", "under_deadband_hz"):
+        assert found[name].value == pytest.approx(0.036, rel=0.01)
+
+
+def test_a_trend_that_an_excursion_stops_widens_the_band():
+    rising = SupportingUnit(is_storage=False, power_pu=(0.2, 0.5), cloud_cover=0.01)
+    band = present(assessed(record(rising, duration_s=1800)))["over_deadband_hz"]
+    assert abs(band.value - 0.036) < 2.5 * band.std_error
+
+
 @outside_data.needed
-def test_outside_recordings():
-    assert_true_to(
-        assessed(with_noise(equipment("opender_battery"), 0)), SupportSettings().nameplate
-    )
+@pytest.mark.parametrize("seed", [2004, 2005, 2007])
+def test_both_sides_of_opender_show_beside_its_dispatch(seed):
+    battery = assessed(with_noise(equipment("opender_battery"), seed))
+    assert_true_to(battery, SupportSettings().nameplate)
+    assert present(battery)["frequency_response_s"].value == pytest.approx(5, rel=0.05)
+
+
+@outside_data.needed
+def test_an_outside_recording_of_pv():
     pv = assessed(with_noise(equipment("andes_pvd1"), 0))
     assert present(pv)["over_droop_percent"].value == pytest.approx(5, rel=0.05)
     assert present(pv)["over_deadband_hz"].value == pytest.approx(0.017, rel=0.08)

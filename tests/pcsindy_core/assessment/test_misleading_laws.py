@@ -43,6 +43,17 @@ def test_two_minutes_of_a_boiler_that_sags_accuse_nobody():
     assert refusal(tried(foreign_site("A", 31001).record(120, 31001)))[0] is Code.SLOW_RESPONSE
 
 
+@pytest.mark.parametrize(("law", "duration_s"), [("A", 720), ("F", 720), ("G", 1080), ("M", 1080)])
+def test_a_slow_governor_that_no_law_fits_gets_its_droop(law, duration_s):
+    recording = foreign_site(law, 32000).record(duration_s, 32000)
+    true = recording.settings()[DROOP]
+    assert tried(recording).present[DROOP].value == pytest.approx(true, rel=0.02)
+
+
+def test_a_quick_path_of_a_governor_is_no_small_inertia():
+    assert "inertia_s" not in tried(foreign_site("F", 32002).record(480, 32002)).present
+
+
 def test_a_gain_that_grows_with_the_error_is_no_dead_band():
     recording = foreign_site("C", 31000).record(600, 31000)
     true = recording.settings()[DROOP]

@@ -6,6 +6,7 @@ import numpy as np
 
 from pcsindy_core import simulation as sim
 from pcsindy_core.simulation.grid_support import Feeder, SupportingUnit, record_unit
+from tests.support import outside_data, retuned_plants
 from tests.support.field_trials import DROOP, is_confidently_wrong, try_unit
 
 PART_S, RATE_HZ = 360, 30
@@ -28,3 +29,11 @@ def test_frequency_watt_while_it_follows_is_neither_its_droop_nor_a_change():
     modes = trial.results.windows["mode"].tolist()
     assert set(modes[24:36]) == {"following"}
     assert set(modes[36:72]) == {"forming"}
+
+
+@outside_data.needed
+def test_a_forming_battery_on_a_quiet_grid_is_not_taken_to_follow():
+    der, signals = retuned_plants.battery_on_a_grid(seed=1601)
+    trial = try_unit(der, signals)
+    assert set(trial.results.windows["mode"]) == {"forming"}
+    assert "over_droop_percent" not in trial.present
