@@ -80,4 +80,5 @@ def _fit(terms: FloatArray, target: FloatArray) -> FloatArray:
     products = columns @ columns.transpose(0, 2, 1)
     gram, moments = products[:, :-1, :-1], products[:, :-1, -1:]
     # The floor keeps the system regular where a term is constant.
-    return np.linalg.solve(gram + np.eye(len(gram[0])) * (RIDGE * gram + 1e-20), moments)
+    damped = gram + np.eye(len(gram[0])) * (RIDGE * gram + 1e-20)
+    return np.asarray(np.linalg.solve(damped, moments), float)

@@ -73,11 +73,14 @@ class Workers:
         """
         ahead: deque[tuple[Job, Callable[[], Any]]] = deque()
         for job in jobs:
-            ahead.append((job, partial(self.result_of, task.submit(as_is(job)))))
+            ahead.append((job, partial(self.result_of, self.submit(task, job))))
             if len(ahead) > 2 * self.count:
                 yield ahead.popleft()
         while ahead:
             yield ahead.popleft()
+
+    def submit(self, task: Task[..., Any], job: object) -> PrefectFuture[Any]:
+        return task.submit(as_is(job))
 
     def result_of(self, future: PrefectFuture[Any]) -> Any:
         return future.result()
@@ -87,6 +90,10 @@ class Workers:
 class DaskWorkers(Workers):
     client: "Client"
     address: str
+
+    def submit(self, task: Task[..., Any], job: object) -> PrefectFuture[Any]:
+        # Prefect's annotation would reach the task as a plain tuple.
+        return task.submit(job)
 
     def result_of(self, future: Any) -> Any:
         # Dask would wait for ever on a cluster whose last worker has died.

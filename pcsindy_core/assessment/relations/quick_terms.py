@@ -103,7 +103,7 @@ class QuickTerms(Relation):
             return
         assert isinstance(found, Dynamics)
         # A few seconds may seem to hold regular steps, but then no law would explain all else.
-        has_steps = bool(period_s and (droop or found.most_unexplained))
+        has_steps = bool(period_s and ((droop and not is_short) or found.most_unexplained))
         share = self._refine_droop(reading, steady, found) if not has_steps else 0.0
         if DROOP not in reading.settings:
             return

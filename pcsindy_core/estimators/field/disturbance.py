@@ -97,7 +97,7 @@ class Disturbance:
         if is_edge.all() or not is_edge.any():
             return np.zeros(len(residual))
         excess = max(squares[is_edge].mean() / (squares[~is_edge].mean() + 1e-20) - 1, 0)
-        return is_edge * (EDGE_SAMPLES * excess)
+        return np.where(is_edge, EDGE_SAMPLES * float(excess), 0.0)
 
     def adapted(self, residual: FloatArray, has_period: bool) -> "Disturbance":
         """With the same shares, and the moves, outliers and loudness of other data."""

@@ -79,9 +79,9 @@ def slow_share(trace: Trace) -> float:
     # The unknown level, and the lags' unknown states.
     starts = np.exp(-np.outer([0, *1 / TESTED_LAGS_S], trace.ages_s))
     columns = np.vstack([starts, np.array([*quick, *steady, trace.output])[:, trace.rows]])
-    triangle = np.linalg.qr(columns.T, mode="r")
+    triangle = np.asarray(np.linalg.qr(columns.T, mode="r"))
     parts, noise = triangle[:-1, -1], triangle[-1, -1] ** 2 / (len(trace.rows) - len(columns))
-    is_steady = 1.0 * (np.arange(len(parts)) >= len(parts) - len(steady))
+    is_steady = (np.arange(len(parts)) >= len(parts) - len(steady)).astype(float)
     gains = np.cumsum(_solved(triangle[:-1, :-1], is_steady, is_transposed=True) * parts)
     share = float(abs(gains[-1] / gains[-1 - SLOW_TESTED_LAGS] - 1))
     least = LEAST_GAIN * (0.6 if share > LARGE_SHARE else SMOOTHED_NOISE)
@@ -111,7 +111,7 @@ def _regressed(
             disturbance = disturbance.learnt(plain[-1] - gains @ plain[:-1], is_settled)
 
     is_steady = np.arange(len(parts)) >= len(vanishing)
-    weights = _solved(triangle, 1.0 * is_steady, is_transposed=True)
+    weights = _solved(triangle, is_steady.astype(float), is_transposed=True)
     left = whitened[-1] - basis @ parts
     edges = np.linspace(0, len(left), PARTS + 1).astype(int)[:-1]
     # By part of the data, how far its residual moves the gain.
