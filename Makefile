@@ -22,7 +22,8 @@ test: $(DEVELOPMENT)
 	@# Many tests start the command, which would compile itself each time if bytecode is not kept.
 	$(BIN)/python -m compileall -q data_contracts flows pcsindy pcsindy_core
 	@# In the order of collection, the long tests of whole runs come before the short ones.
-	$(BIN)/pytest --quiet --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	@# Those also wait for servers, so three processes keep two cores busy.
+	$(BIN)/pytest --quiet --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: $(DEVELOPMENT)
 	$(BIN)/ruff check .

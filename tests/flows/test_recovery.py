@@ -61,15 +61,22 @@ def can_open(workspace):
     return True
 
 
-def test_sigkill_while_ingesting_identifying_and_tracking(undisturbed, tmp_path):
+def test_readers_during_a_run_and_sigkill_while_ingesting_identifying_and_tracking(
+    undisturbed, tmp_path
+):
     workspace = tmp_path / "workspace"
+    arguments = ("run", undisturbed.fleet, "--workspace", workspace)
+    # Leaving such a block kills the run, and fails if any process that it started stays.
+    with start_pcsindy(*arguments, "--workers", 2, log=tmp_path / "log") as run:
+        assert_admits_readers_but_no_second_run(run, arguments, workspace)
+        run.process.send_signal(signal.SIGCONT)
+        run.wait_for(lambda: sql(workspace, "FROM readings"))
+    assert run.process.returncode == -signal.SIGKILL
     moments = [
-        lambda: sql(workspace, "FROM readings"),
         lambda: sql(workspace, "FROM windows LIMIT 1"),
         lambda: list(workspace.glob("mlflow/artifacts/*/*/xi.png")),
     ]
     for has_come in moments:
-        arguments = ("run", undisturbed.fleet, "--workspace", workspace)
         with start_pcsindy(*arguments, log=tmp_path / "log", env=undisturbed.env) as run:
             run.wait_for(has_come)
         assert run.process.returncode == -signal.SIGKILL
@@ -78,26 +85,21 @@ def test_sigkill_while_ingesting_identifying_and_tracking(undisturbed, tmp_path)
     assert statuses == [("interrupted",)] * 3 + [("finished",)]
 
 
-def test_a_run_admits_readers_but_no_second_run_and_its_helpers_die_with_it(undisturbed, tmp_path):
-    workspace = tmp_path / "workspace"
-    arguments = ("run", undisturbed.fleet, "--workspace", workspace)
-    # Leaving this block kills the run, and fails if any process that it started stays.
-    with start_pcsindy(*arguments, "--workers", 2, log=tmp_path / "log") as run:
-        run.wait_for(lambda: sql(workspace, "FROM runs"))
-        # Paused where it holds no transaction, so that it cannot finish before the checks do.
-        with FileLock(workspace / "turn.lock"):
-            run.wait_for(lambda: can_open(workspace))
-            run.process.send_signal(signal.SIGSTOP)
-        assert len(run.family()) >= 5
-        assert run.listening_addresses() == {"127.0.0.1"}
-        second = pcsindy(*arguments)
-        assert second.returncode == 1
-        assert second.stderr.startswith("error: another run is using the workspace")
-        answer = pcsindy("query", "SELECT status FROM runs", "-w", workspace, "--format", "json")
-        assert json.loads(answer.stdout) == [{"status": "running"}]
-        assert pcsindy("export", "windows", "-w", workspace).returncode == 0
-        assert pcsindy("report", "-w", workspace).returncode == 0
-    assert_recovers(undisturbed, workspace)
+def assert_admits_readers_but_no_second_run(run, arguments, workspace):
+    run.wait_for(lambda: sql(workspace, "FROM runs"))
+    # Paused where it holds no transaction, so that it cannot finish before the checks do.
+    with FileLock(workspace / "turn.lock"):
+        run.wait_for(lambda: can_open(workspace))
+        run.process.send_signal(signal.SIGSTOP)
+    assert len(run.family()) >= 5
+    assert run.listening_addresses() == {"127.0.0.1"}
+    second = pcsindy(*arguments)
+    assert second.returncode == 1
+    assert second.stderr.startswith("error: another run is using the workspace")
+    answer = pcsindy("query", "SELECT status FROM runs", "-w", workspace, "--format", "json")
+    assert json.loads(answer.stdout) == [{"status": "running"}]
+    assert pcsindy("export", "windows", "-w", workspace).returncode == 0
+    assert pcsindy("report", "-w", workspace).returncode == 0
 
 
 def test_local_workers_do_every_stage_and_give_the_same_results(undisturbed, tmp_path):

@@ -14,6 +14,7 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
+from flows.runner import run_fleet
 from flows.runtime.supervisor import free_port
 from pcsindy_core.errors import UsageError
 from pcsindy_core.results import METHODS
@@ -201,10 +202,7 @@ def test_the_mlflow_ui_shows_runs_and_curves_in_a_browser(done, tmp_path):
 
 @outside_data.needed
 def test_it_recovers_the_nameplates_of_another_simulator(tmp_path, shared_server):
-    process = runs.pcsindy(
-        "run", outside_data.ANDES / "fleet.yaml", "-w", tmp_path, env=shared_server
-    )
-    assert process.returncode == 0, process.stderr
+    assert run_fleet(outside_data.ANDES / "fleet.yaml", tmp_path).exit_status == 0
     errors = runs.sql(
         tmp_path,
         "SELECT abs(value) FROM metrics WHERE metric = 'relative_error' AND method = 'pcsindy' "

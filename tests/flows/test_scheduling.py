@@ -24,7 +24,8 @@ def served(tmp_path_factory):
     held_back = late.rename(folder / late.name)
     every_10_s = "* * * * * */10"
     arguments = ("serve", fleet, "--cron", every_10_s, "--workspace", workspace)
-    with start_pcsindy(*arguments, log=folder / "log", preexec_fn=heed_ctrl_c) as serve:
+    options = {"log": folder / "log", "env": runs.QUICK_POLLS, "preexec_fn": heed_ctrl_c}
+    with start_pcsindy(*arguments, **options) as serve:
         serve.wait_for(lambda: sql(workspace, "FROM readings"))
         held_back.rename(late)
         serve.wait_for(lambda: "Read 1 of 2 files" in serve.output)

@@ -65,7 +65,9 @@ def native_services(state, fleet, cron):
     """Leaving the block kills them. It gives the command, its settings and Prefect's API."""
     script = [sys.executable, INFRA / "native.py", state, "--fleet", fleet, "--any-ports"]
     log = fleet.with_name("native.log")
-    with runs.Command([*script, "--workers=1", f"--cron={cron}"], log) as services:
+    with runs.Command(
+        [*script, "--workers=1", f"--cron={cron}"], log, runs.QUICK_POLLS
+    ) as services:
         services.wait_for(lambda: "Ready" in services.output)
         env = dict(
             export.split("=", 1) for export in shlex.split((state / "env").read_text())[1::2]
@@ -103,7 +105,7 @@ def test_the_native_services_survive_a_crash_run_on_schedule_and_compare(state, 
     fleet, workspace = runs.simulated_fleet(tmp_path, duration_s=30), state / "workspace"
     kill_the_services_during_a_run_that_holds_a_slot(state, fleet)
 
-    with native_services(state, fleet, "* * * * * */20") as (services, env, api):
+    with native_services(state, fleet, "* * * * * */10") as (services, env, api):
         assert httpx.get(env["PREFECT_API_URL"] + DEPLOYMENT).status_code == 401
         deployment = api.get(DEPLOYMENT).json()
 

@@ -19,6 +19,8 @@ from flows.warehouse.archive import measurements
 from flows.warehouse.database.workspace import Workspace
 from flows.warehouse.output import exports
 
+# By default a deployment looks for due runs only every 10 s.
+QUICK_POLLS = {"PREFECT_RUNNER_POLL_FREQUENCY": "2"}
 PATIENCE_S = 400
 START = pd.Timestamp("2026-01-05")
 FAST_METHODS = ["pcsindy"]

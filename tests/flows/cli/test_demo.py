@@ -16,7 +16,8 @@ needs_browser = pytest.mark.skipif(not shutil.which("chromium"), reason="needs c
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     workspace = tmp_path_factory.mktemp("demo")
-    process = runs.pcsindy("demo", "--workspace", workspace)
+    with runs.shared_prefect(tmp_path_factory.mktemp("prefect")) as url:
+        process = runs.pcsindy("demo", "--workspace", workspace, env={"PREFECT_API_URL": url})
     assert (process.returncode, process.stderr) == (0, "")
     assert "Alerts: 4 new, 4 open." in process.stdout
     return Workspace(workspace)
