@@ -165,7 +165,7 @@ class ChangeTest:
             or self.main_error(before) > BLURRED * like_error
         ):
             others = [earlier.read(None), *([earlier.read(start_of(after))] if after.proof else [])]
-            refuting = [one for one in others if one.settings and not self.has_changed(one, after)]
+            refuting = [one for one in others if self._refutes(one, before, after)]
             is_refuted = refuting and self.has_changed(before, after)
             before = min(refuting if is_refuted else (*others, before), key=self.main_error)
             # In shallow excursions a jump passes for a slope, so like curves must differ too.
@@ -180,6 +180,16 @@ class ChangeTest:
         is_new_curve = self.shares_errors and len(curves) > 1
         # The end of one segment may be a change of mode that its data could not tell.
         return before, Reading() if is_new_curve and later.duration_s <= SEGMENT_S else after
+
+    def _refutes(self, other: Reading, before: Reading, after: Reading) -> bool:
+        """Whether another reading of the earlier data shows no change, and is not merely vague."""
+        if not other.settings or self.has_changed(other, after):
+            return False
+        mains = [one.settings.get(self.main_setting) for one in (other, before, after)]
+        if self.main_error(other) < BLURRED * self.main_error(before) or not all(mains):
+            return True
+        own, earlier, later = (main.value for main in mains if main)
+        return abs(own - later) < 2 * abs(own - earlier)
 
     def main_error(self, reading: Reading) -> float:
         main = reading.settings.get(self.main_setting)

@@ -11,7 +11,7 @@ from pcsindy_core.estimators.field import law as family
 from pcsindy_core.estimators.field.fitting import Fit
 from pcsindy_core.signals import FloatArray
 
-# With a row less often, no response outlasts its excursion.
+# With a row less often, no trend shows beside an excursion.
 LONGEST_STEP_S = 2.5
 # The available power's trend is the median of its changes over this time, in twice as long.
 TREND_S = 20.0
@@ -22,7 +22,8 @@ STOPPED_TREND_S = 3.5
 def kept_response(fit: Fit) -> FloatArray | None:
     """What is left of one excursion's response as the next begins, and is then held with Ppre."""
     trace, lags = fit.trace, family.lags_of(fit.unknowns)
-    if not lags or trace.step_s > LONGEST_STEP_S:
+    # Nothing shows of a response that ends within a row.
+    if not lags or lags[0][0] * trace.step_s > 1.5:
         return None
     is_beyond, lag_s = family.curve(fit.law, trace.input) != 0, 1 / max(lags[0][0], 1 / TREND_S)
     entries = np.maximum.accumulate(np.where(is_beyond, 0, np.arange(len(is_beyond))))

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -25,7 +27,7 @@ MOST_UNEXPLAINED = 0.03
 UNRELATED = 0.5
 # In less time no slow loop shows, so the quick terms are all that there is to know.
 SHORT_RECORDING_S = 45.0
-RARE_STEPS_S = 8.0
+RARE_STEPS_S, LOUD_SEGMENT = 8.0, 3.0
 LEAST_ROTOR_S = 0.5
 AGREEING_SIGMAS = 3.0
 # The spectra show steps of the setpoint that are this many times smaller than the means can. A
@@ -258,15 +260,34 @@ class QuickTerms(Relation):
         is_terminal = self.der.measured_at == "terminal"
         probed = [one for one in data.spectra if is_terminal and is_probed(one)]
         known = steady.known if steady and (self.device.has_rotor or steady.restoration_s) else {}
-        found = dynamics_of(
+        fitted = partial(
+            dynamics_of,
             self.device,
-            Spectra.summed(probed or data.spectra),
-            data.other_clocks,
-            known,
+            other_clocks=data.other_clocks,
+            known=known,
             is_restored=bool(steady and (steady.restoration_s or steady.is_isochronous)),
             may_search=self.is_thorough or not is_terminal or bool(probed),
         )
+        parts = probed or data.spectra
+        found = fitted(Spectra.summed(parts))
+        # One dispatch step that went unseen, as at a segment's edge, outweighs hours of wander.
+        if (
+            found
+            and found.unexplained > MOST_UNEXPLAINED
+            and len(calm := _calm(parts)) < len(parts)
+        ):
+            other = fitted(Spectra.summed(calm))
+            found = other if other and other.unexplained < MOST_UNEXPLAINED else found
         return found or Reason(Code.TOO_QUIET, "the power has too few quick changes to show it")
+
+
+def _calm(parts: Sequence[Spectra]) -> list[Spectra]:
+    """Without the segments whose power moves far more than is usual, in most bands."""
+    bands = min(len(one.bins) for one in parts)
+    levels = np.array([(one.power(POWER) / (one.bins + 1e-9))[:bands] for one in parts])
+    usual = np.sort(levels, axis=0)[(len(parts) - 1) // 2]
+    is_calm = np.mean(levels > LOUD_SEGMENT * usual, axis=1) < 0.5
+    return list(compress(parts, is_calm)) or list(parts)
 
 
 def _blended(sharper: Measure, other: Measure | None) -> Measure:

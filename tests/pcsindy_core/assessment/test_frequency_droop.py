@@ -72,6 +72,11 @@ def test_the_rising_noise_of_a_long_record_is_no_train_of_steps():
     assert "stepped" not in trial.present[DROOP].law
 
 
+def test_a_dispatch_step_that_one_segment_misses_does_not_silence_the_pool():
+    recording = sim.stiff_grid().record(1800, 51004)
+    assert_assessed(tried(recording), recording.settings(), droop=0.005)
+
+
 def test_a_machine_gives_its_steady_droop_and_its_inertia():
     recording = recorded(sim.diesel(), 3 * SEGMENT_S)
     trial = tried(recording)

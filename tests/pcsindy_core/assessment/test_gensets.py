@@ -9,6 +9,7 @@ import pytest
 from pcsindy_core import simulation as sim
 from pcsindy_core.assessment.records import Outcome
 from pcsindy_core.reasons import Code
+from tests.support import outside_data, retuned_plants
 from tests.support.field_trials import DROOP, is_confidently_wrong, try_unit
 
 DURATION_S = 960
@@ -120,3 +121,10 @@ def test_a_set_that_stops_is_off_and_has_not_changed():
     assert np.flatnonzero(windows["mode"] == "off").tolist() == list(range(40, 60))
     assert set(windows["reason_code"][40:60]) == {"off"}
     assert len([row for row in trial.assessments if row.parameter == DROOP]) == 1
+
+
+@outside_data.needed
+def test_a_vague_fit_of_the_earlier_data_does_not_refute_a_change():
+    settings = {"where": "island", "deadband_hz": 0.036}
+    der, signals, _ = retuned_plants.retuned(1800, 41001, 1282, 0.9, "gast", **settings)
+    assert try_unit(der, signals).alerts == [("parameter_drift", DROOP)]
