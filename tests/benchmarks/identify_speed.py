@@ -3,7 +3,7 @@
     python -m tests.benchmarks.identify_speed [PART ...] [--hours H] [--repeats 2] [--keep FOLDER]
 
 It prints the table of docs/performance.md. Times are of the whole command, start-up included.
-The parts are terminal, easy and mixed, which is 12 DER-hours from six terminals at 30 frames/s.
+The parts are terminal, easy, forming and mixed. The last two are 12 DER-hours at 30 frames/s.
 """
 
 import argparse
@@ -83,6 +83,7 @@ EITHER = ALL_METHODS | {"`pcsindy`": {"methods": ["pcsindy"]}}
 PARTS = {
     "terminal": (write_terminal, 1, FIRST_RELEASE, EITHER),
     "easy": (write_easy, 1, FIRST_RELEASE, EITHER),
+    "forming": (write_terminal, 4, SECOND_RELEASE, ALL_METHODS),
     "mixed": (write_mixed, 2, SECOND_RELEASE, ALL_METHODS),
 }
 
@@ -109,7 +110,7 @@ def compare(folder, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parser.add_argument("--hours", type=float, help="for each DER: 1, or 2 in mixed")
+    parser.add_argument("--hours", type=float, help="for each DER, instead of the part's own")
     parser.add_argument("--repeats", type=int, default=2, help="the least time counts")
     parser.add_argument("--keep", type=Path, help="a folder in which to keep and reuse the data")
     options = parser.parse_args()
