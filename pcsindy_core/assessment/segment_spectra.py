@@ -25,7 +25,7 @@ from pcsindy_core.signals import NS_PER_S, BoolArray, Der, IntArray, Signals
 CONTROLLER_TOP_HZ, TERMINAL_TOP_HZ = 12.0, 8.0
 # A unit swings for about this long after its setpoint has moved.
 SETTLING_S = 3.0
-SHORTEST_PROBING_S = 4.0
+SHORTEST_PROBING_S, NEARLY_WHOLE_S = 4.0, 100.0
 # A jump is this many times the usual change from frame to frame: 8 standard deviations.
 JUMP_MEDIANS = 12.0
 
@@ -34,14 +34,15 @@ def calm_runs(segment: Segment, means: Means, droop: Relation, reading: Reading)
     """The (first, end) frames in which it forms the grid, and no unlogged setpoint jumps."""
     is_calm = droop.usable(means) & ~droop.is_transition(means)
     if reading.proof and not (disturbance := reading.proof.fit.disturbance).period_s:
-        trace = disturbance.trace
+        trace, times_s = disturbance.trace, means.numbers * means.step_s
         is_jump = disturbance.is_free.copy()
         is_jump[trace.run_starts] = False
         for time_s in trace.times[trace.rows[is_jump]] * trace.step_s:
-            is_calm &= (
-                np.abs(means.numbers * means.step_s - time_s - SETTLING_S / 2)
-                > SETTLING_S / 2 + trace.step_s
-            )
+            is_calm &= np.abs(times_s - time_s - SETTLING_S / 2) > SETTLING_S / 2 + trace.step_s
+        # No row has looked for a jump in the first and last seconds. A short record needs them.
+        if trace.duration_s > NEARLY_WHOLE_S:
+            first_s, last_s = trace.times[trace.rows[[0, -1]]] * trace.step_s
+            is_calm &= (times_s >= first_s) & (times_s <= last_s + trace.step_s)
     return runs(_by_frame(segment.signals, means, is_calm))
 
 

@@ -1,4 +1,4 @@
-"""The outside plants' gensets, with a droop that changes once; and their battery."""
+"""The outside plants' gensets, also with a droop that changes once; and their battery."""
 
 import sys
 
@@ -45,6 +45,12 @@ def _signals(frame, rate_hz):
 def battery_on_a_grid(seed):
     frame = _plants().battery(seed=seed, where="grid")
     return Der("unit", "gfm", 60, measured_at="terminal"), _signals(frame, 30)
+
+
+def genset(seed, **settings):
+    frame = _plants().genset(seed=seed, **settings)
+    der = Der("unit", "machine", 60, measured_at="terminal")
+    return der, _signals(frame, 30), frame.attrs["truth"]
 
 
 def retuned(seconds, seed, at_s, factor, governor, is_polled=False, **settings):

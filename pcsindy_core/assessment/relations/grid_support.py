@@ -12,6 +12,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from pcsindy_core.assessment.frames import FREQUENCY, POWER, REACTIVE, VOLTAGE
 from pcsindy_core.assessment.means import Means
@@ -68,7 +69,7 @@ CLOUDED_KNEES = 2.0
 QUICKEST_SUPPORT_S = 0.5
 # On a grid, a forming unit may seem to take this long. It has no dead band.
 SLOWEST_FORMING_S = 2.0
-EXCURSIONS_APART_S = 30.0
+EXCURSIONS_APART_S = BRIEF_EXCURSION_S = 30.0
 SLOWEST_RESPONSE_S, STATIC_STEP_S = 60.0, 10.0
 
 
@@ -184,7 +185,10 @@ class GridSupport(Relation):
             and np.nanmin(data.means.values[POWER], initial=0) < -0.02 * self.der.rating_pu
         )
         for side in function.sides:
-            if not (side.sign in proof.fit.law.sides and self._read_side(reading, proof, side)):
+            if not (
+                side.sign in proof.fit.law.sides
+                and self._read_side(reading, proof, side, bool(is_storage))
+            ):
                 why = silence.explain(self.der, function, side, proof, before, bool(is_storage))
                 if why.code is Code.NO_RESPONSE:
                     reading.idle |= dict.fromkeys((side.knee, side.slope), why.text)
@@ -200,7 +204,7 @@ class GridSupport(Relation):
         reading.plot = plot_of(self.der, function, proof, reading.settings)
         return reading
 
-    def _read_side(self, reading: Reading, proof: Proof, side: Side) -> bool:
+    def _read_side(self, reading: Reading, proof: Proof, side: Side, is_storage: bool) -> bool:
         function, trace, sign = self.function, proof.fit.trace, side.sign
         outward, knee = sign * trace.input[trace.rows], proof.unknowns[KNEE[sign]]
 
@@ -219,8 +223,12 @@ class GridSupport(Relation):
         # In shallow excursions, a knee that the sensor blurs tilts the slope.
         past = np.maximum(outward - knee, 0) * (not proof.fit.law.is_stepped)
         trend_pu = stopped_trend_pu(proof.fit, KNEE[sign]) if function.is_frequency else 0.0
-        blur = math.hypot(knee_error(proof), trend_pu / gain(proof.unknowns))
-        tilt = blur * past.sum() / (past @ past + 1e-30)
+        shift = trend_pu / gain(proof.unknowns)
+        blur = math.hypot(knee_error(proof), shift)
+        tilt = math.hypot(
+            knee_error(proof) * past.sum() / (past @ past + 1e-30),
+            shift * proof.slope_by(setting, KNEE[sign]) / slope.value,
+        )
         why = Reason(
             Code.TOO_COARSE,
             f"the archive's rounding or compression is {math.sqrt(coarse):.0%} of the response",
@@ -233,6 +241,9 @@ class GridSupport(Relation):
         ):
             return False
         reading.quantities[side.slope] = setting, slope.value
+        # A dip into the band that is too brief to see makes a unit hold another power.
+        if function.is_frequency and _is_one_brief_excursion(trace, np.maximum(outward - knee, 0)):
+            reading.seen_once.add(side.slope)
 
         def place(x: Numbers) -> float:
             return function.knee_setting(side, x[KNEE[sign]])
@@ -248,6 +259,14 @@ class GridSupport(Relation):
         ):
             text = f"{function.quantity} has not been seen inside the knee"
             reading.reasons[side.knee] = Reason(Code.KNEE_NOT_REACHED, text)
+        elif (
+            function.is_frequency
+            and sign < 0
+            and not is_storage
+            and proof.fit.disturbance.wander is not None
+        ):
+            text = "its reserve comes and goes, and an excursion without any hides the dead band"
+            reading.reasons[side.knee] = Reason(Code.NO_RESERVE, text)
         elif self.give(reading, side.knee, found._replace(value=max(found.value, 0))):
             reading.quantities[side.knee] = place, scale_of(side.knee, found.value)
             # A unit that held another power than we think, as amid a dispatch, shows another knee.
@@ -311,6 +330,12 @@ class GridSupport(Relation):
             reading.reasons.setdefault(
                 name, Reason(Code.NOT_IN_LAW, "no such term shows in its response")
             )
+
+
+def _is_one_brief_excursion(trace: Trace, past: FloatArray) -> bool:
+    """Whether nearly all of the movement `past` a knee lies within `BRIEF_EXCURSION_S`."""
+    sums = uniform_filter1d(past**2, count := max(round(BRIEF_EXCURSION_S / trace.step_s), 1))
+    return bool(count * sums.max() > silence.MOST_OF_ONE_PART * (past @ past))
 
 
 def _fitted(

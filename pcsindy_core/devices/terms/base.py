@@ -46,6 +46,7 @@ class Time(NamedTuple):
     """What a shape depends on. The search starts from each of `seeds`.
 
     `spread` is that of its logarithm about `usual`, or of its value if it is an `instant`.
+    The best of those fits then goes on from `last_try`, if that is set.
     """
 
     name: str
@@ -53,6 +54,7 @@ class Time(NamedTuple):
     spread: float
     seeds: tuple[float, ...] = ()
     instant: bool = False
+    last_try: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,7 +32,8 @@ FEEDBACK_GOVERNOR = Term(
     times=(
         Time("actuator_s", 0.2, 1.0, seeds=(0.06, 0.45)),
         Time("actuator_ratio", 1.1, 0.4),
-        Time("feedback_s", 8.0, 1.5),
+        # A hydro unit's fit may end with its dashpot's lag in the actuator's place.
+        Time("feedback_s", 8.0, 1.5, last_try=60.0),
         Time("dead_time_s", 0.05, 0.4),
     ),
     odds=0.02,

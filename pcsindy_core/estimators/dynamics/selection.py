@@ -128,14 +128,18 @@ def _from_each_start(
         return float(np.quantile(fit.levels, 0.7)) > FAR_OFF_LEVEL or not _is_physical(fit, None)
 
     fits = [fitted({})]
-    for time in (time for term in new for time in term.times):
-        for seed in (seed for seed in time.seeds if seed != time.usual):
-            # Two starts that end alike have most likely found the best.
-            costs = sorted(one.cost for one in fits)
-            if len(costs) > 1 and costs[1] - costs[0] < SAME_COST:
-                return fits
-            if is_rival or all(map(is_far_off, fits)):
-                fits.append(fitted({time.name: seed if time.instant else math.log(seed)}))
+    times = [time for term in new for time in term.times]
+    for time, seed in ((one, seed) for one in times for seed in one.seeds if seed != one.usual):
+        # Two starts that end alike have most likely found the best.
+        costs = sorted(one.cost for one in fits)
+        if len(costs) > 1 and costs[1] - costs[0] < SAME_COST:
+            break
+        if is_rival or all(map(is_far_off, fits)):
+            fits.append(fitted({time.name: seed if time.instant else math.log(seed)}))
+    if last := {time.name: math.log(time.last_try) for time in times if time.last_try}:
+        first = min(fits, key=lambda one: one.cost)
+        again = fit_terms(problem, terms, first.unknowns | last, rival=best)
+        fits += [again] * bool(again.cost < first.cost - SAME_COST)
     return fits
 
 

@@ -22,7 +22,7 @@ from pcsindy_core.signals import FloatArray
 FEWEST_BANDS = 6
 # The frequency at which a rotor shows best, and the lag that an actuator may hide there.
 SWING_HZ, UNSEEN_LAG_S = 1.5, 0.02
-MOST_DAMPING_PU, USUAL_ACTUATOR_S = 6.0, 0.15
+LEAST_DAMPING_PU, MOST_DAMPING_PU, USUAL_ACTUATOR_S = -1.5, 6.0, 0.15
 # A feedback governor's times trade against the inertia along a curved valley, which the variance at
 # the best point understates by up to this factor on simulated hydro units.
 GOVERNOR_VARIANCES = 6.0
@@ -154,9 +154,9 @@ def _rotor_inertia(found: Measure, x: Mapping[str, float], unexplained: float) -
     """
     s = np.array([2j * np.pi * SWING_HZ])
     unseen_s = float(abs(response_of(x, s)[0] - x["2H"] * s[0])) * UNSEEN_LAG_S / 2
-    # No rotor damps so much, so that is a quick path of the governor whose lag the law lacks.
+    # Damping that no rotor has is a quick path of the governor, whose lag the law lacks.
     damping = x["stiffness"] - x.get("1/R", x.get("a + c", x["stiffness"]))
-    unseen_s += max(abs(damping) - MOST_DAMPING_PU, 0) * USUAL_ACTUATOR_S / 2
+    unseen_s += max(damping - MOST_DAMPING_PU, LEAST_DAMPING_PU - damping, 0) * USUAL_ACTUATOR_S / 2
     loose = math.sqrt(GOVERNOR_VARIANCES - 1) * found.random_error * ("feedback_s" in x)
     return found.widened(unseen_s, loose, 1.5 * math.sqrt(unexplained) * found.value)
 

@@ -48,6 +48,9 @@ class Disturbance:
     scale: FloatArray | float = 1.0
     # Between the setpoint's moves, if they are regular.
     period_s: float | None = None
+    # (2, row): the variances of the walk and the smooth walk over the white noise's, if they vary.
+    # They then take the place of `shares`.
+    wander: FloatArray | None = None
 
     @classmethod
     def first_guess(
@@ -74,7 +77,8 @@ class Disturbance:
         if is_settled and self.may_wander:
             found_s, moves = periodic_moves(trace, residual)
             # Once they are left out, the law may fit the rest too well to show them by contrast.
-            is_free |= (self.is_free if period_s and not found_s else moves) | ramps(residual)
+            is_free |= self.is_free if period_s and not found_s else moves
+            is_free |= ramps(trace, residual)
             period_s = found_s or period_s
         known = Disturbance(
             trace, self.shares, self.is_free | is_free, np.maximum(self.outliers, edges)
@@ -102,7 +106,7 @@ class Disturbance:
     def adapted(self, residual: FloatArray, has_period: bool) -> "Disturbance":
         """With the same shares, and the moves, outliers and loudness of other data."""
         period_s, moves = periodic_moves(self.trace, residual) if has_period else (None, False)
-        is_free, found = self.is_free | moves | ramps(residual), self
+        is_free, found = self.is_free | moves | ramps(self.trace, residual), self
         if period_s or (is_free != self.is_free).any():
             found = replace(self, is_free=is_free, period_s=period_s)
         return found._with_breaks(residual, 1)._with_scale(residual, True)
@@ -157,7 +161,7 @@ class Disturbance:
     def _root(self) -> FloatArray:
         """The Cholesky factor of the differenced disturbance's covariance, in banded form."""
         a, count = self._decay, len(self.trace.rows)
-        white, slow, walk, smooth = self.shares
+        white, slow, walk, smooth = self.shares if self.wander is None else (1, 0, *self.wander)
         noise = white + self.outliers + np.zeros(count)
         steps = walk + FREE * self.is_free
         band = np.empty((3, count))
@@ -229,11 +233,16 @@ class Disturbance:
             return self.shares
         return tuple(np.maximum(shares / total, LEAST_SHARE).tolist())
 
+    def scores(self, whitened: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """By row, the residual's pull on a jump of the level and on one of its slope."""
+        of_slope = self._solved(whitened, is_transposed=True)
+        of_level = of_slope.copy()
+        of_level[..., :-1] -= self._decay * of_slope[..., 1:]
+        return of_level, of_slope
+
     def _with_breaks(self, residual: FloatArray, caution: int) -> "Disturbance":
         """With the outliers and the jumps that stand out, whichever explains each better."""
-        pull = self._solved(self._solved(self._differenced(residual)), is_transposed=True)
-        of_jump = pull.copy()
-        of_jump[:-1] -= self._decay * pull[1:]
+        of_jump = self.scores(self._solved(self._differenced(residual)))[0]
         of_outlier = of_jump.copy()
         of_outlier[:-1] -= of_jump[1:]
         jump, outlier = (self._in_sigmas(each) / caution for each in (of_jump, of_outlier))
@@ -252,7 +261,8 @@ class Disturbance:
         sizes = np.abs(values)
         whole = len(sizes) // BLOCK_SAMPLES * BLOCK_SAMPLES
         usual = ranked(sizes[~self.is_free]) if not self.is_free.all() else 0.0
-        usual = max(usual, self.trace.output_sensor.noise / self.trace.factor / 20)
+        noise, coarseness, _ = self.trace.output_sensor
+        usual = max(usual, noise / self.trace.factor / 20, coarseness / _SIGMA_PER_MEDIAN)
         if whole:
             local = np.sort(sizes[:whole].reshape(-1, BLOCK_SAMPLES))[:, BLOCK_SAMPLES // 2]
             return sizes / (_SIGMA_PER_MEDIAN * np.maximum(self._by_row(local), usual))

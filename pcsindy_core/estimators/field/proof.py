@@ -17,6 +17,7 @@ import numpy as np
 from pcsindy_core.estimators.field import law as family
 from pcsindy_core.estimators.field.fitting import Fit, solve
 from pcsindy_core.estimators.field.law import Numbers
+from pcsindy_core.estimators.field.local_wander import FLATTERED
 from pcsindy_core.estimators.field.selection import LEAST_GAIN, bank_rates
 from pcsindy_core.signals import FloatArray, IntArray
 
@@ -91,9 +92,16 @@ class Proof:
         variance = self._variance(self.gradient(quantity))
         return Measure(quantity(self.unknowns), math.sqrt(variance) if variance >= 0 else math.inf)
 
+    def slope_by(self, quantity: Quantity, name: str) -> float:
+        """How a quantity follows one unknown that is forced aside, the others making room."""
+        place = list(self.unknowns).index(name)
+        column = self.fit.covariance[place]
+        return float(self.gradient(quantity) @ column / column[place])
+
     def _variance(self, gradient: FloatArray) -> float:
         stated = float(gradient @ self.fit.covariance @ gradient) * self._noise
-        return max(stated, self._jackknife(gradient))
+        variance = max(stated, self._jackknife(gradient))
+        return variance if self.fit.disturbance.wander is None else FLATTERED * variance
 
     def lawless_error(self, quantity: Quantity) -> float:
         """The error of a quantity, in its own unit, if the law is not taken on trust.

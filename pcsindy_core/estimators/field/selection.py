@@ -23,6 +23,7 @@ from pcsindy_core.estimators.field.law import (
     SHAPING,
     Law,
 )
+from pcsindy_core.estimators.field.local_wander import is_uneven, with_local_wander
 from pcsindy_core.estimators.field.setpoint_moves import periodic_moves, unseen_move
 from pcsindy_core.estimators.field.trace import Trace
 from pcsindy_core.signals import BoolArray, FloatArray
@@ -122,7 +123,18 @@ def identify(
             fit = polished(
                 _relearnt(polished(Fit(fit.law.with_shape({ORIGIN: 0.0}), fit.disturbance)))
             )
+        if candidates.least_knee is not None and is_uneven(fit.disturbance, fit.residual):
+            fit = _under_clouds(fit, candidates)
         return fit
+
+
+def _under_clouds(fit: Fit, candidates: Candidates) -> Fit:
+    """Fitted again, with a wander whose size is learnt moment by moment."""
+    for turn in range(MOST_TURNS - 1):
+        fit = polished(fit.under(with_local_wander(fit.disturbance, fit.residual)))
+        if not turn:
+            fit = _pruned(_with_knees(fit, candidates), candidates)
+    return fit
 
 
 def _is_searched(fit: Fit, searched: Fit | None) -> bool:

@@ -27,11 +27,12 @@ BEFORE_MOVE = ((0, 0, 4, 4, 3, 2, 2, 1, 1), (0, 0, 1, 1, 1))
 _PADDING = 4
 
 
-def ramps(residual: FloatArray) -> BoolArray:
+def ramps(trace: Trace, residual: FloatArray) -> BoolArray:
     """The rows on which the level moves far beyond its noise, and its usual wander."""
     level = ndimage.median_filter(residual, LEVEL_SAMPLES, mode="nearest")
     moves = np.abs(np.convolve(level, [1, 0, 0, 0, -1], "valid"))
-    usual = ranked(np.abs(residual - level)) + ranked(moves)
+    # A rounded output that mostly rests shows none of its error there.
+    usual = max(ranked(np.abs(residual - level)) + ranked(moves), trace.output_sensor.coarseness)
     return ndimage.maximum_filter1d(
         np.concatenate([[False] * 2, moves > RAMP_FACTOR * usual + 1e-9, [False] * 2]), 3
     )

@@ -77,6 +77,12 @@ def test_a_dispatch_step_that_one_segment_misses_does_not_silence_the_pool():
     assert_assessed(tried(recording), recording.settings(), droop=0.005)
 
 
+def test_a_dispatch_step_at_the_edge_of_a_segment_does_not_hide_a_retune():
+    retune = sim.Retune(930, "unit", "droop_percent", 1 / 1.06)
+    recording = sim.stiff_grid().record(1800, 54503, events=[retune])
+    assert tried(recording).alerts == [("parameter_drift", DROOP)]
+
+
 def test_a_machine_gives_its_steady_droop_and_its_inertia():
     recording = recorded(sim.diesel(), 3 * SEGMENT_S)
     trial = tried(recording)

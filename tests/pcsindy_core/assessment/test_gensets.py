@@ -128,3 +128,12 @@ def test_a_vague_fit_of_the_earlier_data_does_not_refute_a_change():
     settings = {"where": "island", "deadband_hz": 0.036}
     der, signals, _ = retuned_plants.retuned(1800, 41001, 1282, 0.9, "gast", **settings)
     assert try_unit(der, signals).alerts == [("parameter_drift", DROOP)]
+
+
+@outside_data.needed
+@pytest.mark.parametrize(("seed", "tolerance"), [(1801, 0.03), (1802, 0.1)])
+def test_a_hydro_governor_that_two_shapes_fit_gives_no_wrong_inertia(seed, tolerance):
+    der, signals, truth = retuned_plants.genset(seed, governor="hygov", where="island")
+    row = try_unit(der, signals).present["inertia_s"]
+    assert row.value == pytest.approx(truth["inertia_s"], rel=tolerance)
+    assert abs(row.value - truth["inertia_s"]) < 2 * row.std_error

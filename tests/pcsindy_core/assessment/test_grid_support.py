@@ -17,6 +17,7 @@ from pcsindy_core.simulation.grid_support import (
     SupportSettings,
     record_unit,
 )
+from tests.benchmarks.grid_support import random_unit
 from tests.support import outside_data
 from tests.support.field_trials import try_unit
 from tests.support.supporting_units import (
@@ -133,6 +134,23 @@ def test_pv_under_clouds_on_a_weak_feeder_answers_one_side_and_is_not_accused():
     assert not accused(assessor)
 
 
+def test_the_calm_between_heavy_clouds_gives_the_curve():
+    clouded = SupportingUnit(
+        is_storage=False, power_pu=(0.6, 0.8), cloud_cover=0.5, cloud_depth=0.6
+    )
+    found = present(assessed(record(clouded, Feeder(frequency_rms_hz=0.03), 1800, seed=2)))
+    assert found["over_droop_percent"].value == pytest.approx(5, rel=0.04)
+    assert abs(found["over_deadband_hz"].value - 0.036) < 2.5 * found["over_deadband_hz"].std_error
+    assert "under_deadband_hz" not in found
+
+
+def test_one_brief_excursion_proves_no_change():
+    unit, feeder, *_ = random_unit(3086)
+    assessor = assessed(record_unit(unit, feeder, 3600, seed=3086))
+    assert present(assessor).keys() >= UNDER
+    assert not [one for one in assessor.assessments() if one.closed_at_ns]
+
+
 @pytest.mark.parametrize("power_pu", [(0.0, 0.0), (0.12, 0.0), (1.3, 1.3)])
 def test_night_dusk_and_the_power_limit_accuse_nobody(power_pu):
     assessor = assessed(record(replace(PV, power_pu=power_pu, cloud_cover=0.01)), DECLARED)
@@ -211,6 +229,16 @@ def test_a_rounded_frequency_that_grazes_a_knee_gives_no_wrong_droop(seed, step_
     assert "under_droop_percent" in droops
     for row in droops.values():
         assert abs(row.value - 4) < 3 * row.std_error, row.parameter
+
+
+def test_rounded_power_that_mostly_rests_in_the_dead_band_gives_both_sides():
+    settings = SupportSettings(0.017, 0.017, 4, 4, 1)
+    unit = SupportingUnit(settings, power_pu=(-0.2, -0.2), dispatch_s=1e6, holds_power=False)
+    signals = record(unit, Feeder(60, 0.018, 0, 0.001), 1800, noise="clean")
+    polled = {n: np.round(signals.channels[n][::10], 3) for n in ("frequency", "active_power")}
+    found = present(assessed(replace(signals, rate_hz=1, channels=polled)))
+    for name, true in only(settings.nameplate, "deadband", "droop").items():
+        assert found[name].value == pytest.approx(true, rel=0.1), name
 
 
 def test_windows_are_ok_while_the_unit_runs():

@@ -51,7 +51,9 @@ def test_a_slow_governor_that_no_law_fits_gets_its_droop(law, duration_s):
 
 
 def test_a_quick_path_of_a_governor_is_no_small_inertia():
-    assert "inertia_s" not in tried(foreign_site("F", 32002).record(480, 32002)).present
+    recording = foreign_site("F", 32002).record(480, 32002)
+    row = tried(recording).present["inertia_s"]
+    assert abs(row.value - recording.settings()["inertia_s"]) < 2.5 * row.std_error
 
 
 def test_a_gain_that_grows_with_the_error_is_no_dead_band():
