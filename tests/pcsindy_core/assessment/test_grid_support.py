@@ -234,7 +234,7 @@ def test_a_rounded_frequency_that_grazes_a_knee_gives_no_wrong_droop(seed, step_
 def test_rounded_power_that_mostly_rests_in_the_dead_band_gives_both_sides():
     settings = SupportSettings(0.017, 0.017, 4, 4, 1)
     unit = SupportingUnit(settings, power_pu=(-0.2, -0.2), dispatch_s=1e6, holds_power=False)
-    signals = record(unit, Feeder(60, 0.018, 0, 0.001), 1800, noise="clean")
+    signals = record(unit, Feeder(60, 0.018, 0, 0.001), 1800, noise="none")
     polled = {n: np.round(signals.channels[n][::10], 3) for n in ("frequency", "active_power")}
     found = present(assessed(replace(signals, rate_hz=1, channels=polled)))
     for name, true in only(settings.nameplate, "deadband", "droop").items():
