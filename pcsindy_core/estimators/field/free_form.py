@@ -24,9 +24,8 @@ SAMPLES_AROUND = 6
 LAGS_S = 2.8 * 1.5 ** np.arange(12)
 # The last so many of these are slow.
 TESTED_LAGS_S, SLOW_TESTED_LAGS = np.array([2.5, 7.0, 20.0, 55.0]), 2
-# White noise, once smoothed, is this much louder in slow changes than on average. A share above the
-# second would do much harm, and so needs less evidence.
-SMOOTHED_NOISE, LARGE_SHARE = 8 / 3, 0.2
+# White noise, once smoothed, is this much louder in slow changes than on average.
+SMOOTHED_NOISE = 8 / 3
 OUTPUT_LAGS_S = (8.0, 16.0, 32.0, 64.0)
 # Lags up to this count even if they do not show, but none beyond this share of the longest run.
 USUAL_LAG_S, LONGEST_LAG_SHARE = 33.0, 1 / 10
@@ -68,7 +67,7 @@ def steady_gain(trace: Trace) -> Measure | None:
 
 
 def slow_share(trace: Trace) -> float:
-    """The share by which lags of a minute or so move the steady gain, if they clearly show.
+    """The share by which lags of a minute or so may move the steady gain, if they clearly show.
 
     It serves a single run that is too short to show where they end.
     """
@@ -76,16 +75,23 @@ def slow_share(trace: Trace) -> float:
         return 0.0
     trace = trace.smoothed()
     quick, steady = _columns(trace, TESTED_LAGS_S)
-    # The unknown level, and the lags' unknown states.
+    # The unknown level, and the lags' unknown states. A slow part shows in its state too.
     starts = np.exp(-np.outer([0, *1 / TESTED_LAGS_S], trace.ages_s))
-    columns = np.vstack([starts, np.array([*quick, *steady, trace.output])[:, trace.rows]])
+    lags, count = np.array(steady)[:, trace.rows], SLOW_TESTED_LAGS
+    pairs = starts[:-count], lags[:-count], starts[-count:], lags[-count:]
+    columns = np.vstack([np.array(quick)[:, trace.rows], *pairs, trace.output[trace.rows]])
     triangle = np.asarray(np.linalg.qr(columns.T, mode="r"))
     parts, noise = triangle[:-1, -1], triangle[-1, -1] ** 2 / (len(trace.rows) - len(columns))
-    is_steady = (np.arange(len(parts)) >= len(parts) - len(steady)).astype(float)
-    gains = np.cumsum(_solved(triangle[:-1, :-1], is_steady, is_transposed=True) * parts)
-    share = float(abs(gains[-1] / gains[-1 - SLOW_TESTED_LAGS] - 1))
-    least = LEAST_GAIN * (0.6 if share > LARGE_SHARE else SMOOTHED_NOISE)
-    return share if np.sum(parts[-SLOW_TESTED_LAGS:] ** 2) > least * noise else 0.0
+    is_steady = np.repeat([0.0, 0, 1, 0, 1], [len(quick), *map(len, pairs)])
+    weights = _solved(triangle[:-1, :-1], is_steady, is_transposed=True)
+    quicker, slow = slice(-2 * count), slice(-2 * count, None)
+    gains = parts[slow] ** 2 / noise
+    if not max(gains.sum() / SMOOTHED_NOISE, gains[count:].sum()) > LEAST_GAIN:
+        return 0.0
+    # It may clearly show, and yet its size be unknown.
+    error = math.sqrt(SMOOTHED_NOISE * noise * np.sum(weights[slow] ** 2))
+    moved = math.hypot(weights[slow] @ parts[slow], error)
+    return moved / abs(float(weights[quicker] @ parts[quicker]))
 
 
 def _columns(trace: Trace, lags_s: FloatArray) -> tuple[list[FloatArray], list[FloatArray]]:

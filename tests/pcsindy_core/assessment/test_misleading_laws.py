@@ -50,6 +50,14 @@ def test_a_slow_governor_that_no_law_fits_gets_its_droop(law, duration_s):
     assert tried(recording).present[DROOP].value == pytest.approx(true, rel=0.02)
 
 
+@pytest.mark.parametrize(("seed", "duration_s"), [(45000, 120), (45013, 480)])
+def test_steam_that_a_quiet_segment_hardly_shows_gives_no_wrong_window(seed, duration_s):
+    recording = foreign_site("M", seed).record(duration_s, seed)
+    trial = try_unit(recording.der, recording.signals, recording.der.nameplate)
+    assert not trial.wrong_windows(recording.settings())
+    assert not trial.alerts
+
+
 def test_a_quick_path_of_a_governor_is_no_small_inertia():
     recording = foreign_site("F", 32002).record(480, 32002)
     row = tried(recording).present["inertia_s"]
