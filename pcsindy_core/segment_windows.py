@@ -76,6 +76,22 @@ class SegmentWindows:
             borrowed = self._forming(self.segment.reading, start_ns / NS_PER_S, end_ns / NS_PER_S)
         return borrowed._replace(verdict=replace(borrowed.verdict, mode=mode))
 
+    @cached_property
+    def may_stand_alone(self) -> bool:
+        """Whether its windows may be fitted alone."""
+        device, reading = self.device, self.segment.reading
+        is_controller = device.der.measured_at != "terminal" and not device.has_rotor
+        if not (reading and is_controller and self.means.step_s <= STEP_S):
+            return False
+        # A window's own fit leaves out the moments at which a limit acts or the setpoint jumps.
+        if reading.is_beyond_library or (reading.dynamics and reading.dynamics.is_plain):
+            return True
+        # Probing tests the law over the whole band, so a window then needs no help.
+        return DROOP not in reading.settings and (
+            self.segment.is_probed
+            or reading.reasons[DROOP].code in (Code.TOO_SHORT, Code.TOO_QUIET)
+        )
+
     def _lacking(self, own: slice) -> str | None:
         values, count = self.means.values, own.stop - own.start
         gaps = {name: np.count_nonzero(np.isnan(values[name][own])) for name in (POWER, FREQUENCY)}
@@ -83,20 +99,10 @@ class SegmentWindows:
         return name if 2 * gaps[name] > count >= FEWEST_ROWS else None
 
     def _forming(self, reading: Reading, from_s: float, until_s: float) -> Borrowed:
-        device, dynamics = self.device, reading.dynamics
-        is_controller = device.der.measured_at != "terminal" and not device.has_rotor
-        is_controller &= self.means.step_s <= STEP_S
-        # A window's own fit leaves out the moments at which a limit acts or the setpoint jumps.
-        is_alone = is_controller and (
-            reading.is_beyond_library or bool(dynamics and dynamics.is_plain)
-        )
+        device, dynamics, is_alone = self.device, reading.dynamics, self.may_stand_alone
         droop = reading.settings.get(DROOP)
         if droop is None:
             why = reading.reasons[DROOP]
-            # Probing tests the law over the whole band, so a window then needs no help.
-            is_alone |= is_controller and (
-                self.segment.is_probed or why.code in (Code.TOO_SHORT, Code.TOO_QUIET)
-            )
             is_slow = why.code in (Code.TOO_SHORT, Code.SLOW_RESPONSE)
             if why.code is Code.NOT_PREDICTED and reading.proof and self._outlasts_segment(reading):
                 is_slow = reading.proof.explained_share > LEAST_EXPLAINED_SHARE

@@ -37,7 +37,7 @@ class WindowJudge:
         self._segments: dict[int, SegmentWindows] = {}
         # By first frame and the frame after the last.
         self._tiles: dict[tuple[int, int], Verdict] = {}
-        self._scatters: list[tuple[dict[str, float], int]] = []
+        self._scatters: dict[tuple[int, int], dict[str, float]] = {}
 
     def learn(self, segments: Sequence[Segment]) -> None:
         if self._is_pooled:
@@ -45,44 +45,40 @@ class WindowJudge:
                 self._segments[segment.start_ns] = SegmentWindows(
                     self.device, examined(self.device.der, segment)
                 )
-        elif self._is_pll:
-            fit_tiles(self.device, segments)
-            for segment in segments:
-                starts_ns = np.array([segment.signals.start_ns, segment.start_ns + SEGMENT_NS])
-                origin, end = self.signals.first_frames(starts_ns).tolist()
-                tiles = tiles_of(self.device, segment)
-                self._tiles |= {(origin + a, origin + b): one for (a, b), one in tiles.items()}
-                self._scatters.append((scatter_factors(self.device, tiles), end))
+            segments = [one for one in segments if self._segments[one.start_ns].may_stand_alone]
+        elif not self._is_pll:
+            return
+        fit_tiles(self.device, segments)
+        for segment in segments:
+            starts_ns = np.array([segment.signals.start_ns, segment.start_ns])
+            origin, first = self.signals.first_frames(starts_ns).tolist()
+            [end] = self.signals.first_frames(starts_ns[1:] + SEGMENT_NS).tolist()
+            tiles = tiles_of(self.device, segment)
+            self._tiles |= {(origin + a, origin + b): one for (a, b), one in tiles.items()}
+            factors = scatter_factors(self.device, tiles)
+            if self._is_pooled:
+                factors = {name: factor for name, factor in factors.items() if factor > 1}
+            self._scatters[first, end] = factors
 
     def forget_before(self, time_ns: int) -> None:
         [frame] = self.signals.first_frames(np.array([time_ns]))
         self._segments = {t: one for t, one in self._segments.items() if t + SEGMENT_NS > time_ns}
         self._tiles = {span: one for span, one in self._tiles.items() if span[1] > frame}
-        self._scatters = [one for one in self._scatters if one[1] > frame]
+        self._scatters = {span: one for span, one in self._scatters.items() if span[1] > frame}
 
     def judge(self, starts_ns: IntArray, windows: Values) -> list[Verdict]:
         """`windows` are the (window, frame) channels from these times on."""
-        frames = next(iter(windows.values())).shape[1]
         if self._is_pooled:
-            return self._borrowing(starts_ns, frames, windows)
-        spans = [(first, first + frames) for first in self.signals.first_frames(starts_ns).tolist()]
-        rows = [row for row, span in enumerate(spans) if span not in self._tiles]
-        fitted = dict(zip(rows, self._alone(windows, rows), strict=True))
-        verdicts = [
-            widened(fitted.get(row) or self._tiles[span], self._scatter_at(span[0]))
-            for row, span in enumerate(spans)
-        ]
+            return self._borrowing(starts_ns, windows)
+        verdicts = self._alone(starts_ns, windows, range(len(starts_ns)))
         return [replace(one, mode=Mode.FOLLOWING if self._is_pll else None) for one in verdicts]
 
-    def _scatter_at(self, frame: int) -> dict[str, float]:
-        return next((factors for factors, end in self._scatters if frame < end), {})
-
-    def _borrowing(self, starts_ns: IntArray, frames: int, windows: Values) -> list[Verdict]:
-        length_ns = round(frames / self.signals.rate_hz * NS_PER_S)
+    def _borrowing(self, starts_ns: IntArray, windows: Values) -> list[Verdict]:
+        length_ns = round(_frames(windows) / self.signals.rate_hz * NS_PER_S)
         loans = [self._borrow(start_ns, start_ns + length_ns) for start_ns in starts_ns.tolist()]
         verdicts = [loan.verdict for loan in loans]
         rows = [row for row, loan in enumerate(loans) if loan.may_stand_alone]
-        for row, own in zip(rows, self._alone(windows, rows), strict=True):
+        for row, own in zip(rows, self._alone(starts_ns, windows, rows), strict=True):
             verdicts[row] = better_of(own, loans[row])
         usable = (Status.OK, Status.UNEXCITED)
         rows = [
@@ -110,8 +106,19 @@ class WindowJudge:
             return Borrowed(Verdict(Status.BAD_DATA, "no data: no frames", code=Code.NO_DATA))
         return self._segments[max(overlaps, key=overlaps.__getitem__)].borrow(start_ns, end_ns)
 
-    def _alone(self, windows: Values, rows: Sequence[int]) -> list[Verdict]:
-        if not rows:
-            return []
-        chosen = {name: values[list(rows)] for name, values in windows.items()}
-        return fit_noise_aware(self.device, chosen, self.signals.rate_hz, self.signals.clocks)
+    def _alone(self, starts_ns: IntArray, windows: Values, rows: Sequence[int]) -> list[Verdict]:
+        """The own fits of these `rows`, with errors that allow for the scatter of those around."""
+        frames, firsts = _frames(windows), self.signals.first_frames(starts_ns).tolist()
+        verdicts = {row: self._tiles.get((firsts[row], firsts[row] + frames)) for row in rows}
+        if new := [row for row, verdict in verdicts.items() if verdict is None]:
+            chosen = {name: values[new] for name, values in windows.items()}
+            fits = fit_noise_aware(self.device, chosen, self.signals.rate_hz, self.signals.clocks)
+            verdicts |= zip(new, fits, strict=True)
+        return [widened(one, self._scatter_at(firsts[row])) for row, one in verdicts.items() if one]
+
+    def _scatter_at(self, frame: int) -> dict[str, float]:
+        return next((one for (a, b), one in self._scatters.items() if a <= frame < b), {})
+
+
+def _frames(windows: Values) -> int:
+    return int(next(iter(windows.values())).shape[1])

@@ -1,4 +1,4 @@
-"""A law that acts within a fraction of a second, as a PLL's does: its windows are pooled."""
+"""A law that shows within seconds, as a PLL's does: its windows are compared, and pooled."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence

@@ -234,6 +234,15 @@ def test_recordings_from_other_simulators():
 
 
 @outside_data.needed
+def test_windows_of_a_log_that_scatter_beyond_their_errors_say_so():
+    columns = {name: equipment.CONTROLLER[name] for name in ("frequency", "active_power")}
+    unit = equipment.recorded("emt_psc_grid_pclass", "gfm", "controller", columns, 54002)
+    trial = try_unit(unit.der, unit.signals)
+    assert set(trial.results.windows["reason_code"]) == {"own_fit"}
+    assert not trial.wrong_windows(unit.settings)
+
+
+@outside_data.needed
 def test_the_real_inverter():
     for unit in equipment.lab_units():
         trial = try_unit(unit.der, unit.signals)
