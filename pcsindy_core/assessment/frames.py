@@ -21,6 +21,8 @@ SETPOINT, IN_SERVICE = "power_setpoint", "in_service"
 FAST_RATE_HZ = 8.0
 # Finer digits are the noise of arithmetic.
 _NOTHING = 1e-9
+# A channel is refreshed on a clock of its own if this share of its updates are evenly spaced.
+FEWEST_UPDATES, REGULAR_SHARE = 10, 0.75
 
 
 class Frames(NamedTuple):
@@ -49,6 +51,8 @@ def frames_of(der: Der, signals: Signals) -> Frames:
     elif FREQUENCY in held:
         values[FREQUENCY] = held[FREQUENCY] - der.nominal_frequency_hz
     sensors = {name: _sensor(each, is_fast) for name, each in values.items()}
+    for name in [name for name in values if sensors[name].coarseness]:
+        values[name], sensors[name] = _unheld(values[name], sensors[name])
     if fine := [name for name in values if is_fast and not sensors[name].coarseness]:
         values |= dict(zip(fine, _mended(np.array([values[name] for name in fine])), strict=True))
     angle = values[FREQUENCY] if is_from_angle else None
@@ -81,15 +85,36 @@ def _mended(values: FloatArray) -> FloatArray:
     return mended
 
 
+def _unheld(values: FloatArray, sensor: Sensor) -> tuple[FloatArray, Sensor]:
+    """Straight lines between its updates, if they come regularly. A held value is late."""
+    updates = np.flatnonzero(np.abs(np.diff(values)) > _NOTHING) + 1
+    if len(updates) < FEWEST_UPDATES:
+        return values, sensor
+    gaps = np.diff(updates)
+    usual = int(ranked(gaps.astype(float)))
+    # Rounding also repeats a value, but for any number of frames.
+    if usual < 2 or np.mean(np.abs(gaps - usual) <= usual // 4) < REGULAR_SHARE:
+        return values, sensor
+    # An update that repeats the value does not show, and the line must not begin before it.
+    knots = np.union1d(updates, updates[1:][gaps > 1.5 * usual] - usual)
+    knots = knots[np.isfinite(values[knots])]
+    # The lines miss about as much as the updates differ from a smooth course.
+    sensor = sensor._replace(coarseness=max(sensor.coarseness, _roughness(values[knots])))
+    return np.interp(np.arange(len(values)), knots, values[knots]) + 0 * values, sensor
+
+
+def _roughness(values: FloatArray) -> float:
+    """A third difference holds little of the signal, and has 20 times the variance of noise."""
+    return MAD_TO_SIGMA * ranked(np.abs(np.diff(values[:2000], 3))) / math.sqrt(20)
+
+
 def _sensor(values: FloatArray, is_fast: bool) -> Sensor:
     values = values[np.isfinite(values)]
     steps = np.abs(np.diff(values))
     moves = steps[steps > _NOTHING]
     if len(values) < 12 or not len(moves):
         return Sensor(0.0)
-    # A third difference holds little of the signal, and has 20 times the variance of white noise.
-    noise = MAD_TO_SIGMA * ranked(np.abs(np.diff(values[:2000], 3))) / math.sqrt(20)
-    bends = np.abs(np.diff(values, 2))
+    noise, bends = _roughness(values), np.abs(np.diff(values, 2))
     corners, coarseness = np.flatnonzero(bends > _NOTHING), 0.0
     if len(moves) < 0.7 * len(steps):
         # It is rounded, or held between updates.

@@ -107,7 +107,7 @@ def _is_off(der: Der, means: Means) -> BoolArray:
     for first, end in runs(is_off):
         # An island's unit may run at no load, but then its power still moves.
         if np.nanstd(np.append(values[POWER][first:end], 0)) > 3 * max(
-            means.sensors[POWER].noise, 1e-4
+            *means.sensors[POWER][:2], 1e-4
         ):
             is_off[first:end] = False
     return is_off

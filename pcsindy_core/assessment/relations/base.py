@@ -16,8 +16,9 @@ from pcsindy_core.devices import device_for
 from pcsindy_core.devices.grid_support import scale_of
 from pcsindy_core.estimators.dynamics.settings import Dynamics
 from pcsindy_core.estimators.dynamics.spectra import Spectra
+from pcsindy_core.estimators.field.law import BAND, steady_gain
 from pcsindy_core.estimators.field.proof import Measure, Proof, Quantity
-from pcsindy_core.estimators.field.selection import Start
+from pcsindy_core.estimators.field.selection import FEWEST_BEYOND, Start
 from pcsindy_core.estimators.field.trace import Trace, trace_of
 from pcsindy_core.quantities import with_interval
 from pcsindy_core.reasons import Code, Reason
@@ -188,13 +189,18 @@ def coarseness_error(proof: Proof) -> float:
     """The share by which a gain may be off, since a sensor's error follows the signal.
 
     Rounding or compression takes off a signal's peaks. That biases a regression by about the
-    error's variance over the signal's.
+    error's variance over the signal's. Within a dead band it does no harm.
     """
     fit, trace = proof.fit, proof.fit.trace
-    pairs = ((trace.input_sensor, fit.drive), (trace.output_sensor, fit.prediction))
-    return sum(
-        sensor.coarseness**2 / (values[trace.rows].var() + 1e-30) for sensor, values in pairs
-    )
+    beyond = trace.rows[np.abs(trace.input[trace.rows]) > fit.law.shape.get(BAND, np.inf)]
+
+    def variance(values: FloatArray) -> float:
+        own = np.abs(values[beyond]).var() if len(beyond) > FEWEST_BEYOND else 0.0
+        return float(max(values[trace.rows].var(), own)) + 1e-30
+
+    response = steady_gain(fit.unknowns) * fit.drive if len(beyond) else fit.prediction
+    pairs = ((trace.input_sensor, fit.drive), (trace.output_sensor, response))
+    return sum(sensor.coarseness**2 / variance(values) for sensor, values in pairs)
 
 
 def knee_error(proof: Proof) -> float:

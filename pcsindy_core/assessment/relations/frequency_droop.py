@@ -197,12 +197,8 @@ class FrequencyDroop(QuickTerms):
         if has_rotor:
             return Proof(identify(trace, candidates, start), odds=0.5), np.inf
         # A converter follows each move of its setpoint at once, and its droop shows between them.
-        fine = (
-            self.trace(means, means.step_s)
-            if trace.factor > 1 and not trace.input_sensor.coarseness
-            else trace
-        )
-        fine = fine or trace
+        is_finer = trace.factor > 1 and not trace.is_coarse
+        fine = (is_finer and self.trace(means, means.step_s)) or trace
         moves, unseen_move = regular_moves(fine, Law(candidates.terms).with_lag(0.0))
         if moves.period_s:
             quick = replace(

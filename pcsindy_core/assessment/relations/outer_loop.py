@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pcsindy_core.assessment.means import STEP_S
 from pcsindy_core.devices import device_for
 from pcsindy_core.estimators.field import free_form
 from pcsindy_core.estimators.field.fitting import Fit, solve
@@ -40,7 +41,7 @@ INTEGRATING_S = 200.0
 LEAST_DROOP_PU = 0.004
 # A governor's own integrator acts within the first time, and with a transient droop that may exceed
 # any steady one. Secondary control must wait for the governor, and takes the second time or more.
-GOVERNOR_RESET_S, QUICKEST_RESTORATION_S, MOST_PLATEAU_PU = 7.0, 9.0, 0.12
+GOVERNOR_RESET_S, QUICKEST_RESTORATION_S, MOST_PLATEAU_PU = 7.0, 12.0, 0.12
 QUICKEST_CONVERTER_RESTORATION_S, SLOWEST_POWER_FILTER_S = 0.3, 0.2
 # A governor or noise may hide a setpoint's steps up to this far apart.
 UNSEEN_PERIOD_S = 6.0
@@ -49,6 +50,8 @@ UNSEEN_PERIOD_S = 6.0
 MISSED_SHARE_OF_STEP = 0.06
 # A lag this short, between a step of the setpoint and the unit's law, does not show in the means.
 UNSEEN_LAG_S = 0.04
+# The usual size of a loop's proportional part, which counts as a machine's droop.
+PROPORTIONAL_SHARE = 0.05
 # Restoration in steps is given if frequency explains this share of them.
 LEAST_RESTORED_SHARE = 0.85
 
@@ -107,7 +110,8 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
             # Steps that follow the frequency bias the droop, whatever else moves the setpoint too.
             reset, explained_share = steps
             lag_s = _lag_s(proof.unknowns)
-            share = math.hypot(MISSED_SHARE_OF_STEP * period_s, lag_s) / reset.value
+            blur_s = proof.fit.trace.step_s - STEP_S
+            share = math.hypot(MISSED_SHARE_OF_STEP * period_s, lag_s, blur_s) / reset.value
             droop = with_steps(droop, share)
             if explained_share >= LEAST_RESTORED_SHARE:
                 restored = with_steps(reset, share)
@@ -124,11 +128,12 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
     level, reset = within.measure(plateau), within.measure(reset_s)
     is_restoring = sum(gain for _, gain in lags[:slow]) > 0
     bound = abs(droop.value) + 2 * droop.error
+    hides_steps = step_s > STEP_S or proof.fit.trace.is_coarse
     if (
         is_restoring
         and bound < LEAST_DROOP_PU * (1 + (lags[0][0] < 1 / INTEGRATING_S)) * der.nominal_rad_s
     ):
-        is_isochronous = _is_isochronous(der, level, reset)
+        is_isochronous = _is_isochronous(der, level, reset, hides_steps)
         if is_isochronous:
             return Steady(
                 Measure(0.0, droop.random_error, math.hypot(droop.value, droop.systematic_error)),
@@ -179,7 +184,16 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
         min(1.5 * unseen_move * abs(level.value * reset.value) / (2 * math.pi), UNSEEN_PERIOD_S),
     )
     share = unseen_s / 4 / max(abs(reset.value), 1e-9)
-    steady = _steady(der, level, plateau, reset if bound < level.value / 4 else None, None, share)
+    doubt = None
+    if hides_steps:
+        # The loop's delay and its proportional part pass for lags of the unit's own.
+        x = proof.unknowns
+        own = PROPORTIONAL_SHARE if has_rotor else (1 - x[INSTANT] / steady_gain(x, slow)) / 1.5
+        level, reset = with_steps(level, own), with_steps(reset, own)
+        text = "these data cannot tell its own response from that of the loop that restores the"
+        so_far = f"frequency, and so far it comes out as {_percent(der, level)}"
+        doubt = Reason(Code.SETPOINT_MOVES, f"{text} {so_far}")
+    steady = _steady(der, level, plateau, reset if bound < level.value / 4 else None, doubt, share)
     # A filter τ on the power alone, and not on the setpoint, takes τ/T off the plateau's droop.
     # With another droop, one on both gives just the same response.
     lag_s = min(abs(_lag_s(proof.unknowns, slow)), SLOWEST_POWER_FILTER_S) * (not has_rotor)
@@ -254,7 +268,7 @@ def _is_unusually_low(der: Der, droop: Measure) -> bool:
     return droop.value < 0.9 * least and ("restoration_s" in der.nameplate or not is_declared)
 
 
-def _is_isochronous(der: Der, level: Measure, reset: Measure) -> bool | None:
+def _is_isochronous(der: Der, level: Measure, reset: Measure, hides_steps: bool) -> bool | None:
     """Both are a gain and an integrator. Where the data cannot tell, the nameplate may."""
     if not device_for(der).has_rotor:
         return reset.value < QUICKEST_CONVERTER_RESTORATION_S
@@ -262,7 +276,9 @@ def _is_isochronous(der: Der, level: Measure, reset: Measure) -> bool | None:
         return None if "restoration_s" in der.nameplate else True
     if "restoration_s" in der.nameplate or der.nameplate.get("droop_rad_s_per_pu") == 0:
         return "restoration_s" not in der.nameplate
-    if GOVERNOR_RESET_S < reset.value < QUICKEST_RESTORATION_S:
+    # Unseen steps make secondary control seem quicker, which must not accuse a declared droop.
+    may_accuse = hides_steps and "droop_rad_s_per_pu" in der.nameplate
+    if GOVERNOR_RESET_S / (1 + may_accuse) < reset.value < QUICKEST_RESTORATION_S:
         return None
     return reset.value <= GOVERNOR_RESET_S
 

@@ -120,6 +120,11 @@ class Trace:
         return {}
 
     @property
+    def is_coarse(self) -> bool:
+        """Whether either signal is rounded, held or compressed."""
+        return bool(self.input_sensor.coarseness or self.output_sensor.coarseness)
+
+    @property
     def duration_s(self) -> float:
         return len(self.rows) * self.step_s
 
