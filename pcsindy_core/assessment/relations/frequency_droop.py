@@ -55,6 +55,7 @@ from pcsindy_core.signals import BoolArray, Der, FloatArray
 NO_LAW = "measured response"
 # A narrower band cannot be told from a governor's friction or a meter's rounding.
 LEAST_BAND_HZ = 0.003
+USUAL_BANDS_HZ, BAND_ODDS = (0.01, 0.017, 0.025, 0.036), 0.3
 # With fewer, a law can fit any data, and its errors mean nothing.
 ROWS_PER_UNKNOWN = 4
 # With more rows left out as moves of the setpoint, a band may be hiding among them.
@@ -141,13 +142,16 @@ class FrequencyDroop(QuickTerms):
         if self.device.has_rotor:
             steady = outer_loop.without_law(self.der, steady, proof.fit)
         elif held := self._with_staircase(means, proof):
-            steady = outer_loop.sharpened(self.der, steady, held)
+            period_s = proof.fit.disturbance.period_s or 0.0
+            steady = outer_loop.sharpened(self.der, steady, held, period_s)
         reading = Reading(proof=proof, law=NO_LAW)
         if fault := self._fault(means, proof, steady):
             reading.reasons = dict.fromkeys(self.parameters, fault)
             return reading, None
         coarse = coarseness_error(proof)
         droop, why = steady.droop.widened(coarse * steady.droop.value), steady.doubt
+        if means.step_s > STEP_S and not steady.is_isochronous:
+            droop = droop.widened(_unseen_band_error(proof, steady))
         reading.reasons[RESTORATION_S] = Reason(Code.NOT_IN_LAW, "no secondary control shows")
         if steady.is_isochronous:
             reading.settings[DROOP] = steady.droop
@@ -345,6 +349,14 @@ class FrequencyDroop(QuickTerms):
                 strict=True,
             )
         )
+
+
+def _unseen_band_error(proof: Proof, steady: Steady) -> float:
+    """A slow log may be too short to prove a dead band that still biases the droop."""
+    law, trace = proof.fit.law, proof.fit.trace
+    reach_hz = ranked(np.abs(trace.input[trace.rows]), 0.7)
+    rivals = [law.with_shape({BAND: hz}) for hz in USUAL_BANDS_HZ if hz < reach_hz]
+    return proof.rival_error(steady.quantity, rivals, BAND_ODDS) if rivals and not law.sides else 0
 
 
 def _is_stuck(means: Means) -> BoolArray:

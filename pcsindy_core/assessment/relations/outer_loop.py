@@ -12,6 +12,7 @@ import numpy as np
 
 from pcsindy_core.assessment.means import STEP_S
 from pcsindy_core.devices import device_for
+from pcsindy_core.devices.gfm import DROOP
 from pcsindy_core.estimators.field import free_form
 from pcsindy_core.estimators.field.fitting import Fit, solve
 from pcsindy_core.estimators.field.law import INSTANT, Numbers, lags_of, steady_gain
@@ -48,6 +49,8 @@ UNSEEN_PERIOD_S = 6.0
 # A PMU spreads each step, so that about this share of it falls between the moves. The unit's own
 # lag spreads it further.
 MISSED_SHARE_OF_STEP = 0.06
+# A loop that samples the frequency, and does not integrate it, seems quicker by part of its period.
+SAMPLED_SHARE_OF_PERIOD = 0.2
 # A lag this short, between a step of the setpoint and the unit's law, does not show in the means.
 UNSEEN_LAG_S = 0.04
 # The usual size of a loop's proportional part, which counts as a machine's droop.
@@ -133,7 +136,7 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
         is_restoring
         and bound < LEAST_DROOP_PU * (1 + (lags[0][0] < 1 / INTEGRATING_S)) * der.nominal_rad_s
     ):
-        is_isochronous = _is_isochronous(der, level, reset, hides_steps)
+        is_isochronous = None if period_s else _is_isochronous(der, level, reset)
         if is_isochronous:
             return Steady(
                 Measure(0.0, droop.random_error, math.hypot(droop.value, droop.systematic_error)),
@@ -183,7 +186,8 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
         2 * step_s,
         min(1.5 * unseen_move * abs(level.value * reset.value) / (2 * math.pi), UNSEEN_PERIOD_S),
     )
-    share = unseen_s / 4 / max(abs(reset.value), 1e-9)
+    # A loop that acts on the readings of its last step is later by a whole period more.
+    share = max(unseen_s / 4, 0.7 * (period_s or 0)) / max(abs(reset.value), 1e-9)
     doubt = None
     if hides_steps:
         # The loop's delay and its proportional part pass for lags of the unit's own.
@@ -219,7 +223,7 @@ def without_law(der: Der, steady: Steady, fit: Fit) -> Steady:
     return _steady(der, found, steady.quantity, None, steady.doubt)
 
 
-def sharpened(der: Der, steady: Steady, staircase: Fit) -> Steady:
+def sharpened(der: Der, steady: Steady, staircase: Fit, period_s: float) -> Steady:
     """With the settings of a law that holds the setpoint's staircase, if they are the sharper."""
     proof, x = Proof(staircase, staircase.trace.step_s), staircase.unknowns
     droop = proof.on_trust(lambda x: 2 * math.pi / x[INSTANT])
@@ -229,6 +233,7 @@ def sharpened(der: Der, steady: Steady, staircase: Fit) -> Steady:
     shrunk = staircase.cost * staircase.covariance[place, place] / x[INSTANT] ** 2
     share = math.hypot(shrunk / 2, math.hypot(UNSEEN_LAG_S, _lag_s(x) / 2) / reset.value)
     droop, reset = with_steps(droop, share), with_steps(reset, share)
+    reset = reset.widened(SAMPLED_SHARE_OF_PERIOD * period_s)
     # Steps that are missed between the moves bias the other droop, and its error may not know it.
     allowed = max(steady.droop.error, abs(steady.droop.value - droop.value) / 2)
     if not (reset.value > 0 and droop.error < allowed):
@@ -264,21 +269,21 @@ def _may_hide_slower_part(der: Der, proof: Proof, droop: Measure) -> bool:
 
 def _is_unusually_low(der: Der, droop: Measure) -> bool:
     least = LEAST_USUAL_DROOP_PU * der.nominal_rad_s
-    is_declared = der.nameplate.get("droop_rad_s_per_pu", math.inf) < least
+    is_declared = der.nameplate.get(DROOP, math.inf) < least
     return droop.value < 0.9 * least and ("restoration_s" in der.nameplate or not is_declared)
 
 
-def _is_isochronous(der: Der, level: Measure, reset: Measure, hides_steps: bool) -> bool | None:
+def _is_isochronous(der: Der, level: Measure, reset: Measure) -> bool | None:
     """Both are a gain and an integrator. Where the data cannot tell, the nameplate may."""
     if not device_for(der).has_rotor:
         return reset.value < QUICKEST_CONVERTER_RESTORATION_S
     if not 0 < level.value < MOST_PLATEAU_PU * der.nominal_rad_s:
-        return None if "restoration_s" in der.nameplate else True
-    if "restoration_s" in der.nameplate or der.nameplate.get("droop_rad_s_per_pu") == 0:
+        return None if "restoration_s" in der.nameplate or der.nameplate.get(DROOP) else True
+    if "restoration_s" in der.nameplate or der.nameplate.get(DROOP) == 0:
         return "restoration_s" not in der.nameplate
-    # Unseen steps make secondary control seem quicker, which must not accuse a declared droop.
-    may_accuse = hides_steps and "droop_rad_s_per_pu" in der.nameplate
-    if GOVERNOR_RESET_S / (1 + may_accuse) < reset.value < QUICKEST_RESTORATION_S:
+    # An EMS's delay makes it seem twice as quick, which must not accuse a declared droop.
+    seen_s = 2 * (reset.value + reset.error) if DROOP in der.nameplate else reset.value
+    if seen_s > GOVERNOR_RESET_S and reset.value < QUICKEST_RESTORATION_S:
         return None
     return reset.value <= GOVERNOR_RESET_S
 

@@ -6,7 +6,7 @@ objection, and the bias from noise in the input.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from itertools import pairwise
@@ -102,6 +102,18 @@ class Proof:
         stated = float(gradient @ self.fit.covariance @ gradient) * self._noise
         variance = max(stated, self._jackknife(gradient))
         return variance if self.fit.disturbance.wander is None else FLATTERED * variance
+
+    def rival_error(self, quantity: Quantity, rivals: Sequence[family.Law], odds: float) -> float:
+        """How far laws with another curve would move a quantity, each as far as it is probable."""
+        fit = self.fit
+        changes = np.array([family.drive(law, fit.trace) for law in rivals]) - fit.drive
+        whitened = fit.whiten(family.through_lags(self.unknowns, fit.trace, changes))
+        drag = whitened @ fit.slopes.T @ fit.covariance
+        news = whitened - drag @ fit.slopes
+        gains = np.vecdot(news, 2 * fit.whitened_residual - news) / self._noise
+        weights = odds / len(rivals) * np.exp(np.minimum(gains / 2, 50))
+        shifts = drag @ self.gradient(quantity)
+        return math.sqrt(weights @ shifts**2 / (1 + weights.sum()))
 
     def lawless_error(self, quantity: Quantity) -> float:
         """The error of a quantity, in its own unit, if the law is not taken on trust.
