@@ -1,6 +1,6 @@
 """What a unit was doing at each moment: off, following, forming, or at a limit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cache, partial
 
@@ -18,6 +18,11 @@ from pcsindy_core.signals import BoolArray, Der, FloatArray
 MODE, MODES = "mode", tuple(Mode)
 # The signal that is 1 where nothing in the data bears out `forming`.
 PRESUMED = "presumed"
+# Slow or coarse data show only whether the power rests or responds within this of nominal
+# frequency. These signals are 1 where it does.
+RESTS, RESPONDS, NEAR_NOMINAL_HZ = "rests_near_nominal", "responds_near_nominal", 0.015
+# A compressed archive draws a still power as a line without noise, which may drift by this much.
+STILL_PU = 5e-4
 # A unit that gives less than this for so long is off.
 NO_POWER_PU, SHORTEST_OFF_S = 0.004, 8.0
 # No unit forms a grid through more reactance, or with more droop.
@@ -38,7 +43,8 @@ def with_modes(der: Der, means: Means) -> Means:
     """With the signal `MODE`, whose values are places in `MODES`."""
     usual = Mode.FOLLOWING if device_for(der).follows_grid else Mode.FORMING
     modes = np.full(len(means), float(MODES.index(usual)))
-    values, is_off, is_presumed = means.values, _is_off(der, means), np.zeros(len(means))
+    values, is_off = means.values, _is_off(der, means)
+    marks = {name: np.zeros(len(means)) for name in (PRESUMED, RESTS, RESPONDS)}
     if not device_for(der).has_rotor and {FREQUENCY, POWER} <= values.keys():
         for part in _parts(means, is_off):
             own = means.part(part)
@@ -46,9 +52,8 @@ def with_modes(der: Der, means: Means) -> Means:
             tie = cache(partial(_tie, known))
             told = _answer_to_frequency(der, known, tie)
             modes[part] = MODES.index(told or usual)
-            is_presumed[part] = (
-                not told and usual is Mode.FORMING and _can_show_tie(known) and tie() < SURE_TIE
-            )
+            if not told and usual is Mode.FORMING and (mark := _mark(der, known, tie)):
+                marks[mark][part] = 1
     if POWER in values:
         is_forming = modes == MODES.index(Mode.FORMING)
         apparent = np.hypot(values[POWER], np.nan_to_num(values.get(REACTIVE, 0.0))) / der.rating_pu
@@ -60,22 +65,42 @@ def with_modes(der: Der, means: Means) -> Means:
         )
     modes[is_off] = MODES.index(Mode.OFF)
     # Stored in steps of half the noise, so as whole numbers.
-    means = means.with_signal(MODE, modes, Sensor(2.0))
-    return means.with_signal(PRESUMED, is_presumed, Sensor(2.0)) if is_presumed.any() else means
+    for name, flags in {MODE: modes, **{n: m for n, m in marks.items() if m.any()}}.items():
+        means = means.with_signal(name, flags, Sensor(2.0))
+    return means
 
 
-def without_presumed(means: Means) -> Means:
-    """Without the power where `forming` was only presumed, for a unit that also follows."""
-    if PRESUMED not in means.values:
+def without_presumed(means: Means, signals: Collection[str]) -> Means:
+    """Without the power where `forming` was only presumed, for a unit that also follows.
+
+    `signals` are those of all its segments. A unit that has responded near nominal frequency has no
+    dead band while it forms, so where it rests there, it may follow with frequency-watt.
+    """
+    names = means.values.keys() & ({PRESUMED, RESTS} if RESPONDS in signals else {PRESUMED})
+    if not names:
         return means
-    hidden = np.where(means.values[PRESUMED] > 0, np.nan, 1)
+    hidden = np.where(np.any([means.values[name] > 0 for name in names], axis=0), np.nan, 1)
     scaled = {n: means.values[n] * hidden for n in means.values.keys() & {POWER, REACTIVE}}
     return replace(means, values={**means.values, **scaled})
 
 
-def _can_show_tie(means: Means) -> bool:
-    """Whether they would show a tie between the quick changes of power and frequency."""
-    return means.step_s < 1 and not means.sensors[FREQUENCY].coarseness and len(means) >= 40
+def _mark(der: Der, means: Means, tie: Callable[[], float]) -> str | None:
+    """The signal that says how far these means, without gaps, bear out `forming`."""
+    can_show_tie = means.step_s < 1 and not means.sensors[FREQUENCY].coarseness and len(means) >= 40
+    if can_show_tie and tie() < SURE_TIE:
+        return PRESUMED
+    near = means.part(np.abs(means.values[FREQUENCY]) < NEAR_NOMINAL_HZ)
+    if (can_show_tie and not means.sensors[POWER].coarseness) or len(near) < 4:
+        return None
+    if _is_still(der, near):
+        return RESTS
+    frequency_hz, power = near.values[FREQUENCY], near.values[POWER]
+    return RESPONDS if len(near) >= 6 and np.corrcoef(frequency_hz, power)[0, 1] < -0.8 else None
+
+
+def _is_still(der: Der, means: Means) -> bool:
+    noise = np.hypot(*means.sensors[POWER][:2])
+    return bool(means.values[POWER].std() < max(1.5 * noise, STILL_PU * der.rating_pu))
 
 
 def is_in(means: Means, *modes: Mode) -> BoolArray:
@@ -166,8 +191,7 @@ def _answer_to_frequency(der: Der, means: Means, tie: Callable[[], float]) -> Mo
                 return Mode.FOLLOWING
     # Without such jumps: the frequency moved, and the power stood still.
     spread_hz = max(frequency_hz.var() - sensor.noise**2 - sensor.coarseness**2, 0) ** 0.5
-    is_still = power.std() < 1.5 * np.hypot(power_noise, means.sensors[POWER].coarseness)
-    if is_still and weakest * spread_hz > 2 * power.std():
+    if _is_still(der, means) and weakest * spread_hz > 2 * power.std():
         return Mode.FOLLOWING
     return None
 
@@ -189,17 +213,18 @@ def _tie(means: Means) -> float:
 def _is_held(der: Der, means: Means) -> BoolArray:
     """Where a forming unit's power rests at its highest, while the frequency falls beyond it."""
     power, frequency_hz = means.values[POWER], means.values[FREQUENCY]
-    is_held, size = np.zeros(len(power), bool), max(round(SHORTEST_LIMIT_S / means.step_s), 4)
+    is_held, size = np.zeros(len(power), bool), max(round(SHORTEST_LIMIT_S / means.step_s), 2)
     for sign in (1, -1):
         outward = np.nan_to_num(sign * power, nan=-np.inf)
         if outward.max() < LEAST_LIMIT_PU * der.rating_pu:
             continue
-        lows = ndimage.minimum_filter1d(outward, size, mode="nearest")
+        # An overshoot at the segment's edge must not pass for the limit.
+        lows = ndimage.minimum_filter1d(outward, size, mode="constant", cval=-np.inf)
         is_near = ndimage.maximum_filter1d(
             outward > lows.max() - 0.04 * der.rating_pu, size // 2 | 1
         )
         below = ~is_near & np.isfinite(power + frequency_hz)
-        if below.sum() < 2 * size:
+        if below.sum() < max(2 * size, 8):
             continue
         slope = _spread(power[below]) / (_spread(frequency_hz[below]) + 1e-9)
         asked = np.median(outward[below]) - sign * slope * (
@@ -207,7 +232,7 @@ def _is_held(der: Der, means: Means) -> BoolArray:
         )
         # By the line of the other moments, frequency asks for much more than it gets.
         excess = np.nan_to_num(asked - outward) > 0.03 * der.rating_pu + _spread(power[below]) / 2
-        is_level = ndimage.maximum_filter1d(outward, size) - lows < 0.02 * der.rating_pu
+        is_level = ndimage.maximum_filter1d(outward, size) < lows + 0.02 * der.rating_pu
         is_tight = np.corrcoef(power[below], frequency_hz[below])[0, 1] < -0.8 if slope else False
         if is_tight and (is_near & excess & is_level).sum() >= size / 2:
             is_held |= is_near

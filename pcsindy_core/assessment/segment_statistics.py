@@ -18,7 +18,7 @@ from pcsindy_core.assessment.frames import (
 )
 from pcsindy_core.assessment.interfaces import Examiner, Pool
 from pcsindy_core.assessment.means import means_of
-from pcsindy_core.assessment.modes import MODE, MODES, PRESUMED, with_modes, without_presumed
+from pcsindy_core.assessment.modes import MODE, MODES, with_modes
 from pcsindy_core.assessment.records import Assessment, Plain, PresentSettings, SegmentRow
 from pcsindy_core.assessment.relation_pool import RelationPool
 from pcsindy_core.assessment.relations import relations_of
@@ -204,8 +204,8 @@ class SegmentPool(Pool):
     def _seen_by(self, relation: Relation, start_ns: int) -> Statistics:
         """Without spectra that lack its input, or moments that may be of the other mode."""
         whole = self._segment(start_ns)
-        if Mode.FOLLOWING in self.state["modes"] and PRESUMED in whole.means.values:
-            whole = replace(whole, means=without_presumed(whole.means), spectra=())
+        if Mode.FOLLOWING in self.state["modes"]:
+            whole = whole.without_presumed(self.state["signals"])
         return replace(whole, spectra=[one for one in whole.spectra if relation.input in one.names])
 
     def _segment(self, start_ns: int) -> Statistics:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcsindy_core.assessment.means import Means
-from pcsindy_core.assessment.modes import PRESUMED, is_in, without_presumed
+from pcsindy_core.assessment.modes import is_in
 from pcsindy_core.assessment.records import Plain
 from pcsindy_core.assessment.relations.base import Statistics
 from pcsindy_core.assessment.relations.frequency_droop import FrequencyDroop
@@ -68,12 +68,8 @@ def findings_of(der: Der, segments: Sequence[Statistics]) -> Findings:
     if not segments:
         return Findings({}, {DROOP: "it had formed the grid for no whole segment"}, {})
     if any(is_in(one.means, Mode.FOLLOWING).any() for one in segments):
-        segments = [
-            replace(one, means=without_presumed(one.means), spectra=())
-            if PRESUMED in one.means.values
-            else one
-            for one in segments
-        ]
+        signals = {name for one in segments for name in one.means.values}
+        segments = [one.without_presumed(signals) for one in segments]
     relation = FrequencyDroop(der)
     data = Statistics(
         Means.joined([one.means for one in segments]),

@@ -2,15 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from pcsindy_core.assessment.frames import IN_SERVICE
 from pcsindy_core.assessment.means import Means
-from pcsindy_core.assessment.modes import is_in
+from pcsindy_core.assessment.modes import is_in, without_presumed
 from pcsindy_core.assessment.records import Plain
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.grid_support import scale_of
@@ -44,6 +44,11 @@ class Statistics:
     other_clocks: Sequence[str] = ()
     # What nearly the same spectra were found to say.
     dynamics: Dynamics | None = None
+
+    def without_presumed(self, signals: Collection[str]) -> "Statistics":
+        """Of a unit that also follows. Spectra cannot be cut, so they go with any part."""
+        means = without_presumed(self.means, signals)
+        return self if means is self.means else replace(self, means=means, spectra=())
 
 
 @dataclass

@@ -43,6 +43,7 @@ from pcsindy_core.estimators.field.law import (
     PRODUCTS,
     WASHOUTS_S,
     Law,
+    steady_gain,
     step_response,
 )
 from pcsindy_core.estimators.field.proof import Measure, Proof
@@ -55,6 +56,9 @@ from pcsindy_core.signals import BoolArray, Der, FloatArray
 NO_LAW = "measured response"
 # A narrower band cannot be told from a governor's friction or a meter's rounding.
 LEAST_BAND_HZ = 0.003
+# A governor that is not quite linear moves its band by this share of the frequency's spread.
+CURVED_SHARE = 0.008
+# The bands of the grid codes, and the odds that a unit has one.
 USUAL_BANDS_HZ, BAND_ODDS = (0.01, 0.017, 0.025, 0.036), 0.3
 # With fewer, a law can fit any data, and its errors mean nothing.
 ROWS_PER_UNKNOWN = 4
@@ -306,7 +310,11 @@ class FrequencyDroop(QuickTerms):
         nearest_hz = ranked(np.abs(trace.input[trace.rows]), 0.03)
         if BAND in proof.unknowns:
             band = proof.measure(lambda x: x[BAND])
-            self.give(reading, DEADBAND, band.widened(knee_error(proof)))
+            # A rounded power rests on one value while the frequency moves, as it would in a band.
+            rest_hz = trace.output_sensor.coarseness / (abs(steady_gain(proof.unknowns)) + 1e-12)
+            curved_hz = CURVED_SHARE * trace.input_spread * self.device.has_rotor
+            band = band.widened(math.hypot(knee_error(proof), 0.6 * rest_hz, curved_hz))
+            self.give(reading, DEADBAND, band)
             reading.quantities[DEADBAND] = (lambda x: x[BAND]), max(band.value, 0.02)
         elif nearest_hz > least_hz:
             text = f"frequency stayed {1000 * nearest_hz:.0f} mHz or more from nominal"

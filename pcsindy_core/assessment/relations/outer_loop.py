@@ -183,7 +183,7 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
     # Steps h apart delay the setpoint by h/2, which reads as a share h/(2T) of the droop. Any
     # period that is too short to show may be there.
     unseen_s = max(
-        2 * step_s,
+        2 * (proof.fit.trace.step_s if hides_steps else step_s),
         min(1.5 * unseen_move * abs(level.value * reset.value) / (2 * math.pi), UNSEEN_PERIOD_S),
     )
     # A loop that acts on the readings of its last step is later by a whole period more.
