@@ -98,8 +98,9 @@ def _unheld(values: FloatArray, sensor: Sensor) -> tuple[FloatArray, Sensor]:
     # An update that repeats the value does not show, and the line must not begin before it.
     knots = np.union1d(updates, updates[1:][gaps > 1.5 * usual] - usual)
     knots = knots[np.isfinite(values[knots])]
-    # The lines miss about as much as the updates differ from a smooth course.
-    sensor = sensor._replace(coarseness=max(sensor.coarseness, _roughness(values[knots])))
+    # The lines miss about as much as the updates differ from a smooth course. One update's error
+    # lasts for all of its frames, so it averages out only as a louder noise would.
+    sensor = sensor._replace(noise=_roughness(values[knots]) * math.sqrt(usual))
     return np.interp(np.arange(len(values)), knots, values[knots]) + 0 * values, sensor
 
 

@@ -1,4 +1,4 @@
-"""The outside plants' gensets, also with a droop that changes once; and their battery."""
+"""The outside plants' gensets, also with a droop that changes once; and any plant as archived."""
 
 import sys
 
@@ -51,6 +51,16 @@ def genset(seed, **settings):
     frame = _plants().genset(seed=seed, **settings)
     der = Der("unit", "machine", 60, measured_at="terminal")
     return der, _signals(frame, 30), frame.attrs["truth"]
+
+
+def archived(plant, settings, archive=None, *coarseness):
+    """The DER, its signals after that function of the plants' archives, and its true settings."""
+    plants = _plants()
+    frame = getattr(plants, plant)(**settings)
+    der = Der("unit", frame.attrs["kind"], frame.attrs["f0"], measured_at="terminal")
+    frame = getattr(plants, archive)(frame, *coarseness) if archive else frame
+    frame = frame.drop(columns="frequency_hz") if "v_ang_rad" in frame else frame
+    return der, _signals(frame, round(1 / frame.time.iloc[1], 6)), frame.attrs["truth"]
 
 
 def retuned(seconds, seed, at_s, factor, governor, is_polled=False, **settings):

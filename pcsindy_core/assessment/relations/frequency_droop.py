@@ -57,7 +57,7 @@ NO_LAW = "measured response"
 # A narrower band cannot be told from a governor's friction or a meter's rounding.
 LEAST_BAND_HZ = 0.003
 # A governor that is not quite linear moves its band by this share of the frequency's spread.
-CURVED_SHARE = 0.008
+CURVED_SHARE = 0.005
 # The bands of the grid codes, and the odds that a unit has one.
 USUAL_BANDS_HZ, BAND_ODDS = (0.01, 0.017, 0.025, 0.036), 0.3
 # With fewer, a law can fit any data, and its errors mean nothing.

@@ -183,7 +183,7 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
     # Steps h apart delay the setpoint by h/2, which reads as a share h/(2T) of the droop. Any
     # period that is too short to show may be there.
     unseen_s = max(
-        2 * (proof.fit.trace.step_s if hides_steps else step_s),
+        3 * proof.fit.trace.step_s if hides_steps else 2 * step_s,
         min(1.5 * unseen_move * abs(level.value * reset.value) / (2 * math.pi), UNSEEN_PERIOD_S),
     )
     # A loop that acts on the readings of its last step is later by a whole period more.
@@ -192,7 +192,8 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
     if hides_steps:
         # The loop's delay and its proportional part pass for lags of the unit's own.
         x = proof.unknowns
-        own = PROPORTIONAL_SHARE if has_rotor else (1 - x[INSTANT] / steady_gain(x, slow)) / 1.5
+        at_once = x[INSTANT] + min(x.get("slope", 0), 0) / proof.fit.trace.step_s
+        own = PROPORTIONAL_SHARE if has_rotor else (1 - at_once / steady_gain(x, slow)) / 1.5
         level, reset = with_steps(level, own), with_steps(reset, own)
         text = "these data cannot tell its own response from that of the loop that restores the"
         so_far = f"frequency, and so far it comes out as {_percent(der, level)}"

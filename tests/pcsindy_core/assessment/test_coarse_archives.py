@@ -1,0 +1,89 @@
+"""Units whose archive is slow, rounded, held or compressed. No setting is wrong."""
+
+import pytest
+
+from tests.support import outside_data
+from tests.support.field_trials import is_confidently_wrong, try_unit
+from tests.support.retuned_plants import archived
+
+pytestmark = outside_data.needed
+SETTINGS = ("droop_percent", "deadband_hz", "restoration_s", "frequency_response_s")
+
+
+def tried(*recording):
+    der, signals, true = archived(*recording)
+    nameplate = {name: true[name] for name in ("droop_percent", "restoration_s") if true.get(name)}
+    trial = try_unit(der, signals, nameplate)
+    for row in (row for row in trial.assessments if row.parameter in SETTINGS):
+        if (value := true.get(row.parameter, 0)) is not None:
+            assert not is_confidently_wrong(row.value, row.std_error, value), row
+    assert not trial.alerts
+    return trial
+
+
+@pytest.mark.parametrize(
+    "recording",
+    [
+        ("overloaded", {"seed": 253, "p_max": 0.851}, "quantised", 0.01, 0.001),
+        ("overloaded", {"seed": 345, "p_max": 0.854}, "scada", 4),
+    ],
+)
+def test_a_limit_is_seen_and_leaves_the_droop_alone(recording):
+    trial = tried(*recording)
+    assert "at_limit" in set(trial.results.windows["mode"])
+    assert trial.present["droop_percent"].value == pytest.approx(3, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "recording",
+    [
+        ("mode_switch", {"seed": 170}, "swinging_door", 0.002, 0.002),
+        ("mode_switch", {"seed": 308, "follow_droop": 5}, "quantised", 0.01, 0.001),
+    ],
+)
+def test_following_the_grid_is_no_dead_band(recording):
+    present = tried(*recording).present
+    assert "deadband_hz" not in present
+    assert present["droop_percent"].value == pytest.approx(3, rel=0.02)
+
+
+def test_a_forming_battery_keeps_its_dead_band_in_a_slow_log():
+    present = tried("deadband_battery", {"seed": 1}, "scada", 1).present
+    assert present["deadband_hz"].value == pytest.approx(0.017, rel=0.1)
+
+
+def test_rounded_power_is_no_dead_band():
+    settings = {"seed": 220, "governor": "gast", "where": "grid", "droop": 3.624, "inertia_s": 4.01}
+    present = tried("genset", settings, "quantised", 0.001, 0.005).present
+    assert present["droop_percent"].value == pytest.approx(3.624, rel=0.05)
+
+
+def test_a_held_power_is_no_slower_response():
+    present = tried("responsive_battery", {"seed": 1}, "sample_held", 0.5).present
+    assert present["frequency_response_s"].value == pytest.approx(1, rel=0.12)
+
+
+def test_a_set_that_is_off_is_seen_in_a_held_power():
+    modes = tried("start_stop", {"seed": 1}, "sample_held", 0.5).results.windows["mode"].tolist()
+    assert set(modes[66:118]) == {"off"}
+
+
+@pytest.mark.parametrize(
+    ("settings", "archive"),
+    [
+        ({"seed": 1, "period_s": 2}, ("scada", 1)),
+        ({"seed": 591, "period_s": 1, "restoration_s": 39.688}, ("scada", 0.5)),
+        ({"seed": 2, "period_s": 1, "proportional": 0}, ("quantised", 0.001, 0.005)),
+        ({"seed": 4, "period_s": 4, "kind": "machine", "mode": "follow"}, ()),
+    ],
+)
+def test_a_loop_around_the_unit_gives_no_wrong_droop(settings, archive):
+    estimates = tried("agc_in_island", settings, *archive).results.estimates
+    true = 4 if "kind" in settings else 3
+    for row in estimates.query("parameter == 'droop_percent'").itertuples():
+        assert not is_confidently_wrong(row.value, row.std_error, true)
+
+
+def test_a_dead_band_that_a_slow_log_cannot_prove_leaves_the_droop_right():
+    present = tried("genset", {"seed": 5, "deadband_hz": 0.02}, "scada", 4).present
+    assert present["droop_percent"].value == pytest.approx(4, rel=0.03)
