@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from pcsindy_core.assessment.frames import FREQUENCY, IN_SERVICE, POWER, REACTIVE
-from pcsindy_core.assessment.means import Means
+from pcsindy_core.assessment.means import LEAST_NOISE, Means
 from pcsindy_core.devices import device_for
 from pcsindy_core.estimators.field.trace import Sensor
 from pcsindy_core.estimators.noise_aware.repair import runs
@@ -25,6 +25,8 @@ RESTS, RESPONDS, NEAR_NOMINAL_HZ = "rests_near_nominal", "responds_near_nominal"
 STILL_PU = 5e-4
 # A unit that gives less than this for so long is off.
 NO_POWER_PU, SHORTEST_OFF_S = 0.004, 8.0
+# A historian draws no power as a straight line, which may stray by this much.
+COMPRESSED_PU = 0.015
 # No unit forms a grid through more reactance, or with more droop.
 MOST_REACTANCE_PU, MOST_DROOP_PU = 1.5, 0.3
 # Beyond the dead bands in use.
@@ -112,8 +114,10 @@ def _is_off(der: Der, means: Means) -> BoolArray:
     if IN_SERVICE in values:
         return values[IN_SERVICE] < 0.01
     is_idle = np.isfinite(values.get(POWER, np.full(len(means), np.nan)))
+    is_line = POWER in values and _is_straight(values[POWER]) and not device_for(der).follows_grid
+    least = (COMPRESSED_PU if is_line else NO_POWER_PU) * der.rating_pu
     for name in values.keys() & {POWER, REACTIVE}:
-        limit = max(NO_POWER_PU * der.rating_pu, 4 * means.sensors[name].noise)
+        limit = max(least, 4 * means.sensors[name].noise)
         # An idle converter's filter may still draw reactive power, but not a varying one.
         level = (
             np.nanmedian(values[name])
@@ -129,13 +133,17 @@ def _is_off(der: Der, means: Means) -> BoolArray:
             or bool(is_idle[np.isfinite(values.get(POWER, is_idle))].all())
         )
     is_off = _lasting(is_idle, SHORTEST_OFF_S / means.step_s)
-    for first, end in runs(is_off):
+    for first, end in runs(is_off & (not is_line)):
         # An island's unit may run at no load, but then its power still moves.
         if np.nanstd(np.append(values[POWER][first:end], 0)) > 3 * max(
             *means.sensors[POWER][:2], 1e-4
         ):
             is_off[first:end] = False
     return is_off
+
+
+def _is_straight(values: FloatArray) -> bool:
+    return len(values) > 12 and bool(np.mean(np.abs(np.diff(values, 2)) < 2 * LEAST_NOISE) > 0.9)
 
 
 def _lasting(flags: BoolArray, samples: float) -> BoolArray:

@@ -16,6 +16,8 @@ MOST_SLOPE = 1.25
 FEWEST_FRAMES = 50
 # The upper quartile of |x| for a unit normal x. Jumps and outliers leave it alone.
 QUARTILE = 1.1503
+# A rounded signal is silent between two steps, and has this noise, in steps, on the edge of one.
+ROUNDING_NOISE = 0.6
 
 
 def sensor_noise(deviations: Values) -> list[dict[str, NoiseLevel]]:
@@ -31,10 +33,17 @@ def sensor_noise(deviations: Values) -> list[dict[str, NoiseLevel]]:
         # An angle's course is mostly the ramp of an off-nominal frequency.
         ramp = np.linspace(values[:, 0], values[:, -1], frames, axis=1)
         spread = (values - ramp * (name == "angle")).std(axis=1)
+        least = ROUNDING_NOISE * np.minimum(*(_least_move(np.diff(values, n)) for n in (1, 2)))
         for row in np.flatnonzero((wide <= MOST_SLOPE * narrow) & (spread > 0)).tolist():
-            std = float(wide[row])
+            std = float(max(wide[row], least[row]))
             levels[row][name] = NoiseLevel(std, 1.5 * std / frames**0.5, std, float(spread[row]))
     return levels
+
+
+def _least_move(differences: np.ndarray) -> np.ndarray:
+    """In each row, or 0. Finer digits are the noise of arithmetic."""
+    sizes = np.abs(differences)
+    return np.nan_to_num(sizes.min(axis=1, where=sizes > 1e-9, initial=np.inf), posinf=0)
 
 
 def _upper_quartile(values: np.ndarray) -> np.ndarray:

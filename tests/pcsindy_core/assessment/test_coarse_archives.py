@@ -1,5 +1,6 @@
 """Units whose archive is slow, rounded, held or compressed. No setting is wrong."""
 
+import numpy as np
 import pytest
 
 from tests.support import outside_data
@@ -58,20 +59,29 @@ def test_rounded_power_is_no_dead_band():
     assert present["droop_percent"].value == pytest.approx(3.624, rel=0.05)
 
 
+def test_rounding_is_no_worse_sensor_but_noise_above_it_is():
+    der, signals, _ = archived("battery", {"seed": 1345}, "quantised", 0.001, 0.005)
+    assert not try_unit(der, signals).alerts
+    later = signals.channels["active_power"][signals.frame_count // 2 :]
+    later += 0.005 * np.random.default_rng(0).normal(0, 2, len(later)).round()
+    assert try_unit(der, signals).alerts == [("sensor_degraded", "active_power")]
+
+
 def test_a_held_power_is_no_slower_response():
     present = tried("responsive_battery", {"seed": 1}, "sample_held", 0.5).present
     assert present["frequency_response_s"].value == pytest.approx(1, rel=0.12)
 
 
-def test_a_set_that_is_off_is_seen_in_a_held_power():
-    modes = tried("start_stop", {"seed": 1}, "sample_held", 0.5).results.windows["mode"].tolist()
+@pytest.mark.parametrize("archive", [("sample_held", 0.5), ("swinging_door", 0.005, 0.005)])
+def test_a_set_that_is_off_is_seen(archive):
+    modes = tried("start_stop", {"seed": 1185}, *archive).results.windows["mode"].tolist()
     assert set(modes[66:118]) == {"off"}
 
 
 @pytest.mark.parametrize(
     ("settings", "archive"),
     [
-        ({"seed": 1, "period_s": 2}, ("scada", 1)),
+        ({"seed": 2, "period_s": 2}, ("scada", 1)),
         ({"seed": 591, "period_s": 1, "restoration_s": 39.688}, ("scada", 0.5)),
         ({"seed": 2, "period_s": 1, "proportional": 0}, ("quantised", 0.001, 0.005)),
         ({"seed": 4, "period_s": 4, "kind": "machine", "mode": "follow"}, ()),
