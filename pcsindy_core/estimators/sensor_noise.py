@@ -18,6 +18,8 @@ FEWEST_FRAMES = 50
 QUARTILE = 1.1503
 # A rounded signal is silent between two steps, and has this noise, in steps, on the edge of one.
 ROUNDING_NOISE = 0.6
+# Of fewer moves, the least may be a jump of many steps.
+FEWEST_MOVES = 8
 
 
 def sensor_noise(deviations: Values) -> list[dict[str, NoiseLevel]]:
@@ -34,7 +36,8 @@ def sensor_noise(deviations: Values) -> list[dict[str, NoiseLevel]]:
         ramp = np.linspace(values[:, 0], values[:, -1], frames, axis=1)
         spread = (values - ramp * (name == "angle")).std(axis=1)
         least = ROUNDING_NOISE * np.minimum(*(_least_move(np.diff(values, n)) for n in (1, 2)))
-        for row in np.flatnonzero((wide <= MOST_SLOPE * narrow) & (spread > 0)).tolist():
+        is_moving = np.count_nonzero(np.diff(values), axis=1) >= FEWEST_MOVES
+        for row in np.flatnonzero((wide <= MOST_SLOPE * narrow) & is_moving).tolist():
             std = float(max(wide[row], least[row]))
             levels[row][name] = NoiseLevel(std, 1.5 * std / frames**0.5, std, float(spread[row]))
     return levels

@@ -149,7 +149,7 @@ class FrequencyDroop(QuickTerms):
             period_s = proof.fit.disturbance.period_s or 0.0
             steady = outer_loop.sharpened(self.der, steady, held, period_s)
         reading = Reading(proof=proof, law=NO_LAW)
-        if fault := self._fault(means, proof, steady):
+        if fault := self._fault(means, proof, steady) or self._may_follow(means, proof, steady):
             reading.reasons = dict.fromkeys(self.parameters, fault)
             return reading, None
         coarse = coarseness_error(proof)
@@ -287,6 +287,21 @@ class FrequencyDroop(QuickTerms):
             )
             return Reason(Code.NO_LAW, f"{text}; {self.device.wiring_hint}")
         return None
+
+    def _may_follow(self, means: Means, proof: Proof, steady: Steady) -> Reason | None:
+        """Without quick changes, frequency-watt looks like another droop beyond a dead band."""
+        plate, droop = self.der.nameplate, steady.droop
+        is_blind = means.step_s > STEP_S or proof.fit.trace.is_coarse
+        if self.device.has_rotor or not is_blind or BAND not in proof.unknowns or DEADBAND in plate:
+            return None
+        if abs(droop.value - plate.get(DROOP, droop.value)) <= 2 * droop.error + 0.02 * droop.value:
+            return None
+        text = (
+            f"the power responds only beyond {1000 * proof.unknowns[BAND]:.0f} mHz, with a droop "
+            f"of {100 * droop.value / self.der.nominal_rad_s:.2g}%, which in these data may be "
+            "frequency-watt while it follows; if it forms with a band, declare `deadband_hz`"
+        )
+        return Reason(Code.OTHER_MODE, text)
 
     def _doubt(self, trace: Trace, coarse: float) -> Reason | None:
         if coarse > MOST_ERROR / 2:

@@ -8,7 +8,7 @@ import numpy as np
 from pcsindy_core.assessment.means import LEAST_NOISE
 from pcsindy_core.devices.grid_support import RESPONSE_PER_LAG, USUAL_RESPONSE_S, Function, Side
 from pcsindy_core.estimators.field.fitting import Fit
-from pcsindy_core.estimators.field.law import ramp
+from pcsindy_core.estimators.field.law import KNEE, ramp
 from pcsindy_core.estimators.field.proof import PARTS, Proof
 from pcsindy_core.estimators.field.selection import unexplained
 from pcsindy_core.reasons import Code, Reason
@@ -117,6 +117,9 @@ def explain(
 def _is_ruled_out(fit: Fit, side: Side, curve: Curve) -> bool:
     """Whether the data deny this response, and one that is three times as slow."""
     trace = fit.trace
+    # The other side's line may reach across nominal, and then holds this side's response.
+    if fit.unknowns.get(KNEE[-side.sign], 0.0) < -curve.knee:
+        return False
     fit = Fit(fit.law.without_side(side.sign), fit.disturbance)
     drive = -side.sign * curve.slope * ramp(side.sign * trace.input - curve.knee, 1e-12)
     lag_s = max(curve.response_s / RESPONSE_PER_LAG, trace.step_s / 6)

@@ -39,6 +39,7 @@ def test_a_limit_is_seen_and_leaves_the_droop_alone(recording):
     "recording",
     [
         ("mode_switch", {"seed": 170}, "swinging_door", 0.002, 0.002),
+        ("mode_switch", {"seed": 321, "follow_droop": 5}, "quantised", 0.001, 0.002),
         ("mode_switch", {"seed": 308, "follow_droop": 5}, "quantised", 0.01, 0.001),
     ],
 )
@@ -65,6 +66,11 @@ def test_rounding_is_no_worse_sensor_but_noise_above_it_is():
     later = signals.channels["active_power"][signals.frame_count // 2 :]
     later += 0.005 * np.random.default_rng(0).normal(0, 2, len(later)).round()
     assert try_unit(der, signals).alerts == [("sensor_degraded", "active_power")]
+
+
+def test_one_line_through_both_sides_of_a_rounded_band_accuses_neither():
+    der, signals, true = archived("fcr_battery", {"seed": 362}, "quantised", 0.01, 0.002)
+    assert not try_unit(der, signals, true).alerts
 
 
 def test_a_held_power_is_no_slower_response():
