@@ -34,7 +34,7 @@ WIDEST_BAND_HZ = 0.05
 SURE_SIGMAS = 4.0
 # Chance gives a tie of about 8, since neighbouring changes are related.
 LIKELY_TIE, SURE_TIE = 20.0, 35.0
-SHORTEST_PART_S = 10.0
+SHORTEST_PART_S, FEWEST_MEANS = 10.0, 12
 # A limit lies above this, and holds the power for at least so long.
 LEAST_LIMIT_PU, SHORTEST_LIMIT_S = 0.5, 2.5
 # How near its rating a unit that follows the grid may be held by it.
@@ -48,7 +48,7 @@ def with_modes(der: Der, means: Means) -> Means:
     values, is_off = means.values, _is_off(der, means)
     marks = {name: np.zeros(len(means)) for name in (PRESUMED, RESTS, RESPONDS)}
     if not device_for(der).has_rotor and {FREQUENCY, POWER} <= values.keys():
-        for part in _parts(means, is_off):
+        for part in _parts(der, means, is_off):
             own = means.part(part)
             known = own.part(np.isfinite(own.values[FREQUENCY] + own.values[POWER]))
             tie = cache(partial(_tie, known))
@@ -89,7 +89,8 @@ def without_presumed(means: Means, signals: Collection[str]) -> Means:
 def _mark(der: Der, means: Means, tie: Callable[[], float]) -> str | None:
     """The signal that says how far these means, without gaps, bear out `forming`."""
     can_show_tie = means.step_s < 1 and not means.sensors[FREQUENCY].coarseness and len(means) >= 40
-    if can_show_tie and tie() < SURE_TIE:
+    is_unproven = tie() < SURE_TIE if can_show_tie else len(means) and _is_still(der, means)
+    if is_unproven:
         return PRESUMED
     near = means.part(np.abs(means.values[FREQUENCY]) < NEAR_NOMINAL_HZ)
     if (can_show_tie and not means.sensors[POWER].coarseness) or len(near) < 4:
@@ -101,8 +102,12 @@ def _mark(der: Der, means: Means, tie: Callable[[], float]) -> str | None:
 
 
 def _is_still(der: Der, means: Means) -> bool:
-    noise = np.hypot(*means.sensors[POWER][:2])
-    return bool(means.values[POWER].std() < max(1.5 * noise, STILL_PU * der.rating_pu))
+    return bool(means.values[POWER].std() < _still_power(der, means))
+
+
+def _still_power(der: Der, means: Means) -> float:
+    """The standard deviation below which the power does not move."""
+    return float(max(1.5 * np.hypot(*means.sensors[POWER][:2]), STILL_PU * der.rating_pu))
 
 
 def is_in(means: Means, *modes: Mode) -> BoolArray:
@@ -153,11 +158,21 @@ def _lasting(flags: BoolArray, samples: float) -> BoolArray:
     return kept
 
 
-def _parts(means: Means, is_off: BoolArray) -> list[slice]:
-    """The segment, cut where the power's roughness changes most, if that is severalfold."""
+def _parts(der: Der, means: Means, is_off: BoolArray) -> list[slice]:
+    """The segment, cut where the power comes to rest, or its roughness changes severalfold."""
     count, shortest = len(means), max(round(SHORTEST_PART_S / means.step_s), 8)
     if count < 2 * shortest + 2 or is_off.any():
         return [slice(first, end) for first, end in runs(~is_off)]
+    power, still = means.values[POWER], STILL_PU * der.rating_pu
+    is_blind = means.step_s >= 1 or means.sensors[FREQUENCY].coarseness
+    if is_blind and not device_for(der).follows_grid and np.ptp(power) > 10 * still:
+        first, last = (
+            int(np.sum(np.maximum.accumulate(x) - np.minimum.accumulate(x) < 4 * still))
+            for x in (power, power[::-1])
+        )
+        if max(first, last) >= max(shortest, FEWEST_MEANS):
+            place = first if first > last else count - last
+            return [slice(0, place), slice(place, count)]
     bends = np.nan_to_num(np.abs(np.diff(means.values[POWER], 2, prepend=np.nan, append=np.nan)))
     levels = np.log(bends + means.sensors[POWER].noise)
     sums, places = np.cumsum(levels - levels.mean()), np.arange(1, count)
@@ -174,7 +189,7 @@ def _answer_to_frequency(der: Der, means: Means, tie: Callable[[], float]) -> Mo
     A voltage source's power follows a jump of the bus's angle at once, through its reactance, and
     its frequency follows its power. A current source's power does neither.
     """
-    if len(means) < 12:
+    if len(means) < FEWEST_MEANS:
         return None
     frequency_hz, power = means.values[FREQUENCY], means.values[POWER] / der.rating_pu
     sensor, power_noise = means.sensors[FREQUENCY], means.sensors[POWER].noise / der.rating_pu

@@ -60,6 +60,8 @@ LEAST_BAND_HZ = 0.003
 CURVED_SHARE = 0.005
 # The bands of the grid codes, and the odds that a unit has one.
 USUAL_BANDS_HZ, BAND_ODDS = (0.01, 0.017, 0.025, 0.036), 0.3
+# Where frequency explains this share of the power's levels, no setpoint has moved much.
+TIGHT_SHARE = 0.9
 # With fewer, a law can fit any data, and its errors mean nothing.
 ROWS_PER_UNKNOWN = 4
 # With more rows left out as moves of the setpoint, a band may be hiding among them.
@@ -156,6 +158,8 @@ class FrequencyDroop(QuickTerms):
         droop, why = steady.droop.widened(coarse * steady.droop.value), steady.doubt
         if means.step_s > STEP_S and not steady.is_isochronous:
             droop = droop.widened(_unseen_band_error(proof, steady))
+        if trace.is_coarse and not proof.fit.law.lags:
+            droop = droop.widened(_level_gap(proof) / 2 * droop.value)
         reading.reasons[RESTORATION_S] = Reason(Code.NOT_IN_LAW, "no secondary control shows")
         if steady.is_isochronous:
             reading.settings[DROOP] = steady.droop
@@ -380,6 +384,17 @@ def _unseen_band_error(proof: Proof, steady: Steady) -> float:
     reach_hz = ranked(np.abs(trace.input[trace.rows]), 0.7)
     rivals = [law.with_shape({BAND: hz}) for hz in USUAL_BANDS_HZ if hz < reach_hz]
     return proof.rival_error(steady.quantity, rivals, BAND_ODDS) if rivals and not law.sides else 0
+
+
+def _level_gap(proof: Proof) -> float:
+    """By what share the gain exceeds the law's if it is read from the levels, where they are tight.
+
+    The law leans on the quick changes, which compression shrinks.
+    """
+    fit, rows = proof.fit, proof.fit.trace.rows
+    (drive, shared), (_, output) = np.cov(fit.drive[rows], -fit.trace.output[rows])
+    is_tight = shared**2 > TIGHT_SHARE * drive * output
+    return max(float(shared / drive / steady_gain(fit.unknowns)) - 1, 0) if is_tight else 0.0
 
 
 def _is_stuck(means: Means) -> BoolArray:

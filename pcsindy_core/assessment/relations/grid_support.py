@@ -254,7 +254,7 @@ class GridSupport(Relation):
         if function.is_frequency and proof.fit.disturbance.is_wandering:
             found = found.widened(CLOUDED_KNEES * function.usual_knee * slope.relative_error)
         if (
-            np.sum(outward < knee) * trace.step_s < max(5.0, 4 * trace.step_s)
+            np.sum(outward < knee - 3 * found.error) * trace.step_s < max(5.0, 4 * trace.step_s)
             and knee > function.usual_knee / 8
         ):
             text = f"{function.quantity} has not been seen inside the knee"

@@ -40,6 +40,7 @@ def test_a_limit_is_seen_and_leaves_the_droop_alone(recording):
     [
         ("mode_switch", {"seed": 170}, "swinging_door", 0.002, 0.002),
         ("mode_switch", {"seed": 321, "follow_droop": 5}, "quantised", 0.001, 0.002),
+        ("mode_switch", {"seed": 783}, "scada", 1),
         ("mode_switch", {"seed": 308, "follow_droop": 5}, "quantised", 0.01, 0.001),
     ],
 )
@@ -71,6 +72,18 @@ def test_rounding_is_no_worse_sensor_but_noise_above_it_is():
 def test_one_line_through_both_sides_of_a_rounded_band_accuses_neither():
     der, signals, true = archived("fcr_battery", {"seed": 362}, "quantised", 0.01, 0.002)
     assert not try_unit(der, signals, true).alerts
+
+
+def test_compression_that_shrinks_the_quick_changes_widens_the_droop():
+    droop = tried("mode_switch", {"seed": 1786}, "swinging_door", 0.002, 0.005).present
+    assert droop["droop_percent"].std_error > 0.15
+
+
+def test_a_knee_at_the_edge_of_compressed_data_is_not_given():
+    solar = {"seed": 1816, "mode": "volt_watt"}
+    present = tried("solar", solar, "swinging_door", 0.005, 0.002).present
+    assert "over_voltage_knee_pu" not in present
+    assert present["over_var_slope"].value == pytest.approx(7.33, rel=0.05)
 
 
 def test_a_held_power_is_no_slower_response():
