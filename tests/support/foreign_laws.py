@@ -1,4 +1,4 @@
-"""Fifteen frequency laws that no standard library holds.
+"""Twenty frequency laws that no standard library holds.
 
 Each law's steady droop is `droop_percent` exactly. A value for a setting that its `settings` leave
 out is wrong.
@@ -292,6 +292,91 @@ class OscillationDamper(Converter):
         return super().law_settings(nominal_rad_s) | {"cutoff_rad_s": 1 / self.time_s}
 
 
+@dataclass(frozen=True)
+class PeltonTurbine(Genset):
+    """Its needle moves slowly. A deflector cuts the jet at once, but can add nothing."""
+
+    needle_s: float = 2.0
+    water_s: float = 0.4
+
+    law_states = ("frequency", "integral", "needle", "flow", "deflector")
+
+    def mechanical_power(self, blocks, speed_pu, drive):
+        error = self.error(speed_pu, blocks.state["needle"], drive)
+        demand = 5 * error + blocks.integral("integral", 0.8 * error)
+        needle = blocks.lag("needle", demand, self.needle_s)
+        excess = needle - demand
+        cut = blocks.lag("deflector", 0.3 * excess * (1 + np.tanh(excess / 0.01)), 0.2)
+        return blocks.lag("flow", needle, self.water_s / 2, -self.water_s) - cut
+
+
+@dataclass(frozen=True)
+class BackPressureTurbine(Genset):
+    """A PI governor with power feedback, on a curved valve, into a header whose pressure rises."""
+
+    header_s: float = 20.0
+    curvature: float = 1.0
+
+    law_states = ("frequency", "sensed", "integral", "valve", "chest", "header")
+
+    def mechanical_power(self, blocks, speed_pu, drive):
+        error = self.error(speed_pu, blocks.lag("sensed", drive.power, 1.5), drive)
+        valve = blocks.lag("valve", 14 * error + blocks.integral("integral", 3 * error), 0.2)
+        flow = blocks.lag("chest", valve + 0.2 * self.curvature * np.tanh(3 * valve), 0.4)
+        return flow - 0.25 * blocks.lag("header", flow, self.header_s)
+
+
+@dataclass(frozen=True)
+class LoadAnticipation(Genset):
+    """A diesel whose governor adds a fading pulse of fuel for each change of the load."""
+
+    pulse_s: float = 1.5
+    pulse_share: float = 0.5
+
+    law_states = ("frequency", "sensed", "faded", "integral", "rack", "engine")
+
+    def mechanical_power(self, blocks, speed_pu, drive):
+        sensed = blocks.lag("sensed", drive.power, 0.05)
+        pulse = self.pulse_share * (sensed - blocks.lag("faded", sensed, self.pulse_s))
+        error = self.error(speed_pu, sensed, drive)
+        demand = 9 * error + blocks.integral("integral", 5 * error) + pulse
+        return blocks.lag("engine", blocks.lag("rack", demand, 0.1), 0.06, -0.06)
+
+
+@dataclass(frozen=True)
+class RingingFilter(Converter):
+    """A droop behind a second-order power filter that overshoots."""
+
+    damping: float = 0.4
+
+    law_states = ("sensed", "sensed_slope")
+
+    def shaped(self, blocks, error):
+        slope = blocks.state["sensed_slope"]
+        sensed = blocks.integral("sensed", slope / self.time_s)
+        blocks.integral("sensed_slope", (error - sensed - 2 * self.damping * slope) / self.time_s)
+        return sensed
+
+
+@dataclass(frozen=True)
+class RampLimitedDroop(Converter):
+    """A filtered droop that limits its ROCOF, to what `ramp_pu_per_s` of power would give."""
+
+    ramp_pu_per_s: float = 0.02
+
+    law_states = ("sensed",)
+
+    def shaped(self, blocks, error):
+        rate = (error - blocks.state["sensed"]) / self.time_s
+        return blocks.integral("sensed", self.ramp_pu_per_s * np.tanh(rate / self.ramp_pu_per_s))
+
+    def regulating(self):
+        return replace(self, ramp_pu_per_s=1e3)
+
+    def law_settings(self, nominal_rad_s):
+        return super().law_settings(nominal_rad_s) | {"cutoff_rad_s": 1 / self.time_s}
+
+
 # Each law, the ranges of its settings after the droop, and its network.
 _LAWS = {
     "A": (ReheatTurbine, ((3, 5), (5, 9), (15, 30)), "island"),
@@ -309,6 +394,11 @@ _LAWS = {
     "M": (CombinedCycle, ((4, 6), (25, 50)), "island"),
     "N": (MatchingControl, ((0.1, 0.3), (0.2, 0.6)), "shared_island"),
     "O": (OscillationDamper, ((0.04, 0.1), (1, 3)), "grid"),
+    "P": (PeltonTurbine, ((3.5, 5), (1, 2.5), (0.3, 0.5)), "island"),
+    "Q": (BackPressureTurbine, ((3, 5), (12, 30), (0.5, 1.5)), "island"),
+    "R": (LoadAnticipation, ((1.5, 2.5), (1, 3), (0.3, 0.7)), "island"),
+    "S": (RingingFilter, ((0.1, 0.3), (0.3, 0.6)), "island"),
+    "T": (RampLimitedDroop, ((0.05, 0.2), (0.01, 0.03)), "island"),
 }
 NAMES = tuple(_LAWS)
 

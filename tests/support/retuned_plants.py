@@ -12,6 +12,7 @@ COLUMNS = {
     "frequency": "frequency_hz",
     "active_power": "p_pu",
     "reactive_power": "q_pu",
+    "in_service": "in_service",
 }
 
 
@@ -53,12 +54,19 @@ def genset(seed, **settings):
     return der, _signals(frame, 30), frame.attrs["truth"]
 
 
-def archived(plant, settings, archive=None, *coarseness):
-    """The DER, its signals after that function of the plants' archives, and its true settings."""
-    plants = _plants()
-    frame = getattr(plants, plant)(**settings)
+def archived_frame(plant, settings, archive=None, *coarseness):
+    """A plant's recording, after that function of the plants' archives."""
+    frame = getattr(_plants(), plant)(**settings)
+    return getattr(_plants(), archive)(frame, *coarseness) if archive else frame
+
+
+def archived(*recording):
+    return unit_of(archived_frame(*recording))
+
+
+def unit_of(frame):
+    """The DER, its signals, and its true settings."""
     der = Der("unit", frame.attrs["kind"], frame.attrs["f0"], measured_at="terminal")
-    frame = getattr(plants, archive)(frame, *coarseness) if archive else frame
     frame = frame.drop(columns="frequency_hz") if "v_ang_rad" in frame else frame
     return der, _signals(frame, round(1 / frame.time.iloc[1], 6)), frame.attrs["truth"]
 

@@ -14,7 +14,7 @@ import numpy as np
 from pcsindy_core.assessment.frames import FREQUENCY, POWER, SETPOINT
 from pcsindy_core.assessment.means import STEP_S, Means
 from pcsindy_core.assessment.modes import MOST_DROOP_PU, WIDEST_BAND_HZ, is_coupled
-from pcsindy_core.assessment.relations import outer_loop
+from pcsindy_core.assessment.relations import coarse_logs, outer_loop
 from pcsindy_core.assessment.relations.base import (
     MOST_ERROR,
     Reading,
@@ -31,7 +31,7 @@ from pcsindy_core.assessment.relations.quick_terms import (
     QuickTerms,
 )
 from pcsindy_core.assessment.sets_online import sets_unknown
-from pcsindy_core.calculus import hold_last, ranked
+from pcsindy_core.calculus import ranked
 from pcsindy_core.devices.gfm import DROOP, GridForming
 from pcsindy_core.devices.terms.bends import DEAD_BAND, STEP_BAND
 from pcsindy_core.devices.terms.restoration import RESTORATION, STEPPED
@@ -51,23 +51,17 @@ from pcsindy_core.estimators.field.selection import Candidates, Start, identify,
 from pcsindy_core.estimators.field.trace import Trace
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.results import Mode
-from pcsindy_core.signals import BoolArray, Der, FloatArray
+from pcsindy_core.signals import Der, FloatArray
 
 NO_LAW = "measured response"
 # A narrower band cannot be told from a governor's friction or a meter's rounding.
 LEAST_BAND_HZ = 0.003
 # A governor that is not quite linear moves its band by this share of the frequency's spread.
 CURVED_SHARE = 0.005
-# The bands of the grid codes, and the odds that a unit has one.
-USUAL_BANDS_HZ, BAND_ODDS = (0.01, 0.017, 0.025, 0.036), 0.3
-# Where frequency explains this share of the power's levels, no setpoint has moved much.
-TIGHT_SHARE = 0.9
 # With fewer, a law can fit any data, and its errors mean nothing.
 ROWS_PER_UNKNOWN = 4
 # With more rows left out as moves of the setpoint, a band may be hiding among them.
 MOST_BREAKS_SHARE = 0.08
-# A frequency that keeps one value for so long, and for so many rows, may be stuck.
-STUCK_S, STUCK_ROWS = 100.0, 20
 
 
 class FrequencyDroop(QuickTerms):
@@ -130,7 +124,7 @@ class FrequencyDroop(QuickTerms):
     ) -> tuple[Reading, Steady | None]:
         """What the means say: the droop in rad/s per pu, its dead band in Hz, restoration in s."""
         if (trace := self.trace(means)) is None:
-            if _is_stuck(means).any():
+            if coarse_logs.is_stuck(means).any():
                 text = (
                     "the logged frequency stands at one value: the log is stuck, or its rounding "
                     "hides what an isochronous unit leaves"
@@ -151,15 +145,17 @@ class FrequencyDroop(QuickTerms):
             period_s = proof.fit.disturbance.period_s or 0.0
             steady = outer_loop.sharpened(self.der, steady, held, period_s)
         reading = Reading(proof=proof, law=NO_LAW)
-        if fault := self._fault(means, proof, steady) or self._may_follow(means, proof, steady):
+        if fault := self._fault(means, proof, steady) or coarse_logs.may_follow(
+            self.der, means, proof, steady
+        ):
             reading.reasons = dict.fromkeys(self.parameters, fault)
             return reading, None
         coarse = coarseness_error(proof)
         droop, why = steady.droop.widened(coarse * steady.droop.value), steady.doubt
         if means.step_s > STEP_S and not steady.is_isochronous:
-            droop = droop.widened(_unseen_band_error(proof, steady))
+            droop = droop.widened(coarse_logs.unseen_band_error(proof, steady))
         if trace.is_coarse and not proof.fit.law.lags:
-            droop = droop.widened(_level_gap(proof) / 2 * droop.value)
+            droop = droop.widened(coarse_logs.level_gap(proof) / 2 * droop.value)
         reading.reasons[RESTORATION_S] = Reason(Code.NOT_IN_LAW, "no secondary control shows")
         if steady.is_isochronous:
             reading.settings[DROOP] = steady.droop
@@ -185,7 +181,7 @@ class FrequencyDroop(QuickTerms):
         setpoint = self.covariates(means).get(SETPOINT)
         if setpoint is not None:
             means = means.with_signal(POWER, means.values[POWER] - setpoint, means.sensors[POWER])
-        if (is_stuck := _is_stuck(means)).any():
+        if (is_stuck := coarse_logs.is_stuck(means)).any():
             moving = np.where(is_stuck, np.nan, means.values[FREQUENCY])
             means = means.with_signal(FREQUENCY, moving, means.sensors[FREQUENCY])
         return super().trace(means, step_s)
@@ -292,21 +288,6 @@ class FrequencyDroop(QuickTerms):
             return Reason(Code.NO_LAW, f"{text}; {self.device.wiring_hint}")
         return None
 
-    def _may_follow(self, means: Means, proof: Proof, steady: Steady) -> Reason | None:
-        """Without quick changes, frequency-watt looks like another droop beyond a dead band."""
-        plate, droop = self.der.nameplate, steady.droop
-        is_blind = means.step_s > STEP_S or proof.fit.trace.is_coarse
-        if self.device.has_rotor or not is_blind or BAND not in proof.unknowns or DEADBAND in plate:
-            return None
-        if abs(droop.value - plate.get(DROOP, droop.value)) <= 2 * droop.error + 0.02 * droop.value:
-            return None
-        text = (
-            f"the power responds only beyond {1000 * proof.unknowns[BAND]:.0f} mHz, with a droop "
-            f"of {100 * droop.value / self.der.nominal_rad_s:.2g}%, which in these data may be "
-            "frequency-watt while it follows; if it forms with a band, declare `deadband_hz`"
-        )
-        return Reason(Code.OTHER_MODE, text)
-
     def _doubt(self, trace: Trace, coarse: float) -> Reason | None:
         if coarse > MOST_ERROR / 2:
             text = (
@@ -376,32 +357,3 @@ class FrequencyDroop(QuickTerms):
                 strict=True,
             )
         )
-
-
-def _unseen_band_error(proof: Proof, steady: Steady) -> float:
-    """A slow log may be too short to prove a dead band that still biases the droop."""
-    law, trace = proof.fit.law, proof.fit.trace
-    reach_hz = ranked(np.abs(trace.input[trace.rows]), 0.7)
-    rivals = [law.with_shape({BAND: hz}) for hz in USUAL_BANDS_HZ if hz < reach_hz]
-    return proof.rival_error(steady.quantity, rivals, BAND_ODDS) if rivals and not law.sides else 0
-
-
-def _level_gap(proof: Proof) -> float:
-    """By what share the gain exceeds the law's if it is read from the levels, where they are tight.
-
-    The law leans on the quick changes, which compression shrinks.
-    """
-    fit, rows = proof.fit, proof.fit.trace.rows
-    (drive, shared), (_, output) = np.cov(fit.drive[rows], -fit.trace.output[rows])
-    is_tight = shared**2 > TIGHT_SHARE * drive * output
-    return max(float(shared / drive / steady_gain(fit.unknowns)) - 1, 0) if is_tight else 0.0
-
-
-def _is_stuck(means: Means) -> BoolArray:
-    """Where a slow log repeats one frequency. In fast data, the contracts reject a frozen one."""
-    if means.step_s <= STEP_S or FREQUENCY not in means.values:
-        return np.zeros(len(means), bool)
-    is_known = np.isfinite(means.values[FREQUENCY])
-    runs = np.cumsum(np.diff(hold_last(means.values[FREQUENCY]), prepend=np.nan) != 0)
-    rows, known = np.bincount(runs), np.bincount(runs, is_known)
-    return ((rows * means.step_s >= STUCK_S) & (known >= STUCK_ROWS))[runs]

@@ -1,0 +1,67 @@
+"""What a slow, rounded or compressed log may hide from a frequency droop's law."""
+
+import numpy as np
+
+from pcsindy_core.assessment.frames import FREQUENCY
+from pcsindy_core.assessment.means import STEP_S, Means
+from pcsindy_core.assessment.relations.outer_loop import Steady
+from pcsindy_core.assessment.relations.quick_terms import DEADBAND
+from pcsindy_core.calculus import hold_last, ranked
+from pcsindy_core.devices import device_for
+from pcsindy_core.devices.gfm import DROOP
+from pcsindy_core.estimators.field.law import BAND, steady_gain
+from pcsindy_core.estimators.field.proof import Proof
+from pcsindy_core.reasons import Code, Reason
+from pcsindy_core.signals import BoolArray, Der
+
+# The bands of the grid codes, and the odds that a unit has one.
+USUAL_BANDS_HZ, BAND_ODDS = (0.01, 0.017, 0.025, 0.036), 0.3
+# Where frequency explains this share of the power's levels, no setpoint has moved much.
+TIGHT_SHARE = 0.9
+# A frequency that keeps one value for so long, and for so many rows, may be stuck.
+STUCK_S, STUCK_ROWS = 100.0, 20
+
+
+def may_follow(der: Der, means: Means, proof: Proof, steady: Steady) -> Reason | None:
+    """Without quick changes, frequency-watt looks like another droop beyond a dead band."""
+    plate, droop = der.nameplate, steady.droop
+    is_blind = means.step_s > STEP_S or proof.fit.trace.is_coarse
+    if device_for(der).has_rotor or not is_blind or BAND not in proof.unknowns or DEADBAND in plate:
+        return None
+    if abs(droop.value - plate.get(DROOP, droop.value)) <= 2 * droop.error + 0.02 * droop.value:
+        return None
+    text = (
+        f"the power responds only beyond {1000 * proof.unknowns[BAND]:.0f} mHz, with a droop "
+        f"of {100 * droop.value / der.nominal_rad_s:.2g}%, which in these data may be "
+        "frequency-watt while it follows; if it forms with a band, declare `deadband_hz`"
+    )
+    return Reason(Code.OTHER_MODE, text)
+
+
+def unseen_band_error(proof: Proof, steady: Steady) -> float:
+    """A slow log may be too short to prove a dead band that still biases the droop."""
+    law, trace = proof.fit.law, proof.fit.trace
+    reach_hz = ranked(np.abs(trace.input[trace.rows]), 0.7)
+    rivals = [law.with_shape({BAND: hz}) for hz in USUAL_BANDS_HZ if hz < reach_hz]
+    return proof.rival_error(steady.quantity, rivals, BAND_ODDS) if rivals and not law.sides else 0
+
+
+def level_gap(proof: Proof) -> float:
+    """By what share the gain exceeds the law's if it is read from the levels, where they are tight.
+
+    The law leans on the quick changes, which compression shrinks.
+    """
+    fit, rows = proof.fit, proof.fit.trace.rows
+    (drive, shared), (_, output) = np.cov(fit.drive[rows], -fit.trace.output[rows])
+    is_tight = shared**2 > TIGHT_SHARE * drive * output
+    return max(float(shared / drive / steady_gain(fit.unknowns)) - 1, 0) if is_tight else 0.0
+
+
+def is_stuck(means: Means) -> BoolArray:
+    """Where a slow log repeats one frequency. In fast data, the contracts reject a frozen one."""
+    if means.step_s <= STEP_S or FREQUENCY not in means.values:
+        return np.zeros(len(means), bool)
+    is_known = np.isfinite(means.values[FREQUENCY])
+    runs = np.cumsum(np.diff(hold_last(means.values[FREQUENCY]), prepend=np.nan) != 0)
+    rows, known = np.bincount(runs), np.bincount(runs, is_known)
+    return ((rows * means.step_s >= STUCK_S) & (known >= STUCK_ROWS))[runs]
