@@ -221,7 +221,7 @@ def _answer_to_frequency(der: Der, means: Means, tie: Callable[[], float]) -> Mo
 
 def is_coupled(means: Means) -> bool:
     """Whether the quick changes of power and frequency go together, as they do at one terminal."""
-    return _tie(means) >= SURE_TIE
+    return _tie(means) >= LIKELY_TIE
 
 
 def _tie(means: Means) -> float:

@@ -35,9 +35,14 @@ def sensor_noise(deviations: Values) -> list[dict[str, NoiseLevel]]:
         # An angle's course is mostly the ramp of an off-nominal frequency.
         ramp = np.linspace(values[:, 0], values[:, -1], frames, axis=1)
         spread = (values - ramp * (name == "angle")).std(axis=1)
-        least = ROUNDING_NOISE * np.minimum(*(_least_move(np.diff(values, n)) for n in (1, 2)))
-        is_moving = np.count_nonzero(np.diff(values), axis=1) >= FEWEST_MOVES
-        for row in np.flatnonzero((wide <= MOST_SLOPE * narrow) & is_moving).tolist():
+        sizes, least = np.abs(np.diff(values)), np.zeros(count)
+        moves = np.count_nonzero(sizes, axis=1)
+        if not sizes.all():
+            least = ROUNDING_NOISE * np.minimum(*(_least_move(np.diff(values, n)) for n in (1, 2)))
+        # A held channel repeats its value too, but then moves by what the signal did meanwhile.
+        is_held = (moves < 0.6 * frames) & (sizes.sum(axis=1) > 3 * least * moves)
+        is_told = (wide <= MOST_SLOPE * narrow) & (moves >= FEWEST_MOVES) & ~is_held
+        for row in np.flatnonzero(is_told).tolist():
             std = float(max(wide[row], least[row]))
             levels[row][name] = NoiseLevel(std, 1.5 * std / frames**0.5, std, float(spread[row]))
     return levels

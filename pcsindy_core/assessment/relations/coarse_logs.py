@@ -1,5 +1,7 @@
 """What a slow, rounded or compressed log may hide from a frequency droop's law."""
 
+import math
+
 import numpy as np
 
 from pcsindy_core.assessment.frames import FREQUENCY
@@ -9,8 +11,8 @@ from pcsindy_core.assessment.relations.quick_terms import DEADBAND
 from pcsindy_core.calculus import hold_last, ranked
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.gfm import DROOP
-from pcsindy_core.estimators.field.law import BAND, steady_gain
-from pcsindy_core.estimators.field.proof import Proof
+from pcsindy_core.estimators.field.law import BAND
+from pcsindy_core.estimators.field.proof import Measure, Proof
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.signals import BoolArray, Der
 
@@ -18,6 +20,10 @@ from pcsindy_core.signals import BoolArray, Der
 USUAL_BANDS_HZ, BAND_ODDS = (0.01, 0.017, 0.025, 0.036), 0.3
 # Where frequency explains this share of the power's levels, no setpoint has moved much.
 TIGHT_SHARE = 0.9
+# What the levels leave may be a setpoint that wanders, and stays alike for about this long.
+SETPOINT_WANDER_S = 60.0
+# With a larger error, the levels may be tight by chance.
+MOST_LEVEL_ERROR = 0.04
 # A frequency that keeps one value for so long, and for so many rows, may be stuck.
 STUCK_S, STUCK_ROWS = 100.0, 20
 
@@ -46,15 +52,21 @@ def unseen_band_error(proof: Proof, steady: Steady) -> float:
     return proof.rival_error(steady.quantity, rivals, BAND_ODDS) if rivals and not law.sides else 0
 
 
-def level_gap(proof: Proof) -> float:
-    """By what share the gain exceeds the law's if it is read from the levels, where they are tight.
+def with_levels(der: Der, proof: Proof, droop: Measure) -> Measure:
+    """A law without lags leans on the quick changes, which compression shrinks.
 
-    The law leans on the quick changes, which compression shrinks.
+    Where the levels are tight, they widen its droop. A converter's take its place if sharper.
     """
-    fit, rows = proof.fit, proof.fit.trace.rows
-    (drive, shared), (_, output) = np.cov(fit.drive[rows], -fit.trace.output[rows])
-    is_tight = shared**2 > TIGHT_SHARE * drive * output
-    return max(float(shared / drive / steady_gain(fit.unknowns)) - 1, 0) if is_tight else 0.0
+    fit, trace = proof.fit, proof.fit.trace
+    (drive, shared), (_, output) = np.cov(fit.drive[trace.rows], -trace.output[trace.rows])
+    if fit.law.lags or not shared > math.sqrt(TIGHT_SHARE * drive * output):
+        return droop
+    value, left = 2 * math.pi * math.sqrt(drive / output), max(1 - shared**2 / drive / output, 0)
+    droop = droop.widened(max(droop.value - value, 0) / 2)
+    chance = math.sqrt(left / max(trace.duration_s / SETPOINT_WANDER_S, 1))
+    levels = Measure(value, value * chance, value * left)
+    is_sharper = levels.error < min(droop.error, MOST_LEVEL_ERROR * value)
+    return levels if is_sharper and not (device_for(der).has_rotor or fit.law.sides) else droop
 
 
 def is_stuck(means: Means) -> BoolArray:

@@ -152,10 +152,10 @@ class FrequencyDroop(QuickTerms):
             return reading, None
         coarse = coarseness_error(proof)
         droop, why = steady.droop.widened(coarse * steady.droop.value), steady.doubt
-        if means.step_s > STEP_S and not steady.is_isochronous:
+        if (means.step_s > STEP_S or trace.is_coarse) and not steady.is_isochronous:
             droop = droop.widened(coarse_logs.unseen_band_error(proof, steady))
-        if trace.is_coarse and not proof.fit.law.lags:
-            droop = droop.widened(coarse_logs.level_gap(proof) / 2 * droop.value)
+        if trace.is_coarse:
+            droop = coarse_logs.with_levels(self.der, proof, droop)
         reading.reasons[RESTORATION_S] = Reason(Code.NOT_IN_LAW, "no secondary control shows")
         if steady.is_isochronous:
             reading.settings[DROOP] = steady.droop

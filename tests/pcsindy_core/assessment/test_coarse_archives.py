@@ -41,6 +41,7 @@ def test_a_limit_is_seen_and_leaves_the_droop_alone(recording):
         ("mode_switch", {"seed": 170}, "swinging_door", 0.002, 0.002),
         ("mode_switch", {"seed": 321, "follow_droop": 5}, "quantised", 0.001, 0.002),
         ("mode_switch", {"seed": 783}, "scada", 1),
+        ("mode_switch", {"seed": 1845}, "sample_held", 0.5),
         ("mode_switch", {"seed": 308, "follow_droop": 5}, "quantised", 0.01, 0.001),
     ],
 )
@@ -74,9 +75,9 @@ def test_one_line_through_both_sides_of_a_rounded_band_accuses_neither():
     assert not try_unit(der, signals, true).alerts
 
 
-def test_compression_that_shrinks_the_quick_changes_widens_the_droop():
-    droop = tried("mode_switch", {"seed": 1786}, "swinging_door", 0.002, 0.005).present
-    assert droop["droop_percent"].std_error > 0.15
+def test_compression_that_shrinks_the_quick_changes_leaves_the_droop_right():
+    present = tried("mode_switch", {"seed": 1786}, "swinging_door", 0.002, 0.005).present
+    assert present["droop_percent"].value == pytest.approx(3, rel=0.03)
 
 
 def test_a_knee_at_the_edge_of_compressed_data_is_not_given():
