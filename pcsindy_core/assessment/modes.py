@@ -67,8 +67,11 @@ def with_modes(der: Der, means: Means) -> Means:
         )
     modes[is_off] = MODES.index(Mode.OFF)
     # Stored in steps of half the noise, so as whole numbers.
-    for name, flags in {MODE: modes, **{n: m for n, m in marks.items() if m.any()}}.items():
-        means = means.with_signal(name, flags, Sensor(2.0))
+    whole_numbers = Sensor(2.0)
+    means = means.with_signal(MODE, modes, whole_numbers)
+    for name, flags in marks.items():
+        if flags.any():
+            means = means.with_signal(name, flags, whole_numbers)
     return means
 
 
@@ -88,7 +91,7 @@ def without_presumed(means: Means, signals: Collection[str]) -> Means:
 
 def _mark(der: Der, means: Means, tie: Callable[[], float]) -> str | None:
     """The signal that says how far these means, without gaps, bear out `forming`."""
-    can_show_tie = means.step_s < 1 and not means.sensors[FREQUENCY].coarseness and len(means) >= 40
+    can_show_tie = _shows_quick_changes(means) and len(means) >= 40
     is_unproven = tie() < SURE_TIE if can_show_tie else len(means) and _is_still(der, means)
     if is_unproven:
         return PRESUMED
@@ -101,13 +104,13 @@ def _mark(der: Der, means: Means, tie: Callable[[], float]) -> str | None:
     return RESPONDS if len(near) >= 6 and np.corrcoef(frequency_hz, power)[0, 1] < -0.8 else None
 
 
+def _shows_quick_changes(means: Means) -> bool:
+    return means.step_s < 1 and not means.sensors[FREQUENCY].coarseness
+
+
 def _is_still(der: Der, means: Means) -> bool:
-    return bool(means.values[POWER].std() < _still_power(der, means))
-
-
-def _still_power(der: Der, means: Means) -> float:
-    """The standard deviation below which the power does not move."""
-    return float(max(1.5 * np.hypot(*means.sensors[POWER][:2]), STILL_PU * der.rating_pu))
+    least_move = max(1.5 * np.hypot(*means.sensors[POWER][:2]), STILL_PU * der.rating_pu)
+    return bool(means.values[POWER].std() < least_move)
 
 
 def is_in(means: Means, *modes: Mode) -> BoolArray:
@@ -164,7 +167,7 @@ def _parts(der: Der, means: Means, is_off: BoolArray) -> list[slice]:
     if count < 2 * shortest + 2 or is_off.any():
         return [slice(first, end) for first, end in runs(~is_off)]
     power, still = means.values[POWER], STILL_PU * der.rating_pu
-    is_blind = means.step_s >= 1 or means.sensors[FREQUENCY].coarseness
+    is_blind = not _shows_quick_changes(means)
     if is_blind and not device_for(der).follows_grid and np.ptp(power) > 10 * still:
         first, last = (
             int(np.sum(np.maximum.accumulate(x) - np.minimum.accumulate(x) < 4 * still))
@@ -194,7 +197,7 @@ def _answer_to_frequency(der: Der, means: Means, tie: Callable[[], float]) -> Mo
     frequency_hz, power = means.values[FREQUENCY], means.values[POWER] / der.rating_pu
     sensor, power_noise = means.sensors[FREQUENCY], means.sensors[POWER].noise / der.rating_pu
     weakest = 1 / (MOST_DROOP_PU * der.nominal_frequency_hz)
-    if not device_for(der).follows_grid and not sensor.coarseness and means.step_s < 1:
+    if not device_for(der).follows_grid and _shows_quick_changes(means):
         # The quick changes, which no frequency-watt follows.
         quick_hz, quick = (
             np.abs(x - ndimage.median_filter(x, 7, mode="nearest")) for x in (frequency_hz, power)

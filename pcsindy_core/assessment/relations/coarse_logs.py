@@ -6,7 +6,7 @@ import numpy as np
 
 from pcsindy_core.assessment.frames import FREQUENCY
 from pcsindy_core.assessment.means import STEP_S, Means
-from pcsindy_core.assessment.relations.outer_loop import Steady
+from pcsindy_core.assessment.relations.outer_loop import Steady, is_slow_or_coarse
 from pcsindy_core.assessment.relations.quick_terms import DEADBAND
 from pcsindy_core.calculus import hold_last, ranked
 from pcsindy_core.devices import device_for
@@ -31,7 +31,7 @@ STUCK_S, STUCK_ROWS = 100.0, 20
 def may_follow(der: Der, means: Means, proof: Proof, steady: Steady) -> Reason | None:
     """Without quick changes, frequency-watt looks like another droop beyond a dead band."""
     plate, droop = der.nameplate, steady.droop
-    is_blind = means.step_s > STEP_S or proof.fit.trace.is_coarse
+    is_blind = is_slow_or_coarse(means.step_s, proof.fit.trace)
     if device_for(der).has_rotor or not is_blind or BAND not in proof.unknowns or DEADBAND in plate:
         return None
     if abs(droop.value - plate.get(DROOP, droop.value)) <= 2 * droop.error + 0.02 * droop.value:

@@ -152,7 +152,7 @@ class FrequencyDroop(QuickTerms):
             return reading, None
         coarse = coarseness_error(proof)
         droop, why = steady.droop.widened(coarse * steady.droop.value), steady.doubt
-        if (means.step_s > STEP_S or trace.is_coarse) and not steady.is_isochronous:
+        if outer_loop.is_slow_or_coarse(means.step_s, trace) and not steady.is_isochronous:
             droop = droop.widened(coarse_logs.unseen_band_error(proof, steady))
         if trace.is_coarse:
             droop = coarse_logs.with_levels(self.der, proof, droop)

@@ -18,6 +18,7 @@ from pcsindy_core.estimators.field.fitting import Fit, solve
 from pcsindy_core.estimators.field.law import INSTANT, Numbers, lags_of, steady_gain
 from pcsindy_core.estimators.field.proof import Measure, Proof, Quantity
 from pcsindy_core.estimators.field.staircase import HELD_INTEGRAL
+from pcsindy_core.estimators.field.trace import Trace
 from pcsindy_core.quantities import with_interval
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.signals import Der
@@ -78,6 +79,11 @@ class Steady:
     filter_share: float = 0.0
 
 
+def is_slow_or_coarse(step_s: float, trace: Trace) -> bool:
+    """Such data hide quick changes. `step_s` is that of the means, which a trace may average."""
+    return step_s > STEP_S or trace.is_coarse
+
+
 def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> Steady:
     """The droop and the restoration time that a fitted response implies.
 
@@ -131,7 +137,7 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
     level, reset = within.measure(plateau), within.measure(reset_s)
     is_restoring = sum(gain for _, gain in lags[:slow]) > 0
     bound = abs(droop.value) + 2 * droop.error
-    hides_steps = step_s > STEP_S or proof.fit.trace.is_coarse
+    hides_steps = is_slow_or_coarse(step_s, proof.fit.trace)
     if (
         is_restoring
         and bound < LEAST_DROOP_PU * (1 + (lags[0][0] < 1 / INTEGRATING_S)) * der.nominal_rad_s

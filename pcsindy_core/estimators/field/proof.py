@@ -108,8 +108,7 @@ class Proof:
         fit = self.fit
         changes = np.array([family.drive(law, fit.trace) for law in rivals]) - fit.drive
         whitened = fit.whiten(family.through_lags(self.unknowns, fit.trace, changes))
-        drag = whitened @ fit.slopes.T @ fit.covariance
-        news = whitened - drag @ fit.slopes
+        drag, news = self._split(whitened)
         gains = np.vecdot(news, 2 * fit.whitened_residual - news) / self._noise
         weights = odds / len(rivals) * np.exp(np.minimum(gains / 2, 50))
         shifts = drag @ self.gradient(quantity)
@@ -204,10 +203,12 @@ class Proof:
 
     @cached_property
     def _bank(self) -> "_Bank":
-        fit = self.fit
-        whitened = fit.further_lags(self.rates)
-        drag = whitened @ fit.slopes.T @ fit.covariance
-        return _Bank(drag, whitened - drag @ fit.slopes)
+        return _Bank(*self._split(self.fit.further_lags(self.rates)))
+
+    def _split(self, whitened: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """How further outputs would move the unknowns, and what the law cannot imitate of them."""
+        drag = whitened @ self.fit.slopes.T @ self.fit.covariance
+        return drag, whitened - drag @ self.fit.slopes
 
     @cached_property
     def _neighbours(self) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -233,9 +234,8 @@ class Proof:
     def _possible_share(self) -> tuple[FloatArray, float, float]:
         """How all of it would move the unknowns; the share that shows, and that one's variance."""
         assert self.possible is not None
-        fit, whitened = self.fit, self.fit.whiten(self.possible)
-        drag = fit.covariance @ fit.slopes @ whitened
-        news = whitened - drag @ fit.slopes
+        fit = self.fit
+        drag, news = self._split(fit.whiten(self.possible))
         # Before any data, the share is ½ ± ½.
         variance = 1 / (float(news @ news) / self._noise + 4)
         share = variance * (float(news @ fit.whitened_residual) / self._noise + 2)
