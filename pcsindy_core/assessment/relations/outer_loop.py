@@ -204,6 +204,9 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
         text = "these data cannot tell its own response from that of the loop that restores the"
         so_far = f"frequency, and so far it comes out as {_percent(der, level)}"
         doubt = Reason(Code.SETPOINT_MOVES, f"{text} {so_far}")
+    elif any(rate < 1 / SLOW_GOVERNOR_S for rate, _ in lags[slow:]) and has_rotor:
+        text = "secondary control acts before its governor has settled, and so far it comes out as"
+        doubt = Reason(Code.SLOW_RESPONSE, f"{text} {_percent(der, level)}")
     steady = _steady(der, level, plateau, reset if bound < level.value / 4 else None, doubt, share)
     # A filter τ on the power alone, and not on the setpoint, takes τ/T off the plateau's droop.
     # With another droop, one on both gives just the same response.

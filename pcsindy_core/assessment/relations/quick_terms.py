@@ -199,7 +199,7 @@ class QuickTerms(Relation):
         # What the means gave stands if these are too vague, unless its allowance was smaller.
         is_sharp = with_steps(droop, share).relative_error <= MOST_ERROR
         if is_sharp or share > steady.unseen_share or DROOP not in reading.settings:
-            self.give_droop(reading, droop, restored, share)
+            self.give_droop(reading, droop, restored, share, steady.doubt)
         return share
 
     def _step_share(self, found: Dynamics) -> float:

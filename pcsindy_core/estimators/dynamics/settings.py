@@ -26,6 +26,9 @@ LEAST_DAMPING_PU, MOST_DAMPING_PU, USUAL_ACTUATOR_S = -1.5, 6.0, 0.15
 # A feedback governor's times trade against the inertia along a curved valley, which the variance at
 # the best point understates by up to this factor on simulated hydro units.
 GOVERNOR_VARIANCES = 6.0
+# So much of the unexplained swing counts as the rotor's. On simulated gensets whose law is only
+# near, the inertia is then off by one standard error, as a root mean square.
+ROTORS_SHARE = 0.75
 # A converter's quick terms trade against its sensors' filters. Over draws of noise on outside
 # recordings, they scatter with this many times the variance that the fit states.
 CONVERTER_VARIANCES = 2.5
@@ -158,7 +161,7 @@ def _rotor_inertia(found: Measure, x: Mapping[str, float], unexplained: float) -
     damping = x["stiffness"] - x.get("1/R", x.get("a + c", x["stiffness"]))
     unseen_s += max(damping - MOST_DAMPING_PU, LEAST_DAMPING_PU - damping, 0) * USUAL_ACTUATOR_S / 2
     loose = math.sqrt(GOVERNOR_VARIANCES - 1) * found.random_error * ("feedback_s" in x)
-    return found.widened(unseen_s, loose, 1.5 * math.sqrt(unexplained) * found.value)
+    return found.widened(unseen_s, loose, ROTORS_SHARE * math.sqrt(unexplained) * found.value)
 
 
 def is_probed(spectra: Spectra) -> bool:

@@ -40,6 +40,8 @@ PRODUCTS = (
     "curvature by output",
 )
 DERIVATIVES = {"slope": 1, "curvature": 2, "third derivative": 3}
+# The part of the input's slope that the differences of its means miss.
+FINE_SLOPE = "slope within means"
 # They shape the first samples of a response, as an overshoot does.
 SHAPING = (f"{CURVE} through slope", f"{CURVE} through curvature")
 
@@ -237,13 +239,19 @@ def _column(trace: Trace, name: str, u: FloatArray) -> FloatArray:
     values = -u if source == CURVE else trace.covariates[source] if source else -trace.input
     if how in WASHOUTS_S:
         return values - trace.lagged(values, WASHOUTS_S[how])
-    order = DERIVATIVES[how]
+    if how == FINE_SLOPE:
+        fine = _derivative(-trace.fine_input, 1, trace.step_s / trace.factor)
+        return trace.averaged(fine) - _derivative(values, 1, trace.step_s)
+    return _derivative(values, DERIVATIVES[how], trace.step_s)
+
+
+def _derivative(values: FloatArray, order: int, step_s: float) -> FloatArray:
     if order > 1:
         before, after = _neighbours(values)
-        values = (before + after - 2 * values) / trace.step_s**2
+        values = (before + after - 2 * values) / step_s**2
     if order % 2:
         before, after = _neighbours(values)
-        values = (after - before) / (2 * trace.step_s)
+        values = (after - before) / (2 * step_s)
     return values
 
 

@@ -229,8 +229,12 @@ def test_recordings_from_other_simulators():
     for unit in equipment.units():
         if unit.der.measured_at == "terminal":
             trial = try_unit(unit.der, unit.signals)
-            assert_assessed(trial, unit.settings, droop=0.02)
+            # By regression on the known law, a stator's losses take 0.5% off the response.
+            droop = unit.settings[DROOP] * (1.005 if "gen" in unit.der.name else 1)
+            assert_assessed(trial, unit.settings | {DROOP: droop}, droop=0.015)
             assert trial.statuses.count("ok") >= len(trial.statuses) - 1, unit.label
+            if unit.der.kind == "machine":
+                assert_assessed(trial, unit.settings, inertia_s=0.1)
 
 
 @outside_data.needed

@@ -9,7 +9,7 @@ import pytest
 from pcsindy_core import simulation as sim
 from pcsindy_core.assessment.records import Outcome
 from pcsindy_core.reasons import Code
-from tests.support import outside_data, retuned_plants
+from tests.support import equipment, outside_data, retuned_plants
 from tests.support.field_trials import DROOP, is_confidently_wrong, try_unit
 
 DURATION_S = 960
@@ -137,3 +137,13 @@ def test_a_hydro_governor_that_two_shapes_fit_gives_no_wrong_inertia(seed, toler
     row = try_unit(der, signals).present["inertia_s"]
     assert row.value == pytest.approx(truth["inertia_s"], rel=tolerance)
     assert abs(row.value - truth["inertia_s"]) < 2 * row.std_error
+
+
+@outside_data.needed
+def test_swings_that_are_quicker_than_the_means_do_not_blur_a_rotors_droop():
+    unit = equipment.recorded("andes_gencls", "machine", "terminal", equipment.TERMINAL)
+    trial = try_unit(unit.der, unit.signals)
+    row = trial.present[DROOP]
+    assert row.value == pytest.approx(unit.settings[DROOP], rel=0.008)
+    assert row.std_error < 0.003 * row.value
+    assert set(trial.statuses) == {"ok"}
