@@ -345,12 +345,13 @@ def _fitted(
     fit = identify(
         trace, candidates, start if start and len(start.law.sides) > 1 else None, disturbance
     )
-    if not fit.law.is_stepped:
+    if not (fit.law.is_stepped and fit.law.sides):
         return fit
     # A free origin can cancel one side's jump. What is left is a dead band with a false slope.
     jumps = [family.jump_of(fit.law, sign) for sign in (1, -1)]
     is_one_sided = family.ORIGIN in fit.law.shape and min(jumps) < max(jumps) / 4
-    if is_one_sided or not (start and start.law.is_stepped):
+    is_false = is_one_sided or _is_step_of_rounding(fit)
+    if is_false or not (start and start.law.is_stepped):
         # In shallow excursions a jump passes for a slope, so the rarer curve needs clear evidence.
         plain = identify(trace, replace(candidates, may_step=False), None, disturbance)
         is_as_good = (
@@ -358,9 +359,20 @@ def _fitted(
         )
         # A plain curve can also pass each jump off as a move of the setpoint.
         excuses = plain.disturbance.is_free.sum() - fit.disturbance.is_free.sum()
-        if is_one_sided or (is_as_good and excuses <= FEWEST_BEYOND):
+        if is_false or (is_as_good and excuses <= FEWEST_BEYOND):
             return plain
     return fit
+
+
+def _is_step_of_rounding(fit: Fit) -> bool:
+    """Whether a step band's jump is no larger than the steps in which the output moves anyway."""
+    law, trace = fit.law, fit.trace
+    jump = max(family.jump_of(law, s) * family.side_weight(law.shape, s) for s in law.sides)
+    step_pu = math.sqrt(12) * trace.output_sensor.coarseness
+    # A compressed output has no such steps: beyond the knee, it never rests.
+    changes = np.diff(trace.output[trace.rows])[family.curve(law, trace.input[trace.rows])[1:] != 0]
+    rests = np.sum(np.abs(changes) < step_pu / 1000) > len(changes) / 10
+    return bool(rests and jump * abs(family.steady_gain(fit.unknowns)) < 1.5 * step_pu)
 
 
 _TIMES_S = np.geomspace(0.02, 4 * SLOWEST_RESPONSE_S, 400)

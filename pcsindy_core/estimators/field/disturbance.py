@@ -28,6 +28,8 @@ LEAST_SHARE = 1e-7
 BLOCK_SAMPLES = 32
 # The error at an edge of the law lasts for about so many samples, which then count as one.
 EDGE_SAMPLES = 4
+# A rounded or compressed output shows no error while it rests. This share of it counts there.
+RESTING_SHARE = 0.25
 BANDS, SHARE_STEPS = 14, 12
 OUTLIER_SIGMAS, JUMP_SIGMAS = 4.5, 5.5
 _SIGMA_PER_MEDIAN = 1.4826
@@ -209,7 +211,8 @@ class Disturbance:
         return np.add.reduceat(1.0 - self.is_free, self._blocks[0])
 
     def _block_variances(self, whitened: FloatArray) -> FloatArray:
-        least = self.trace.output_sensor.noise**2 / self.trace.factor / 2
+        noise, coarseness, _ = self.trace.output_sensor
+        least = noise**2 / self.trace.factor / 2 + (RESTING_SHARE * coarseness) ** 2
         sums = np.add.reduceat(whitened**2, self._blocks[0])
         return np.maximum(sums / np.maximum(self._counts, 1), least)
 
