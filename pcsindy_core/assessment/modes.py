@@ -37,6 +37,8 @@ LIKELY_TIE, SURE_TIE = 20.0, 35.0
 SHORTEST_PART_S, FEWEST_MEANS = 10.0, 12
 # A limit lies above this, and holds the power for at least so long.
 LEAST_LIMIT_PU, SHORTEST_LIMIT_S = 0.5, 2.5
+# The correlation of power and frequency that gives a line at all, and one without lags.
+LEAST_TIGHTNESS, STATIC_TIGHTNESS = 0.8, 0.95
 # How near its rating a unit that follows the grid may be held by it.
 AT_RATING_PU = 0.015
 
@@ -259,8 +261,10 @@ def _is_held(der: Der, means: Means) -> BoolArray:
         # By the line of the other moments, frequency asks for much more than it gets.
         excess = np.nan_to_num(asked - outward) > 0.03 * der.rating_pu + _spread(power[below]) / 2
         is_level = ndimage.maximum_filter1d(outward, size) < lows + 0.02 * der.rating_pu
-        is_tight = np.corrcoef(power[below], frequency_hz[below])[0, 1] < -0.8 if slope else False
-        if is_tight and (is_near & excess & is_level).sum() >= size / 2:
+        tightness = -np.corrcoef(power[below], frequency_hz[below])[0, 1] if slope else 0.0
+        # A limit's loop may ring. But only a limit takes a converter off a line that it keeps to.
+        is_level |= tightness > STATIC_TIGHTNESS and not device_for(der).has_rotor
+        if tightness > LEAST_TIGHTNESS and (is_near & excess & is_level).sum() >= size / 2:
             is_held |= is_near
     return is_held
 
