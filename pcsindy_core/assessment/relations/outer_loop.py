@@ -47,6 +47,8 @@ GOVERNOR_RESET_S, QUICKEST_RESTORATION_S, MOST_PLATEAU_PU = 7.0, 12.0, 0.12
 QUICKEST_CONVERTER_RESTORATION_S, SLOWEST_POWER_FILTER_S = 0.3, 0.2
 # A governor or noise may hide a setpoint's steps up to this far apart.
 UNSEEN_PERIOD_S = 6.0
+# A loop that acts more often reads its meter directly.
+QUICKEST_EMS_S = 1.0
 # A PMU spreads each step, so that about this share of it falls between the moves. The unit's own
 # lag spreads it further.
 MISSED_SHARE_OF_STEP = 0.06
@@ -192,8 +194,10 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
         3 * proof.fit.trace.step_s if hides_steps else 2 * step_s,
         min(1.5 * unseen_move * abs(level.value * reset.value) / (2 * math.pi), UNSEEN_PERIOD_S),
     )
-    # A loop that acts on the readings of its last step is later by a whole period more.
-    share = max(unseen_s / 4, 0.7 * (period_s or 0)) / max(abs(reset.value), 1e-9)
+    # An EMS may act on the readings of its last step, and is then later by a whole period more. A
+    # machine's spectra would show that.
+    late_s = max(unseen_s - QUICKEST_EMS_S, 0) / 3 * (hides_steps or not has_rotor)
+    share = max(unseen_s / 4 + late_s, 0.7 * (period_s or 0)) / max(abs(reset.value), 1e-9)
     doubt = None
     if hides_steps:
         # The loop's delay and its proportional part pass for lags of the unit's own.
