@@ -103,10 +103,10 @@ class SegmentWindows:
         droop = reading.settings.get(DROOP)
         if droop is None:
             why = reading.reasons[DROOP]
-            is_slow = why.code in (Code.TOO_SHORT, Code.SLOW_RESPONSE)
+            needs_pool = why.code in (Code.TOO_SHORT, Code.SLOW_RESPONSE, Code.OTHER_MODE)
             if why.code is Code.NOT_PREDICTED and reading.proof and self._outlasts_segment(reading):
-                is_slow = reading.proof.explained_share > LEAST_EXPLAINED_SHARE
-            if is_slow and not is_alone:
+                needs_pool = reading.proof.explained_share > LEAST_EXPLAINED_SHARE
+            if needs_pool and not is_alone:
                 return _pooled_only("the droop is")
             status = Status.POOR_FIT if why.code in _CONTRADICTED else Status.UNEXCITED
             return Borrowed(Verdict.refusal(status, why), is_alone)

@@ -6,18 +6,23 @@ import numpy as np
 
 from pcsindy_core.assessment.frames import FREQUENCY
 from pcsindy_core.assessment.means import STEP_S, Means
+from pcsindy_core.assessment.modes import PRESUMED
 from pcsindy_core.assessment.relations.outer_loop import Steady, is_slow_or_coarse
 from pcsindy_core.assessment.relations.quick_terms import DEADBAND
 from pcsindy_core.calculus import hold_last, ranked
 from pcsindy_core.devices import device_for
 from pcsindy_core.devices.gfm import DROOP
-from pcsindy_core.estimators.field.law import BAND
+from pcsindy_core.estimators.field.law import BAND, mean_delay_s
 from pcsindy_core.estimators.field.proof import Measure, Proof
 from pcsindy_core.reasons import Code, Reason
 from pcsindy_core.signals import BoolArray, Der
 
 # The bands of the grid codes, and the odds that a unit has one.
 USUAL_BANDS_HZ, BAND_ODDS = (0.01, 0.017, 0.025, 0.036), 0.3
+# A grid's frequency stays beyond those for less than this.
+LONGEST_EXCURSION_S = 600.0
+# A forming converter's power lags its terminal's frequency by X/(m·ω0) at most, which is less.
+LONGEST_FORMING_DELAY_S = 0.25
 # Where frequency explains this share of the power's levels, no setpoint has moved much.
 TIGHT_SHARE = 0.9
 # What the levels leave may be a setpoint that wanders, and stays alike for about this long.
@@ -29,16 +34,30 @@ STUCK_S, STUCK_ROWS = 100.0, 20
 
 
 def may_follow(der: Der, means: Means, proof: Proof, steady: Steady) -> Reason | None:
-    """Without quick changes, frequency-watt looks like another droop beyond a dead band."""
-    plate, droop = der.nameplate, steady.droop
-    is_blind = is_slow_or_coarse(means.step_s, proof.fit.trace)
-    if device_for(der).has_rotor or not is_blind or BAND not in proof.unknowns or DEADBAND in plate:
+    """Without quick changes, frequency-watt looks like another droop beyond a dead band.
+
+    It is suspected if the power lags the frequency, or if a band comes with an undeclared droop.
+    """
+    plate, droop, x, trace = der.nameplate, steady.droop, proof.unknowns, proof.fit.trace
+    is_blind = is_slow_or_coarse(means.step_s, trace)
+    is_unproven = is_blind or np.mean(means.values.get(PRESUMED, 0)) > 0.5
+    if device_for(der).has_rotor or not is_unproven or DEADBAND in plate:
         return None
-    if abs(droop.value - plate.get(DROOP, droop.value)) <= 2 * droop.error + 0.02 * droop.value:
+    if abs(droop.value - plate.get(DROOP, math.inf)) <= 2 * droop.error + 0.02 * droop.value:
         return None
+    nearest_hz = ranked(np.abs(trace.input[trace.rows]), 0.03)
+    is_excursion = nearest_hz > USUAL_BANDS_HZ[0] and trace.duration_s < LONGEST_EXCURSION_S
+    if BAND not in x and not is_excursion:
+        return None
+    is_other_droop = is_blind and BAND in x and DROOP in plate
+    if not is_other_droop:
+        delay = proof.measure(mean_delay_s)
+        if not delay.value > max(LONGEST_FORMING_DELAY_S, 2 * delay.random_error):
+            return None
     text = (
-        f"the power responds only beyond {1000 * proof.unknowns[BAND]:.0f} mHz, with a droop "
-        f"of {100 * droop.value / der.nominal_rad_s:.2g}%, which in these data may be "
+        f"the power responds {'only' if BAND in x else 'late'} beyond "
+        f"{1000 * x.get(BAND, nearest_hz):.0f} mHz, with a droop of "
+        f"{100 * droop.value / der.nominal_rad_s:.2g}%, which in these data may be "
         "frequency-watt while it follows; if it forms with a band, declare `deadband_hz`"
     )
     return Reason(Code.OTHER_MODE, text)

@@ -120,6 +120,13 @@ def steady_gain(unknowns: Numbers, skipped: int = 0) -> float:
     return unknowns.get(INSTANT, 0.0) + sum(gain / (rate or 1e-12) for rate, gain in lags)
 
 
+def mean_delay_s(unknowns: Numbers) -> float:
+    """By how long the output lags a slow change of the input, beyond any knee."""
+    lead = unknowns.get("slope", 0.0) + sum(unknowns.get(n, 0.0) * t for n, t in WASHOUTS_S.items())
+    lag = sum(gain / (rate or 1e-12) ** 2 for rate, gain in lags_of(unknowns))
+    return (lag - lead) / (steady_gain(unknowns) or 1e-12)
+
+
 def step_response(unknowns: Numbers, times_s: FloatArray) -> FloatArray:
     """The output's fall after a unit step of the curve, without the terms that vanish at rest."""
     since_s = np.maximum(times_s - unknowns.get(DELAY, 0.0), 0)

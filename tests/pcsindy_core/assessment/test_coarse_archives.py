@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support import outside_data
-from tests.support.field_trials import is_confidently_wrong, try_unit
+from tests.support.field_trials import DROOP, is_confidently_wrong, try_unit
 from tests.support.retuned_plants import archived
 
 pytestmark = outside_data.needed
@@ -27,6 +27,9 @@ def tried(*recording):
     [
         ("overloaded", {"seed": 253, "p_max": 0.851}, "quantised", 0.01, 0.001),
         ("overloaded", {"seed": 345, "p_max": 0.854}, "scada", 4),
+        # These reach it for two or three seconds at a time, while the limit's loop still rings.
+        ("overloaded", {"seed": 80191, "p_max": 0.936}, "sample_held", 0.5),
+        ("overloaded", {"seed": 80585, "p_max": 0.941}, "swinging_door", 0.005, 0.002),
     ],
 )
 def test_a_limit_is_seen_and_leaves_the_droop_alone(recording):
@@ -104,6 +107,10 @@ def test_a_set_that_is_off_is_seen(archive):
         ({"seed": 2, "period_s": 2}, ("scada", 1)),
         ({"seed": 591, "period_s": 1, "restoration_s": 39.688}, ("scada", 0.5)),
         ({"seed": 2, "period_s": 1, "proportional": 0}, ("quantised", 0.001, 0.005)),
+        (
+            {"seed": 92723, "period_s": 2, "restoration_s": 38.126, "proportional": 0},
+            ("sample_held", 0.2),
+        ),
         ({"seed": 4, "period_s": 4, "kind": "machine", "mode": "follow"}, ()),
     ],
 )
@@ -117,3 +124,30 @@ def test_a_loop_around_the_unit_gives_no_wrong_droop(settings, archive):
 def test_a_dead_band_that_a_slow_log_cannot_prove_leaves_the_droop_right():
     present = tried("genset", {"seed": 5, "deadband_hz": 0.02}, "scada", 4).present
     assert present["droop_percent"].value == pytest.approx(4, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("settings", "rounding_hz"),
+    [
+        ({"seed": 80391, "droop": 3.495, "deadband_hz": 0.028, "delay_s": 1}, 0.001),
+        ({"seed": 9, "droop": 4.7, "deadband_hz": 0.011}, 0.005),
+    ],
+    ids=["rest is no precision", "a step is no band's jump"],
+)
+def test_frequency_watt_in_a_coarsely_rounded_power(settings, rounding_hz):
+    battery = settings | {"response_s": 3.55, "inertia_s": 4}
+    present = tried("responsive_battery", battery, "quantised", rounding_hz, 0.005).present
+    assert present["under_droop_percent"].value == pytest.approx(settings["droop"], rel=0.04)
+    if over := present.get("over_droop_percent"):
+        assert not is_confidently_wrong(over.value, over.std_error, settings["droop"])
+
+
+@pytest.mark.parametrize(
+    ("seed", "archive"), [(92841, ("quantised", 0.001, 0.002)), (90046, ("scada", 0.5)), (3001, ())]
+)
+def test_a_power_that_lags_beyond_a_band_is_no_forming_droop(seed, archive):
+    der, signals, _ = archived("mode_switch", {"seed": seed, "follow_droop": 5}, *archive)
+    trial = try_unit(der, signals)
+    assert not trial.alerts
+    assert trial.present["droop_percent"].value == pytest.approx(3, rel=0.02)
+    assert not trial.wrong_windows({DROOP: 0.03 * 120 * np.pi})
