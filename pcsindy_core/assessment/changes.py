@@ -216,10 +216,14 @@ class ChangeTest:
         return abs(new.value - old.value) > max(least, CHANGE_SIGMAS * error)
 
     def agree(self, before: Reading, after: Reading) -> bool:
-        """Whether the later data tell a main setting, and give no sign of another value."""
+        """Whether the later data tell a main setting, and give no sign of another value.
+
+        A few data have a large systematic error, which does not make their value the same.
+        """
         names = before.quantities.keys() & before.settings.keys() & after.settings.keys()
         return bool(names) and all(
-            self.is_near(name, before.settings[name], after.settings[name]) for name in names
+            self.is_near(name, before.settings[name], Measure(*after.settings[name][:2]))
+            for name in names
         )
 
     def is_near(self, name: str, old: Measure, new: Measure) -> bool:

@@ -95,6 +95,19 @@ def test_a_retune_is_found_once_and_dated(every_s):
     assert new.span_start_ns / 1e9 == pytest.approx(1000, abs=120)
 
 
+def test_a_retune_of_a_hydro_unit_under_a_quiet_load_is_found():
+    recording = sim.genset("hydro").record(
+        1920, 49000, events=[sim.Retune(1250, "unit", "droop_percent", 1.1)]
+    )
+    assert tried(recording).alerts == [("parameter_drift", DROOP)]
+
+
+def test_vague_data_after_a_retune_are_tested_again_with_the_next_segment():
+    retune = sim.Retune(930, "unit", "droop_percent", 1 / 1.06)
+    recording = sim.restored_island(8, 2).record(1200, 58505, events=[retune])
+    assert try_unit(recording.der, recording.signals).alerts == [("parameter_drift", DROOP)]
+
+
 def test_a_wrong_droop_differs():
     trial = tried(recorded(busy()), droop_percent=5.0)
     assert trial.alerts == [("nameplate_deviation", DROOP)]
