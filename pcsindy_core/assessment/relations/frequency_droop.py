@@ -205,7 +205,7 @@ class FrequencyDroop(QuickTerms):
         )
         is_finer = trace.factor > 1 and not trace.is_coarse
         if has_rotor:
-            return Proof(_of_rotor(trace, candidates, start, is_finer), odds=0.5), np.inf
+            return Proof(self._of_rotor(trace, candidates, start, is_finer), odds=0.5), np.inf
         # A converter follows each move of its setpoint at once, and its droop shows between them.
         fine = (is_finer and self.trace(means, means.step_s)) or trace
         moves, unseen_move = regular_moves(fine, Law(candidates.terms).with_lag(0.0))
@@ -221,6 +221,26 @@ class FrequencyDroop(QuickTerms):
         return Proof(
             identify(trace, candidates, start), outer_loop.SLOWEST_CONVERTER_S, odds=0.05
         ), unseen_move
+
+    def _of_rotor(
+        self, trace: Trace, candidates: Candidates, start: Start | None, is_finer: bool
+    ) -> Fit:
+        """A rotor passes on swings that are quicker than the means. `FINE_SLOPE` explains those.
+
+        The curve is chosen without it. Beside so small a residual, a governor that is not quite
+        linear would pass for a dead band, and a band's edges for moves of the setpoint.
+        """
+        start = start and start._replace(law=start.law.without(FINE_SLOPE))
+        fit = identify(trace, candidates, start)
+        # Only a pool gives a slow governor's droop.
+        is_given = self.is_thorough or not outer_loop.has_slow_lag(fit.unknowns)
+        if fit.law.sides or not (is_finer and is_given):
+            return fit
+        # All terms stay, since the next choice of a curve starts from them.
+        law = fit.law.with_terms(FINE_SLOPE)
+        further = tuple(name for name in candidates.optional_terms if name not in law.terms)
+        straight = replace(candidates, terms=law.terms, optional_terms=further, least_band=None)
+        return identify(trace, straight, Start(law, fit.disturbance.shares))
 
     def _with_staircase(self, means: Means, proof: Proof) -> Fit | None:
         """The fit of a converter whose setpoint is restored in regular steps."""
@@ -358,20 +378,3 @@ class FrequencyDroop(QuickTerms):
                 strict=True,
             )
         )
-
-
-def _of_rotor(trace: Trace, candidates: Candidates, start: Start | None, is_finer: bool) -> Fit:
-    """A rotor passes on swings that are quicker than the means, and `FINE_SLOPE` explains those.
-
-    The curve is chosen without it. Beside so small a residual, a governor that is not quite linear
-    would pass for a dead band, and a band's edges for moves of the setpoint.
-    """
-    start = start and start._replace(law=start.law.without(FINE_SLOPE))
-    fit = identify(trace, candidates, start)
-    if fit.law.sides or not is_finer:
-        return fit
-    # All terms stay, since the next choice of a curve starts from them.
-    law = fit.law.with_terms(FINE_SLOPE)
-    further = tuple(name for name in candidates.optional_terms if name not in law.terms)
-    straight = replace(candidates, terms=law.terms, optional_terms=further, least_band=None)
-    return identify(trace, straight, Start(law, fit.disturbance.shares))
