@@ -163,12 +163,14 @@ class Relation(ABC):
         """Enter a setting if it is precise and physical, and else `why` not or its error."""
         low, high = self._ranges[name]
         scale = scale_of(name, found.value)
-        if not found.error <= MOST_ERROR * scale:
+        is_physical = low <= found.value <= high
+        # A value that cannot be told from zero is vague, and no sign of a wrong unit or base.
+        if not found.error <= MOST_ERROR * (scale if is_physical else min(scale, abs(found.value))):
             text = f"so far it comes out as {with_interval(found.value, found.error)}"
             if not np.isfinite(found.value + found.error) or found.error > 10 * scale:
                 text = "no law predicts the data that it was not fitted to"
             reading.reasons[name] = why or Reason(Code.NOT_PREDICTED, text)
-        elif not low <= found.value <= high:
+        elif not is_physical:
             text = self.device.every_parameter[name].unphysical(found.value)
             reading.reasons[name] = Reason(Code.UNPHYSICAL, text)
         else:

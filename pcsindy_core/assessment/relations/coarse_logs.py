@@ -1,13 +1,14 @@
 """What a slow, rounded or compressed log may hide from a frequency droop's law."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from pcsindy_core.assessment.frames import FREQUENCY
 from pcsindy_core.assessment.means import STEP_S, Means
 from pcsindy_core.assessment.modes import PRESUMED
-from pcsindy_core.assessment.relations.outer_loop import Steady, is_slow_or_coarse
+from pcsindy_core.assessment.relations.outer_loop import Steady, has_slow_lag, is_slow_or_coarse
 from pcsindy_core.assessment.relations.quick_terms import DEADBAND
 from pcsindy_core.calculus import hold_last, ranked
 from pcsindy_core.devices import device_for
@@ -19,6 +20,8 @@ from pcsindy_core.signals import BoolArray, Der
 
 # The bands of the grid codes, and the odds that a unit has one.
 USUAL_BANDS_HZ, BAND_ODDS = (0.01, 0.017, 0.025, 0.036), 0.3
+# Behind a slow lag, a step band passes for a plain one that is narrower by one of these factors.
+STEP_BAND_FACTORS = tuple(1.15 ** np.arange(2, 12))
 # A grid's frequency stays beyond those for less than this.
 LONGEST_EXCURSION_S = 600.0
 # A forming converter's power lags its terminal's frequency by X/(m·ω0) at most, which is less.
@@ -64,11 +67,16 @@ def may_follow(der: Der, means: Means, proof: Proof, steady: Steady) -> Reason |
 
 
 def unseen_band_error(proof: Proof, steady: Steady) -> float:
-    """A slow log may be too short to prove a dead band that still biases the droop."""
+    """A slow log may be too short to prove a dead band, or its jump, that biases the droop."""
     law, trace = proof.fit.law, proof.fit.trace
     reach_hz = ranked(np.abs(trace.input[trace.rows]), 0.7)
-    rivals = [law.with_shape({BAND: hz}) for hz in USUAL_BANDS_HZ if hz < reach_hz]
-    return proof.rival_error(steady.quantity, rivals, BAND_ODDS) if rivals and not law.sides else 0
+    rivals = []
+    if not law.sides:
+        rivals = [law.with_shape({BAND: hz}) for hz in USUAL_BANDS_HZ if hz < reach_hz]
+    elif not law.is_stepped and has_slow_lag(proof.unknowns):
+        stepped = replace(law, is_stepped=True)
+        rivals = [stepped.with_shape({BAND: law.shape[BAND] * n}) for n in STEP_BAND_FACTORS]
+    return proof.rival_error(steady.quantity, rivals, BAND_ODDS) if rivals else 0.0
 
 
 def with_levels(der: Der, proof: Proof, droop: Measure) -> Measure:

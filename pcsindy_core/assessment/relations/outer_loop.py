@@ -199,12 +199,13 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
     late_s = max(unseen_s - QUICKEST_EMS_S, 0) / 3 * (hides_steps or not has_rotor)
     share = max(unseen_s / 4 + late_s, 0.7 * (period_s or 0)) / max(abs(reset.value), 1e-9)
     doubt = None
-    if hides_steps:
+    if hides_steps or has_rotor:
         # The loop's delay and its proportional part pass for lags of the unit's own.
         x = proof.unknowns
         at_once = x[INSTANT] + min(x.get("slope", 0), 0) / proof.fit.trace.step_s
         own = PROPORTIONAL_SHARE if has_rotor else (1 - at_once / steady_gain(x, slow)) / 1.5
         level, reset = with_steps(level, own), with_steps(reset, own)
+    if hides_steps:
         text = "these data cannot tell its own response from that of the loop that restores the"
         so_far = f"frequency, and so far it comes out as {_percent(der, level)}"
         doubt = Reason(Code.SETPOINT_MOVES, f"{text} {so_far}")

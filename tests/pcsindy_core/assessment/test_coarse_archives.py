@@ -151,3 +151,20 @@ def test_a_power_that_lags_beyond_a_band_is_no_forming_droop(seed, archive):
     assert not trial.alerts
     assert trial.present["droop_percent"].value == pytest.approx(3, rel=0.02)
     assert not trial.wrong_windows({DROOP: 0.03 * 120 * np.pi})
+
+
+def test_a_step_band_behind_a_slow_governor_accuses_nobody():
+    hydro = {"governor": "hygov", "where": "grid", "droop": 4.3028, "inertia_s": 3.8793}
+    band = {"deadband_hz": 0.018339, "step": True}
+    present = tried("genset", hydro | band | {"seed": 100520}, "scada", 2).present
+    assert present["droop_percent"].value == pytest.approx(4.3, rel=0.02)
+
+
+def test_the_proportional_part_of_a_quick_agc_does_not_accuse_a_machine():
+    loop = {"kind": "machine", "period_s": 1, "restoration_s": 51.45, "proportional": 0.2}
+    assert tried("agc_in_island", loop | {"seed": 100360}).present["droop_percent"].std_error > 0.2
+
+
+def test_a_droop_that_cannot_be_told_from_zero_is_no_poor_fit():
+    agc = {"seed": 100298, "kind": "machine", "period_s": 4, "sd": 0.054788976475557846}
+    assert "poor_fit" not in tried("agc_on_grid", agc, "sample_held", 0.1).statuses
