@@ -1,4 +1,4 @@
-"""Twenty frequency laws that no standard library holds.
+"""Twenty-five frequency laws that no standard library holds.
 
 Each law's steady droop is `droop_percent` exactly. A value for a setting that its `settings` leave
 out is wrong.
@@ -377,6 +377,97 @@ class RampLimitedDroop(Converter):
         return super().law_settings(nominal_rad_s) | {"cutoff_rad_s": 1 / self.time_s}
 
 
+@dataclass(frozen=True)
+class ElasticPenstock(Genset):
+    """A hydro unit with a PID governor, in whose penstock a pressure wave travels to and fro."""
+
+    wave_s: float = 0.5
+    water_s: float = 0.8
+
+    law_states = ("frequency", "smoothed", "integral", "gate", "head", "head_slope")
+
+    def mechanical_power(self, blocks, speed_pu, drive):
+        error = self.error(speed_pu, blocks.state["gate"], drive)
+        leading = blocks.lag("smoothed", error, 0.1, 0.4)
+        gate = blocks.lag("gate", 3 * leading + blocks.integral("integral", 0.7 * error), 0.3)
+        # The wave's first mode: tanh(s·T) is about s·T/(1 + 0.4·(s·T)²).
+        slope = blocks.state["head_slope"]
+        head = blocks.integral("head", slope)
+        pull = gate - head - self.water_s / 2 * slope
+        blocks.integral("head_slope", pull / (0.4 * self.wave_s**2))
+        return gate - 1.5 * self.water_s * slope
+
+
+@dataclass(frozen=True)
+class GuideVaneTurbine(Genset):
+    """A gas turbine whose guide vanes follow the exhaust's temperature, and add their air late."""
+
+    vanes_s: float = 8.0
+
+    law_states = ("frequency", "sensed", "integral", "fuel", "late", "exhaust", "vanes")
+
+    def mechanical_power(self, blocks, speed_pu, drive):
+        error = self.error(speed_pu, blocks.lag("sensed", drive.power, 3.0), drive)
+        fuel = blocks.lag("fuel", 12 * error + blocks.integral("integral", 3 * error), 0.4)
+        burnt = blocks.lag("late", fuel, 0.1, -0.1)
+        heat = blocks.lag("exhaust", burnt - blocks.state["vanes"], 2.5)
+        return 0.8 * burnt + 0.2 * blocks.integral("vanes", heat / self.vanes_s)
+
+
+@dataclass(frozen=True)
+class SmokeLimitedDiesel(Genset):
+    """Its fuel may exceed the turbocharger's air by `margin_pu` at most, but falls freely."""
+
+    turbo_s: float = 2.0
+    margin_pu: float = 0.02
+
+    law_states = ("frequency", "integral", "rack", "air", "engine")
+
+    def mechanical_power(self, blocks, speed_pu, drive):
+        error = self.error(speed_pu, blocks.state["rack"], drive)
+        rack = blocks.lag("rack", 10 * error + blocks.integral("integral", 4 * error), 0.1)
+        excess = rack - blocks.lag("air", rack, self.turbo_s)
+        passed = np.where(excess > 0, self.margin_pu * np.tanh(excess / self.margin_pu), excess)
+        return blocks.lag("engine", rack - excess + passed, 0.1)
+
+    def regulating(self):
+        return replace(self, margin_pu=1e3)
+
+
+@dataclass(frozen=True)
+class PllDampedMachine(Converter):
+    """A virtual machine that is damped against a second-order estimate of its own frequency."""
+
+    tracking_rad_s: float = 3.0
+
+    law_states = ("speed", "slip", "tracked")
+
+    def shaped(self, blocks, error):
+        speed, slip = blocks.state["speed"], blocks.state["slip"]
+        estimate = 1.4 * slip + blocks.integral("tracked", self.tracking_rad_s * slip)
+        blocks.integral("slip", self.tracking_rad_s * (speed - estimate))
+        return blocks.integral("speed", (error - speed - 2 * (speed - estimate)) / self.time_s)
+
+
+@dataclass(frozen=True)
+class HybridStorage(Converter):
+    """A supercapacitor takes each change first, and the battery's droop sees it only later."""
+
+    handover_s: float = 3.0
+
+    law_states = ("sensed", "battery", "recharge")
+
+    def shaped(self, blocks, error):
+        sensed = blocks.lag("sensed", error, self.time_s)
+        battery = blocks.lag("battery", sensed, self.handover_s)
+        # The battery also pays back what the supercapacitor gave.
+        owed = blocks.lag("recharge", sensed - battery, 3 * self.handover_s)
+        return battery + owed + 0.4 * (sensed - battery - owed)
+
+    def law_settings(self, nominal_rad_s):
+        return super().law_settings(nominal_rad_s) | {"cutoff_rad_s": 1 / self.time_s}
+
+
 # Each law, the ranges of its settings after the droop, and its network.
 _LAWS = {
     "A": (ReheatTurbine, ((3, 5), (5, 9), (15, 30)), "island"),
@@ -399,6 +490,11 @@ _LAWS = {
     "R": (LoadAnticipation, ((1.5, 2.5), (1, 3), (0.3, 0.7)), "island"),
     "S": (RingingFilter, ((0.1, 0.3), (0.3, 0.6)), "island"),
     "T": (RampLimitedDroop, ((0.05, 0.2), (0.01, 0.03)), "island"),
+    "U": (ElasticPenstock, ((3.5, 5), (0.3, 0.7), (0.6, 1.0)), "island"),
+    "V": (GuideVaneTurbine, ((4, 6), (5, 12)), "island"),
+    "W": (SmokeLimitedDiesel, ((1.5, 2.5), (1.5, 3), (0.015, 0.04)), "island"),
+    "X": (PllDampedMachine, ((0.15, 0.4), (2, 5)), "shared_island"),
+    "Y": (HybridStorage, ((0.03, 0.08), (1, 3)), "island"),
 }
 NAMES = tuple(_LAWS)
 
