@@ -12,7 +12,7 @@ from pcsindy_core.assessment.segments import SEGMENT_NS
 from pcsindy_core.devices.grid_support import scale_of
 from pcsindy_core.estimators.field.disturbance import Disturbance
 from pcsindy_core.estimators.field.fitting import Fit, polished, solve
-from pcsindy_core.estimators.field.law import Law, Numbers
+from pcsindy_core.estimators.field.law import Law, Numbers, lags_of
 from pcsindy_core.estimators.field.proof import Measure
 from pcsindy_core.estimators.field.selection import Start
 from pcsindy_core.estimators.field.trace import Trace
@@ -35,6 +35,8 @@ CONFIRMING_S = 90.0
 # Each side needs this long, and so many rows.
 SHORTEST_SIDE_S, FEWEST_SIDE_ROWS = 20.0, 12
 MOST_PLACES = 500
+# A lag's gain shows in this many of its times. A slower lag may be a loop around the unit.
+SETTLED_LAGS, SLOWEST_OWN_LAG_S = 6.0, 60.0
 # Two places are as likely if their χ² differ by less than this, plus the share that the
 # linearisation leaves uncertain.
 AS_GOOD, NEARLY_ALL = 9.0, 0.02
@@ -176,6 +178,10 @@ class ChangeTest:
             fresh = later.read(None)
             if not self.has_changed(before, fresh) or len(fresh.settings) > len(after.settings):
                 after = fresh
+        if _misses_slow_lag(before, after, earlier.duration_s):
+            before = Reading()
+        if _misses_slow_lag(after, before, later.duration_s):
+            after = Reading()
         curves = {tuple(one.proof.fit.law.sides) for one in (before, after) if one.proof}
         is_new_curve = self.shares_errors and len(curves) > 1
         # The end of one segment may be a change of mode that its data could not tell.
@@ -229,6 +235,15 @@ class ChangeTest:
     def is_near(self, name: str, old: Measure, new: Measure) -> bool:
         least = self.min_change * scale_of(name, old.value)
         return abs(new.value - old.value) < max(least, 3 * math.hypot(old.error, new.error))
+
+
+def _misses_slow_lag(own: Reading, other: Reading, duration_s: float) -> bool:
+    """Whether one side lacks a lag of the other's law, and is too short to show where that ends."""
+    own_s, other_s = (
+        max((1 / rate for rate, _ in lags if rate > 1 / SLOWEST_OWN_LAG_S), default=0.0)
+        for lags in (lags_of(one.proof.unknowns) if one.proof else () for one in (own, other))
+    )
+    return bool(own.proof) and own_s < other_s / 3 and duration_s < SETTLED_LAGS * other_s
 
 
 def _is_stepped(reading: Reading) -> bool:

@@ -35,7 +35,7 @@ SLOW_GOVERNOR_S, SHORTEST_SLOW_RECORD_S = 4.0, 300.0
 SHORTEST_WANDERING_RECORD_S = 900.0
 # Governors are set to this droop or more. Secondary control behind a slow turbine passes for less.
 LEAST_USUAL_DROOP_PU = 0.02
-# A law's droop with a larger error is read without the law too. That counts up to the second error.
+# A droop with a larger error or a slow lag is read without the law too, up to the second error.
 VAGUE_ERROR, MOST_FREE_FORM_ERROR = 0.015, 0.03
 # No governor's lag is slower, so several such lags stand for one integrator.
 INTEGRATING_S = 200.0
@@ -220,11 +220,12 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
 
 
 def without_law(der: Der, steady: Steady, fit: Fit) -> Steady:
-    """With the droop of a free-form response, where that is sharper than a governor's law."""
+    """With the droop of a free-form response, if it is sharper or contradicts a governor's law."""
     trace, droop = fit.trace, steady.droop
     is_plain = not (fit.law.sides or trace.covariates or fit.disturbance.period_s)
     has_loop = steady.is_isochronous or steady.restoration_s or steady.unseen_share
-    if has_loop or not is_plain or trace.step_s > 1 or droop.relative_error < VAGUE_ERROR:
+    is_sure = droop.relative_error < VAGUE_ERROR and not has_slow_lag(fit.unknowns)
+    if has_loop or not is_plain or trace.step_s > 1 or is_sure:
         return steady
     gain = free_form.steady_gain(trace)
     if not (gain and gain.value > 0 and gain.relative_error < MOST_FREE_FORM_ERROR):
@@ -233,8 +234,11 @@ def without_law(der: Der, steady: Steady, fit: Fit) -> Steady:
     # Its own error has been about right on simulated governors, but a real one is less linear.
     found = Measure(value, value * gain.relative_error, value * gain.relative_error)
     is_contradicted = abs(value - droop.value) > 3 * found.error
-    if _is_unusually_low(der, found) or (found.error > droop.error and not is_contradicted):
+    if _is_unusually_low(der, found):
         return steady
+    if found.error > droop.error and not is_contradicted:
+        beyond_chance = max(abs(value - droop.value) - found.error, 0)
+        return replace(steady, droop=droop.widened(beyond_chance))
     return _steady(der, found, steady.quantity, None, steady.doubt)
 
 

@@ -118,3 +118,14 @@ def test_a_slow_log_that_sticks_has_not_changed_its_droop(polled):
     recording, signals = polled
     row = tried(recording, stuck(signals, 720)).present["droop_percent"]
     assert row.value == pytest.approx(4, rel=0.03)
+
+
+def test_seconds_that_hide_a_combined_cycles_steam_are_no_other_droop():
+    trial = tried(foreign_site("M", 51001).record(1800, 51001))
+    assert len([row for row in trial.assessments if row.parameter == DROOP]) == 1
+
+
+def test_a_sharp_law_that_lacks_a_slow_lag_is_overruled():
+    recording = foreign_site("V", 51000).record(1800, 51000)
+    true = recording.settings()[DROOP]
+    assert tried(recording).present[DROOP].value == pytest.approx(true, rel=0.01)
