@@ -79,6 +79,8 @@ class Steady:
     unseen_share: float = 0.0
     # The part of that share which no spectra can narrow.
     filter_share: float = 0.0
+    # The part of it that an EMS's delay adds. Steps so far apart cannot hide in the spectra.
+    late_share: float = 0.0
 
 
 def is_slow_or_coarse(step_s: float, trace: Trace) -> bool:
@@ -164,6 +166,8 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
         # No data show where a lag ends that outlasts them.
         if lags[0][0] < max(1 / INTEGRATING_S, 4 / proof.fit.trace.longest_run_s):
             droop = droop.widened(abs(droop.value) * min(abs(level.value / droop.value - 1), 1))
+        if lags[0][0] > 1 / free_form.SLOWEST_KNOWN_LAG_S:
+            droop = droop.widened(_unsettled_share(proof.fit) * droop.value)
         if _may_hide_slower_part(der, proof, droop):
             droop = droop.widened(proof.lawless_error(whole) / 2)
         text = (
@@ -216,7 +220,10 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
     # A filter τ on the power alone, and not on the setpoint, takes τ/T off the plateau's droop.
     # With another droop, one on both gives just the same response.
     lag_s = min(abs(_lag_s(proof.unknowns, slow)), SLOWEST_POWER_FILTER_S) * (not has_rotor)
-    return replace(steady, filter_share=lag_s / 2 / max(abs(reset.value), 1e-9))
+    per_s = 1 / max(abs(reset.value), 1e-9)
+    return replace(
+        steady, filter_share=lag_s / 2 * per_s, late_share=late_s * per_s * (not period_s)
+    )
 
 
 def without_law(der: Der, steady: Steady, fit: Fit) -> Steady:

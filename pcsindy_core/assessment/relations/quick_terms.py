@@ -175,9 +175,8 @@ class QuickTerms(Relation):
             return 0.0
         # A governor passes only the slowest part of the steps' sawtooth.
         left = math.sqrt(found.most_unexplained) if has_rotor else self._step_share(found)
-        share = math.hypot(
-            steady.unseen_share / SMALLER_STEPS_OF[has_rotor], left, steady.filter_share
-        )
+        smaller = (steady.unseen_share - steady.late_share) / SMALLER_STEPS_OF[has_rotor]
+        share = math.hypot(smaller, left, steady.filter_share)
         share = max(min(share, steady.unseen_share), self._step_share(found))
         droop, restored = steady.droop, steady.restoration_s
         if has_rotor:

@@ -24,6 +24,8 @@ SAMPLES_AROUND = 6
 LAGS_S = 2.8 * 1.5 ** np.arange(12)
 # The last so many of these are slow.
 TESTED_LAGS_S, SLOW_TESTED_LAGS = np.array([2.5, 7.0, 20.0, 55.0]), 2
+# Beside a law with no slower lag than this, those stand for a part that it lacks.
+SLOWEST_KNOWN_LAG_S = 8.0
 # White noise, once smoothed, is this much louder in slow changes than on average.
 SMOOTHED_NOISE = 8 / 3
 OUTPUT_LAGS_S = (8.0, 16.0, 32.0, 64.0)

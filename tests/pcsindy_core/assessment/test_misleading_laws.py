@@ -129,3 +129,7 @@ def test_a_sharp_law_that_lacks_a_slow_lag_is_overruled():
     recording = foreign_site("V", 51000).record(1800, 51000)
     true = recording.settings()[DROOP]
     assert tried(recording).present[DROOP].value == pytest.approx(true, rel=0.01)
+
+
+def test_eight_minutes_of_a_boiler_that_sags_accuse_nobody():
+    assert "settle" in refusal(tried(foreign_site("A", 52000).record(480, 52000)))[1]
