@@ -16,7 +16,7 @@ from pcsindy_core.devices.terms import response_of
 from pcsindy_core.devices.terms.governor import GOVERNOR, MACHINE_HINT
 from pcsindy_core.estimators.dynamics.settings import Dynamics, dynamics_of, is_probed
 from pcsindy_core.estimators.dynamics.spectra import Spectra
-from pcsindy_core.estimators.field.law import BAND
+from pcsindy_core.estimators.field.law import BAND, FINE_SLOPE
 from pcsindy_core.estimators.field.proof import Measure
 from pcsindy_core.reasons import Code, Reason
 
@@ -29,6 +29,8 @@ UNRELATED = 0.5
 SHORT_RECORDING_S = 45.0
 RARE_STEPS_S, LOUD_SEGMENT = 8.0, 3.0
 LEAST_ROTOR_S = 0.5
+# On simulated machines, the slope within the means gives up to this multiple of the true inertia.
+MOST_INERTIA_OF_MEANS = 1.15
 AGREEING_SIGMAS = 3.0
 # The spectra show steps of the setpoint that are this many times smaller than the means can. A
 # governor smooths them.
@@ -119,9 +121,16 @@ class QuickTerms(Relation):
         absent = Reason(Code.NOT_IN_LAW, "no such term shows in its law")
         for name in self.quick_parameters:
             if one := found.settings.get(name):
-                self.give(reading, name, one.widened(share * one.value))
+                missed = self._missed_inertia_s(reading, one) if name == INERTIA else 0.0
+                self.give(reading, name, one.widened(share * one.value, missed))
             else:
                 reading.reasons[name] = found.withheld.get(name, absent)
+
+    def _missed_inertia_s(self, reading: Reading, inertia: Measure) -> float:
+        """A water column can pass for a smaller rotor in the spectra. The means then show more."""
+        slope = reading.proof.unknowns.get(FINE_SLOPE, 0.0) if reading.proof else 0.0
+        of_means_s = slope * self.der.nominal_frequency_hz / 2
+        return max(of_means_s - MOST_INERTIA_OF_MEANS * inertia.value, 0) / 2
 
     def _suits(self, earlier: Dynamics, droop: Measure | None) -> bool:
         """A governor's terms were fitted around the droop of that time, which may have been off."""

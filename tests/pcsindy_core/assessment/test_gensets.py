@@ -160,3 +160,11 @@ def test_swings_that_are_quicker_than_the_means_do_not_blur_a_rotors_droop():
     assert row.value == pytest.approx(unit.settings[DROOP], rel=0.008)
     assert row.std_error < 0.003 * row.value
     assert set(trial.statuses) == {"ok"}
+
+
+@outside_data.needed
+def test_a_water_column_that_passes_for_a_smaller_rotor_accuses_nobody():
+    der, signals, truth = retuned_plants.archived(
+        "genset", {"seed": 2301, "governor": "hygov", "where": "grid"}
+    )
+    assert not try_unit(der, signals, {"inertia_s": truth["inertia_s"]}).alerts
