@@ -22,7 +22,7 @@ from pcsindy_core.signals import BoolArray, Der
 USUAL_BANDS_HZ, BAND_ODDS = (0.01, 0.017, 0.025, 0.036), 0.3
 # Behind a slow lag, a step band passes for a plain one that is narrower by one of these factors.
 STEP_BAND_FACTORS = tuple(1.15 ** np.arange(2, 12))
-# A grid's frequency stays beyond those for less than this.
+# A grid's frequency stays beyond the usual bands for less than this.
 LONGEST_EXCURSION_S = 600.0
 # A forming converter's power lags its terminal's frequency by X/(m·ω0) at most, which is less.
 LONGEST_FORMING_DELAY_S = 0.25
@@ -39,7 +39,7 @@ STUCK_S, STUCK_ROWS = 100.0, 20
 def may_follow(der: Der, means: Means, proof: Proof, steady: Steady) -> Reason | None:
     """Without quick changes, frequency-watt looks like another droop beyond a dead band.
 
-    It is suspected if the power lags the frequency, or if a band comes with an undeclared droop.
+    It is suspected if the power lags the frequency, or if a band's droop is not the declared one.
     """
     plate, droop, x, trace = der.nameplate, steady.droop, proof.unknowns, proof.fit.trace
     is_blind = is_slow_or_coarse(means.step_s, trace)

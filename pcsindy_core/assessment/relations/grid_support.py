@@ -319,11 +319,7 @@ class GridSupport(Relation):
                     )
         if function.is_frequency and WASHOUTS_S.keys() & x.keys():
             to_inertia = self.der.nominal_frequency_hz / 2
-            inertia = proof.measure(
-                lambda x: (
-                    to_inertia * sum(x.get(name, 0) * lag_s for name, lag_s in WASHOUTS_S.items())
-                )
-            )
+            inertia = proof.measure(lambda x: to_inertia * family.washout_slope(x))
             if inertia.value > 0.5:
                 self.give(reading, SYNTHETIC_INERTIA, inertia.widened(0.05 * inertia.value))
         for name in set(function.extras) - reading.settings.keys():

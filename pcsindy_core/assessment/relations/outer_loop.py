@@ -201,7 +201,8 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
     # An EMS may act on the readings of its last step, and is then later by a whole period more. A
     # machine's spectra would show that.
     late_s = max(unseen_s - QUICKEST_EMS_S, 0) / 3 * (hides_steps or not has_rotor)
-    share = max(unseen_s / 4 + late_s, 0.7 * (period_s or 0)) / max(abs(reset.value), 1e-9)
+    loop_s = max(abs(reset.value), 1e-9)
+    share = max(unseen_s / 4 + late_s, 0.7 * (period_s or 0)) / loop_s
     doubt = None
     if hides_steps or has_rotor:
         # The loop's delay and its proportional part pass for lags of the unit's own.
@@ -213,16 +214,15 @@ def steady_state(der: Der, proof: Proof, step_s: float, unseen_move: float) -> S
         text = "these data cannot tell its own response from that of the loop that restores the"
         so_far = f"frequency, and so far it comes out as {_percent(der, level)}"
         doubt = Reason(Code.SETPOINT_MOVES, f"{text} {so_far}")
-    elif any(rate < 1 / SLOW_GOVERNOR_S for rate, _ in lags[slow:]) and has_rotor:
+    elif has_rotor and has_slow_lag(proof.unknowns, slow):
         text = "secondary control acts before its governor has settled, and so far it comes out as"
         doubt = Reason(Code.SLOW_RESPONSE, f"{text} {_percent(der, level)}")
     steady = _steady(der, level, plateau, reset if bound < level.value / 4 else None, doubt, share)
     # A filter τ on the power alone, and not on the setpoint, takes τ/T off the plateau's droop.
     # With another droop, one on both gives just the same response.
     lag_s = min(abs(_lag_s(proof.unknowns, slow)), SLOWEST_POWER_FILTER_S) * (not has_rotor)
-    per_s = 1 / max(abs(reset.value), 1e-9)
     return replace(
-        steady, filter_share=lag_s / 2 * per_s, late_share=late_s * per_s * (not period_s)
+        steady, filter_share=lag_s / 2 / loop_s, late_share=late_s / loop_s * (not period_s)
     )
 
 
@@ -275,9 +275,9 @@ def _unsettled_share(fit: Fit) -> float:
     return free_form.slow_share(trace) if is_plain and is_short and trace.step_s <= 1 else 0.0
 
 
-def has_slow_lag(x: Numbers) -> bool:
+def has_slow_lag(x: Numbers, skipped: int = 0) -> bool:
     """A slow governor may have a still slower part, such as a boiler's, which minutes hide."""
-    return any(rate < 1 / SLOW_GOVERNOR_S for rate, _ in lags_of(x))
+    return any(rate < 1 / SLOW_GOVERNOR_S for rate, _ in lags_of(x)[skipped:])
 
 
 def _lag_s(x: Numbers, skipped: int = 0) -> float:

@@ -21,7 +21,7 @@ from pcsindy_core.assessment.relations.base import (
 from pcsindy_core.devices.voltage_droop import PARAMETERS
 from pcsindy_core.estimators.dynamics import spectra as bands
 from pcsindy_core.estimators.dynamics.spectra import Spectra
-from pcsindy_core.estimators.field.law import INSTANT, Numbers, lags_of, steady_gain
+from pcsindy_core.estimators.field.law import INSTANT, Numbers, lags_of, net_slope, steady_gain
 from pcsindy_core.estimators.field.proof import Measure, Proof
 from pcsindy_core.estimators.field.selection import Candidates, Start, identify
 from pcsindy_core.reasons import Code, Reason
@@ -128,7 +128,7 @@ def _unheld(proof: Proof, slope: Measure, data: Statistics) -> Reason | None:
         )
         return Reason(Code.NO_VOLTAGE_LOOP, text)
     # A voltage loop takes a moment to make up for the reactance, so the fall leads reactive power.
-    lead = proof.measure(lambda x: x["slope"] - sum(gain / rate**2 for rate, gain in lags_of(x)))
+    lead = proof.measure(net_slope)
     leading = (max(lead.value - LEAST_LEAD_S * slope.value / 100, 0) / lead.error) ** 2
     if (
         leading > PROOF_CHI_SQUARE

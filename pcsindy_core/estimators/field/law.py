@@ -120,11 +120,20 @@ def steady_gain(unknowns: Numbers, skipped: int = 0) -> float:
     return unknowns.get(INSTANT, 0.0) + sum(gain / (rate or 1e-12) for rate, gain in lags)
 
 
+def washout_slope(unknowns: Numbers) -> float:
+    """The gain on the input's slope that the washouts amount to in a slow change."""
+    return sum(unknowns.get(name, 0.0) * lag_s for name, lag_s in WASHOUTS_S.items())
+
+
+def net_slope(unknowns: Numbers) -> float:
+    """The same of the whole law. It is negative if the output lags."""
+    lag = sum(gain / (rate or 1e-12) ** 2 for rate, gain in lags_of(unknowns))
+    return unknowns.get("slope", 0.0) + washout_slope(unknowns) - lag
+
+
 def mean_delay_s(unknowns: Numbers) -> float:
     """By how long the output lags a slow change of the input, beyond any knee."""
-    lead = unknowns.get("slope", 0.0) + sum(unknowns.get(n, 0.0) * t for n, t in WASHOUTS_S.items())
-    lag = sum(gain / (rate or 1e-12) ** 2 for rate, gain in lags_of(unknowns))
-    return (lag - lead) / (steady_gain(unknowns) or 1e-12)
+    return -net_slope(unknowns) / (steady_gain(unknowns) or 1e-12)
 
 
 def step_response(unknowns: Numbers, times_s: FloatArray) -> FloatArray:
